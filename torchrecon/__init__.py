@@ -1,0 +1,47 @@
+"""Sparse recovery in PyTorch: point sources from blurred data, signals from few measurements.
+
+Names load on first use, so that the command's `--help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchrecon import io as io
+    from torchrecon import metrics as metrics
+    from torchrecon import ops as ops
+    from torchrecon import problems as problems
+    from torchrecon.monitor import *  # noqa: F403
+    from torchrecon.operators import *  # noqa: F403
+    from torchrecon.ops import shrink as shrink
+    from torchrecon.ops import transport as transport
+    from torchrecon.pipeline import *  # noqa: F403
+    from torchrecon.solvers import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+_MODULES = ("io", "metrics", "ops", "problems")
+_EXPORTS = {
+    "monitor": "ProgressBar TensorBoardLogger",
+    "operators": "Convolution Mask Operator gaussian_kernel ricker_kernel rise_decay_kernel",
+    "ops": "shrink transport",
+    "pipeline": "Deconvolution deconvolve",
+    "solvers": "Callback FISTA FPCBregman ISTA PDEFPCBregman Result Solver State",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+if not TYPE_CHECKING:
+    __all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_MODULES, "__version__"])

@@ -1,0 +1,73 @@
+"""Checks on what users pass in, with messages that name the cause and the cure."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float_tensor(values: Any, name: str) -> Tensor:
+    """A float or complex tensor. Integers become floats that are wide enough to hold them."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} must be a tensor or an array of numbers, not {type(values).__name__}"
+            )
+        # torch takes neither foreign byte order, negative strides nor read-only memory.
+        values = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"]))
+    if values.is_floating_point() or values.is_complex():
+        return values
+    return values.to(torch.float64 if values.element_size() > 2 else torch.float32)
+
+
+def require_finite(values: Tensor, name: str, cure: str = "replace them") -> None:
+    """Refuse NaN and infinity, and say where the first one is."""
+    if values.is_meta or math.isfinite(abs(values.detach().sum().item())):
+        return
+    bad = (~values.isfinite()).nonzero()
+    if len(bad):
+        raise ValueError(
+            f"{name} has {len(bad)} non-finite (NaN or infinite) value(s), the first at index {tuple(bad[0].tolist())}: {cure}"
+        )
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
+    return int(value)
+
+
+def require_positive(value: Any, name: str, or_zero: bool = False) -> None:
+    """Refuse a number, or any entry of a tensor, that is not finite and positive. None passes."""
+    if value is None or (isinstance(value, int | float) and 0 < value < math.inf):
+        return
+    values = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+    if (
+        values.dtype.kind not in "iuf"
+        or not (np.isfinite(values) & ((values > 0) | (or_zero & (values == 0)))).all()
+    ):
+        raise ValueError(
+            f"{name} must be a finite number {'of 0 or more' if or_zero else 'above 0'}, not {value}"
+        )
+
+
+def require_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def per_axis(value: Any, ndim: int, name: str) -> tuple[Any, ...]:
+    """One value an axis, from a single value or a sequence."""
+    values = (
+        (value,) * ndim if isinstance(value, int | float) or not np.ndim(value) else tuple(value)
+    )
+    if len(values) != ndim:
+        raise ValueError(f"{name} needs one value, or {ndim} (one an axis), not {len(values)}")
+    return values
