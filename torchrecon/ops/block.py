@@ -1,0 +1,120 @@
+"""A block of thresholding iterations as one op, for a separable convolution on the CPU.
+
+Its definition is the solvers' own `step`. One iteration, with z = x + momentum · (x − previous), is
+x ← shrink(transport(z − step · Aᵀ(Az − y − excess))). Every `inner_steps` iterations the excess
+loses Ax − y. With an `age`, the momentum follows FISTA's rule.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.ops.dispatch import backend
+from torchrecon.ops.separable import Separable
+
+# What a block reads and writes, in the order that the kernel expects.
+_FIELDS = ("x", "previous", "residual", "previous_residual", "excess")
+_INPUTS = ("y", "mask", "truth")
+_NUMBERS = ("step", "threshold", "dt", "momentum", "age", "goal", "ceiling", "gap", "misfit")
+_CHANGED_NUMBERS = ("momentum", "age", "gap", "misfit")
+
+
+class Recipe(NamedTuple):
+    """The choices that all problems of a run share."""
+
+    nonneg: bool
+    limiter: bool
+    restart: bool = False
+    inner_steps: int = 1
+
+
+class Block(NamedTuple):
+    """The values that changed, each problem's iterations, and its residual, ℓ1 and error norms."""
+
+    values: dict[str, Tensor]
+    steps: Tensor  # (*batch)
+    traces: Tensor  # (3, iterations, *batch); rows past a problem's last step are not set
+
+
+def run_block(
+    blur: Separable,
+    values: Mapping[str, Tensor | None],
+    running: Tensor,
+    iteration: int,
+    length: int,
+    recipe: Recipe,
+) -> Block | None:
+    """Make up to `length` iterations, or return None where no fused version applies.
+
+    A problem halts early once its gap is down to its goal or its misfit is above its ceiling.
+    """
+    tensors = {
+        name: value
+        for name in _FIELDS + _INPUTS + _NUMBERS
+        if (value := values.get(name)) is not None
+    }
+    x, ndim = tensors["x"], len(blur.geometry.shape)
+    wraps = "dt" in tensors and blur.geometry.boundary == "circular"
+    if backend(*tensors.values()) != "cpu" or wraps or x.ndim != running.ndim + ndim:
+        return None
+    from torchrecon.ops.cpu import block, layout, runtime, sweeps
+
+    if "momentum" not in tensors:
+        del tensors["previous"], tensors["previous_residual"]
+    arrays = {name: runtime.view(tensor) for name, tensor in tensors.items()}
+    arrays.update({name: arrays[name].copy() for name in _FIELDS if name in arrays})
+    dtype, batch = arrays["x"].dtype, running.shape
+    unused = np.empty((0, 0, 0, 0), dtype)
+    fields = tuple(
+        layout.as_volumes(arrays[name], ndim) if name in arrays else unused
+        for name in _FIELDS + _INPUTS
+    )
+    numbers = np.zeros((len(_NUMBERS) + 1, *batch))
+    for row, name in enumerate(_NUMBERS):
+        numbers[row] = arrays.get(name, 0)
+    problems = np.flatnonzero(runtime.view(running))
+    traces = np.zeros((3, length, math.prod(batch)), dtype)
+    on = (
+        "dt" in arrays,
+        recipe.limiter,
+        "truth" in arrays,
+        "mask" in arrays,
+        "excess" in arrays,
+        "momentum" in arrays,
+    )
+    with runtime.team(len(problems) * math.prod(blur.geometry.shape)) as threads:
+        works, threads = layout.workspaces(
+            blur.bands.layout, sweeps.SLOTS, len(problems), threads, dtype
+        )
+        schedule = (
+            iteration,
+            length,
+            recipe.inner_steps,
+            int(recipe.restart),
+            int(recipe.nonneg),
+            threads,
+        )
+        block.run_block(
+            problems,
+            works,
+            fields,
+            numbers.reshape(len(numbers), -1),
+            traces,
+            schedule,
+            tuple(map(int, on)),
+            *blur.bands.unpacked(),
+        )
+
+    changed = {name: torch.from_numpy(arrays[name]) for name in _FIELDS if name in arrays}
+    for name in _CHANGED_NUMBERS:
+        if name in arrays:
+            changed[name] = torch.from_numpy(
+                numbers[_NUMBERS.index(name), ...].astype(arrays[name].dtype)
+            )
+    steps = numbers[block.STEPS, ...].astype(np.int64)
+    made = traces.reshape(3, length, *batch)[:, : steps.max()]
+    return Block(changed, torch.from_numpy(steps), torch.from_numpy(made))

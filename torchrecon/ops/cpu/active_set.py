@@ -1,0 +1,129 @@
+"""Lawson and Hanson's non-negative least squares, on a Gram matrix.
+
+SciPy's version needs the matrix itself, which is far taller than the few columns that stay active.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchrecon.ops.cpu.runtime import inline, inner, kernel
+
+# A column is taken as dependent on the active ones below this share of its squared norm.
+_INDEPENDENCE = 1e-11
+# A slope below this share of the first one counts as none.
+_FLAT = 1e-11
+
+
+@inline
+def _entry(gram: Any, i: int, j: int) -> float:
+    (a, b, c), (p, q, r), signs = gram
+    return signs[i] * signs[j] * a[p[i], p[j]] * b[q[i], q[j]] * c[r[i], r[j]]
+
+
+@inner
+def _factor_row(factor: np.ndarray, gram: Any, active: np.ndarray, row: int) -> bool:
+    """Compute one row of the active block's Cholesky factor; False if its column is dependent."""
+    for column in range(row + 1):
+        value = _entry(gram, active[row], active[column])
+        for k in range(column):
+            value -= factor[row, k] * factor[column, k]
+        if column < row:
+            factor[row, column] = value / factor[column, column]
+        elif value > _INDEPENDENCE * _entry(gram, active[row], active[row]):
+            factor[row, row] = math.sqrt(value)
+        else:
+            return False
+    return True
+
+
+@inner
+def _solve_active(
+    factor: np.ndarray, target: np.ndarray, active: np.ndarray, count: int, out: np.ndarray
+) -> None:
+    for row in range(count):
+        value = target[active[row]]
+        for k in range(row):
+            value -= factor[row, k] * out[k]
+        out[row] = value / factor[row, row]
+    for row in range(count - 1, -1, -1):
+        out[row] /= factor[row, row]
+        for k in range(row):
+            out[k] -= factor[row, k] * out[row]
+
+
+@kernel
+def _lawson_hanson(
+    gram: Any, target: np.ndarray, barred: np.ndarray, least_slope: float
+) -> np.ndarray:
+    """Add the steepest column, solve on the active ones, and drop those that reach zero."""
+    size = len(target)
+    x, trial, slope = np.zeros(size), np.zeros(size), np.zeros(size)
+    factor, active = np.empty((size, size)), np.zeros(size, np.int64)
+    columns, known = np.empty((size, size)), np.zeros(size, np.bool_)  # made as they are needed
+    count = np.int64(0)
+    for _ in range(5 * size):
+        for i in range(size):
+            slope[i] = target[i]
+        for k in range(count):
+            row, value = columns[active[k]], x[active[k]]
+            for i in range(size):
+                slope[i] -= row[i] * value
+        steepest, most = -1, least_slope
+        for i in range(size):
+            if slope[i] > most and x[i] == 0 and not barred[i]:
+                steepest, most = i, slope[i]
+        if steepest < 0:
+            break
+        active[count] = steepest
+        if not _factor_row(factor, gram, active, count):
+            barred[steepest] = True
+            continue
+        count += 1
+        if not known[steepest]:
+            known[steepest] = True
+            for i in range(size):
+                columns[steepest, i] = _entry(gram, steepest, i)
+        while True:
+            _solve_active(factor, target, active, count, trial)
+            reach, blocking = 1.0, -1
+            for k in range(count):
+                if trial[k] <= 0 and x[active[k]] <= reach * (x[active[k]] - trial[k]):
+                    reach, blocking = x[active[k]] / max(x[active[k]] - trial[k], 1e-300), k
+            for k in range(count):
+                x[active[k]] += reach * (trial[k] - x[active[k]])
+            if blocking < 0:
+                break
+            x[active[blocking]] = 0
+            barred[active[blocking]] = reach == 0
+            count -= 1
+            for k in range(blocking, count):
+                active[k] = active[k + 1]
+                _factor_row(factor, gram, active, k)
+    return x
+
+
+@kernel
+def signed_fit(
+    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, least_share: float
+) -> np.ndarray:
+    """See `ops.gram.signed_fit`."""
+    size = len(x)
+    signs, target, barred = np.empty(size), np.empty(size), np.zeros(size, np.bool_)
+    for i in range(size):
+        signs[i] = math.copysign(1.0, x[i])
+    gram, steepest = (factors, rows, signs), 0.0
+    for i in range(size):
+        value = -signs[i] * gradient[i]
+        for j in range(size):
+            value += _entry(gram, i, j) * abs(x[j])
+        target[i], steepest = value, max(steepest, value)
+    for _ in range(2):
+        fit, largest = _lawson_hanson(gram, target, barred, _FLAT * steepest), 0.0
+        for i in range(size):
+            largest = max(largest, fit[i])
+        for i in range(size):
+            barred[i] = fit[i] <= least_share * largest
+            fit[i] *= signs[i]
+    return fit

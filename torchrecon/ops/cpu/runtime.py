@@ -1,0 +1,76 @@
+"""How the Numba kernels are compiled, and how many threads they get."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+# With fewer cells than this to work on, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 8192
+
+# Numba's fallback thread pool aborts when two Python threads enter it at once.
+_pool_in_use = threading.Lock()
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # no writable cache folder: compile in each process
+            pass
+        return compiled
+
+    return decorate
+
+
+kernel = _compiler()
+threaded = _compiler(parallel=True)
+# Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
+inner = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inline = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+def _give_up_pool() -> None:
+    """OpenMP does not survive a fork, so a forked child runs every kernel on one thread."""
+    _pool_in_use.acquire(blocking=False)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_give_up_pool)
+
+# Starting Numba's pool resets the OpenMP thread count that torch shares with it.
+_torch_threads = torch.get_num_threads()
+numba.get_num_threads()
+torch.set_num_threads(_torch_threads)
+
+
+@contextmanager
+def team(cells: int) -> Iterator[int]:
+    """Yield the number of threads for work on `cells` numbers, at most torch's own count."""
+    available = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(available, cells // _WORTH_A_THREAD)
+    if threads < 2 or not _pool_in_use.acquire(blocking=False):
+        yield 1
+        return
+    try:
+        numba.set_num_threads(threads)
+        yield threads
+    finally:
+        _pool_in_use.release()
+
+
+def view(tensor: torch.Tensor) -> np.ndarray:
+    """The tensor as a C-contiguous array, without a copy where it already is one."""
+    return tensor.contiguous().numpy(force=True)
+
+
+@inline
+def share(count: int, part: int, parts: int) -> tuple[int, int]:
+    """The range of `count` jobs that falls to one of `parts` threads."""
+    return count * part // parts, count * (part + 1) // parts

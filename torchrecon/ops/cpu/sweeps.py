@@ -1,0 +1,208 @@
+"""The passes over memory that make up an iteration, on one thread or several.
+
+A sweep works on independent strips, so threads meet only between sweeps.
+"""
+
+import numpy as np
+
+from torchrecon.ops.cpu.bands import (
+    ADJOINT,
+    FORWARD,
+    HEIGHT,
+    Bands,
+    mix_columns,
+    mix_planes,
+    mix_rows,
+)
+from torchrecon.ops.cpu.layout import (
+    Layout,
+    scratch_of,
+    start_of,
+    strip_count,
+    strip_offset,
+    tiles_in,
+)
+from torchrecon.ops.cpu.runtime import inner, share
+from torchrecon.ops.cpu.simd import (
+    constant,
+    flush_denormals,
+    fma,
+    lanes,
+    load,
+    restore_denormals,
+    store,
+    total,
+)
+from torchrecon.ops.cpu.update import (
+    GRADIENT,
+    RESIDUAL,
+    Switches,
+    Update,
+    limit_strip,
+    move_strip,
+    shrink_strip,
+)
+
+# Workspace slots after those of `update`. The residual alternates between slots 6 and 7.
+RESIDUALS, DATA, MASK, EXCESS, HALFWAY, DEEP = 6, 8, 9, 10, 11, 12
+SLOTS = 13
+
+# In the order of an iteration. RESUME is MEASURE from a stored residual.
+UNBLUR_DEPTH, DESCEND, LIMIT, SHRINK, BLUR_DEPTH, MEASURE, RESUME = range(7)
+
+
+@inner
+def _residual_strip(
+    work: np.ndarray,
+    at: int,
+    strip: int,
+    current: int,
+    fresh: bool,
+    feedback: bool,
+    momentum: float,
+    on: Switches,
+    layout: Layout,
+) -> float:
+    """Turn Ax in the scratch `strip` into Az − b, and return ‖Ax − y‖² over it.
+
+    Az comes from the last two residuals, since A is linear. Unless `fresh`, both are stored.
+    """
+    residual, previous = (
+        start_of(RESIDUALS + current, layout),
+        start_of(RESIDUALS + 1 - current, layout),
+    )
+    data, mask, excess = start_of(DATA, layout), start_of(MASK, layout), start_of(EXCESS, layout)
+    beta, squares = constant(work, momentum), constant(work, 0)
+    for row in range(at, at + layout.rows * layout.pitch, layout.pitch):
+        for i in range(row, row + layout.data_width, lanes(work)):
+            if fresh:
+                r = load(work, strip + i - at)
+                if on.mask:
+                    r = r * load(work, mask + i)
+                r = r - load(work, data + i)
+                store(work, residual + i, r)
+            else:
+                r = load(work, residual + i)
+            squares = fma(r, r, squares)
+            if feedback:
+                store(work, excess + i, load(work, excess + i) - r)
+            if on.momentum:
+                r = fma(beta, r - load(work, previous + i), r)
+            if on.bregman:
+                r = r - load(work, excess + i)
+            if on.mask:
+                r = r * load(work, mask + i)
+            store(work, strip + i - at, r)
+    return total(squares)
+
+
+@inner
+def blur_strip(
+    work: np.ndarray, target: int, scratch: int, source: int, plane: int, tile: int, bands: Bands
+) -> None:
+    """Make a strip of Ax from the field at `source`, in which the depth is already blurred."""
+    layout = bands.layout
+    rows = source + plane * layout.plane
+    if layout.ndim > 1:
+        mix_rows(work, scratch, rows, tile, HEIGHT, FORWARD, bands)
+        rows = scratch
+    mix_columns(work, target, rows, FORWARD, bands)
+
+
+@inner
+def _measure(
+    work: np.ndarray,
+    sums: np.ndarray,
+    part: int,
+    parts: int,
+    current: int,
+    fresh: bool,
+    feedback: bool,
+    update: Update,
+    on: Switches,
+    bands: Bands,
+) -> None:
+    """Compute the residual, and take the adjoint along the last axis while it is in cache."""
+    layout = bands.layout
+    first, second = scratch_of(work, part, layout)
+    tiles = tiles_in(layout.data_height, layout.rows)
+    for strip in range(*share(layout.data_depth * tiles, part, parts)):
+        plane, tile = divmod(strip, tiles)
+        at = plane * layout.plane + tile * layout.rows * layout.pitch
+        if fresh:
+            blur_strip(
+                work,
+                second,
+                first,
+                start_of(DEEP if layout.ndim == 3 else current, layout),
+                plane,
+                tile,
+                bands,
+            )
+        sums[strip, RESIDUAL] = _residual_strip(
+            work, at, second, current, fresh, feedback, update.momentum, on, layout
+        )
+        mix_columns(
+            work,
+            start_of(HALFWAY if layout.ndim > 1 else GRADIENT, layout) + at,
+            second,
+            ADJOINT,
+            bands,
+        )
+
+
+@inner
+def unblur_strip(work: np.ndarray, target: int, source: int, strip: int, bands: Bands) -> None:
+    """Finish a strip of the adjoint along the height."""
+    layout = bands.layout
+    plane, tile = divmod(strip, tiles_in(layout.height, layout.rows))
+    mix_rows(work, target, source + plane * layout.plane, tile, HEIGHT, ADJOINT, bands)
+
+
+@inner
+def sweep_part(
+    part: int,
+    parts: int,
+    sweep: int,
+    work: np.ndarray,
+    sums: np.ndarray,
+    current: int,
+    feedback: bool,
+    update: Update,
+    on: Switches,
+    bands: Bands,
+) -> None:
+    """Do one thread's share of a sweep; `current` is the slot of the iterate."""
+    layout, mode = bands.layout, flush_denormals()
+    if sweep == BLUR_DEPTH:
+        begin, end = share(layout.height, part, parts)
+        mix_planes(
+            work, start_of(DEEP, layout), start_of(current, layout), FORWARD, begin, end, bands
+        )
+    elif sweep == UNBLUR_DEPTH:
+        begin, end = share(layout.data_height, part, parts)
+        mix_planes(
+            work, start_of(DEEP, layout), start_of(HALFWAY, layout), ADJOINT, begin, end, bands
+        )
+    elif sweep in (MEASURE, RESUME):
+        _measure(work, sums, part, parts, current, sweep == MEASURE, feedback, update, on, bands)
+    else:
+        for strip in range(*share(strip_count(layout), part, parts)):
+            at = strip_offset(strip, layout)
+            slope = start_of(GRADIENT, layout) + at
+            if sweep == DESCEND and layout.ndim > 1:
+                slope = slope if on.transport else scratch_of(work, part, layout)[0]
+                unblur_strip(
+                    work,
+                    slope,
+                    start_of(DEEP if layout.ndim == 3 else HALFWAY, layout),
+                    strip,
+                    bands,
+                )
+            if sweep == LIMIT:
+                limit_strip(work, at, update, layout)
+            elif sweep == DESCEND and on.transport:
+                move_strip(work, at, current, update, layout)
+            else:
+                shrink_strip(work, at, slope, current, sums[strip], update, on, layout)
+    restore_denormals(mode)

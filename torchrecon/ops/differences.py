@@ -1,0 +1,57 @@
+"""High-order differences, which tell a kernel's smoothness and the noise in data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchrecon.ops import batch
+from torchrecon.ops.dispatch import backend
+
+_MOST_SAMPLES = 1 << 14
+
+
+def difference_energies(
+    kernel: Tensor, orders: Sequence[Sequence[int]], lags: Sequence[int]
+) -> Tensor:
+    """The zero-extended kernel's squared norm after differences, for each list of orders by axis."""
+    if backend(kernel) == "cpu":
+        from torchrecon.ops.cpu import differences, layout, runtime
+
+        missing = [0] * (3 - kernel.ndim)
+        table = np.array([[*missing, *row] for row in (lags, *orders)])
+        return torch.from_numpy(
+            differences.energies(
+                layout.as_volumes(runtime.view(kernel), kernel.ndim)[0], table[1:], table[0]
+            )
+        )
+    energies = []
+    for row in orders:
+        passed = kernel
+        for axis, (order, lag) in enumerate(zip(row, lags, strict=True)):
+            later = [0, 0] * (kernel.ndim - 1 - axis)
+            for _ in range(order):
+                passed = functional.pad(passed, [*later, 0, lag]) - functional.pad(
+                    passed, [*later, lag, 0]
+                )
+        energies.append(torch.linalg.vector_norm(passed) ** 2)
+    return torch.stack(energies)
+
+
+def difference_sizes(y: Tensor, orders: Sequence[int]) -> Tensor:
+    """An even sample of each problem's absolute differences, of shape (*batch, samples)."""
+    for axis, order in zip(range(-len(orders), 0), orders, strict=True):
+        y = y.diff(order, axis)
+    y = batch.flatten(y, len(orders))
+    return y[..., :: y.shape[-1] // _MOST_SAMPLES | 1].abs()
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median along the last axis."""
+    if backend(values) != "cpu":
+        return values.median(-1).values
+    middle = (values.shape[-1] - 1) // 2
+    # NumPy's selection is vectorised, and torch's is not.
+    return torch.from_numpy(np.partition(values.numpy(force=True), middle)[..., middle].copy())

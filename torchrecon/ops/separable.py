@@ -1,0 +1,97 @@
+"""Convolution with a kernel that is an outer product, one axis at a time."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.ops.convolution import Geometry, Spectral
+from torchrecon.ops.dispatch import backend
+from torchrecon.ops.gram import Gram
+
+if TYPE_CHECKING:
+    from torchrecon.ops.cpu.bands import Bands
+
+# Dense matrix products beat an FFT up to about this length.
+_DENSE_LENGTH = 256
+
+
+def factorize(kernel: Tensor) -> list[np.ndarray] | None:
+    """One vector an axis whose outer product is the real kernel to within rounding, or None."""
+    values = kernel.numpy(force=True).astype(np.float64)
+    sizes = np.abs(values)
+    peak = np.unravel_index(sizes.argmax(), values.shape)
+    factors, product = [], np.float64(1)
+    for axis in range(values.ndim):
+        line = values[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        factors.append(line / (values[peak] or 1.0) if axis else line)
+        product = np.multiply.outer(product, factors[-1])
+    if np.abs(product - values).sum() > 8 * torch.finfo(kernel.dtype).eps * sizes.sum():
+        return None
+    return factors
+
+
+class Separable:
+    """A convolution given by its factors. No gradient reaches the kernel."""
+
+    def __init__(self, kernel: Tensor, factors: list[np.ndarray], geometry: Geometry) -> None:
+        self.kernel, self.factors, self.geometry = kernel.detach(), factors, geometry
+        self.extensions = [geometry.extension(axis) for axis in geometry.axes]
+
+    @cached_property
+    def bands(self) -> "Bands":
+        """The tiles that the Numba kernels read."""
+        from torchrecon.ops.cpu.bands import plan_bands
+
+        dtype = np.dtype(f"f{self.kernel.element_size()}")
+        return plan_bands(
+            self.factors, self.extensions, self.geometry.shape, self.geometry.stride, dtype
+        )
+
+    @cached_property
+    def _plain(self) -> list[Tensor] | Spectral:
+        geometry = self.geometry
+        if max(geometry.shape) > _DENSE_LENGTH:
+            return Spectral(self.kernel, geometry)
+        matrices = []
+        for axis in geometry.axes:
+            reads = torch.from_numpy(self.extensions[axis]).unfold(
+                0, geometry.taps[axis], geometry.stride[axis]
+            )
+            taps = torch.from_numpy(self.factors[axis]).flip(0).expand_as(reads)
+            matrix = taps.new_zeros(len(reads), geometry.shape[axis] + 1).scatter_add(
+                1, reads + 1, taps
+            )
+            matrices.append(matrix[:, 1:].to(self.kernel))
+        return matrices
+
+    def _apply(self, x: Tensor, adjoint: bool) -> Tensor:
+        if backend(x) == "cpu":
+            from torchrecon.ops.cpu.single import convolve
+
+            return convolve(x, self.bands, adjoint)
+        if isinstance(self._plain, Spectral):
+            return self._plain.adjoint(x) if adjoint else self._plain.forward(x)
+        for axis, matrix in zip(self.geometry.axes, self._plain, strict=True):
+            x = (x.movedim(axis, -1) @ (matrix if adjoint else matrix.T)).movedim(-1, axis)
+        return x
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y, adjoint=True)
+
+    def gram(self, columns: np.ndarray) -> Gram:
+        """The inner products of some columns, given by flat index."""
+        from torchrecon.ops.cpu.bands import axis_gram
+
+        geometry = self.geometry
+        places = np.unravel_index(columns, geometry.shape)
+        parts = [
+            axis_gram(self.factors[a], self.extensions[a], geometry.stride[a], places[a])
+            for a in geometry.axes
+        ]
+        return Gram(*zip(*parts, strict=True))
