@@ -1,0 +1,187 @@
+"""The base of all operators, and their composition."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrecon.operators.cache import Cache
+from torchrecon.ops import batch
+from torchrecon.ops.gram import Gram
+from torchrecon.ops.separable import Separable
+
+_LANCZOS_STEPS = 24
+# Lanczos approaches the largest eigenvalue from below.
+_NORM_MARGIN = 1.01
+# The most numbers that probing columns for a Gram matrix may hold.
+_GRAM_BUDGET = 1 << 24
+
+
+class Operator(nn.Module):
+    """A linear map y = Ax on the last `ndim` axes; any axes before those are a batch.
+
+    A subclass passes `ndim` (and `out_ndim`, where y has another number of axes) and defines
+    `forward` and `adjoint`. `B @ A` applies A and then B.
+
+    Example:
+        >>> class Double(tr.Operator):
+        ...     def forward(self, x): return 2 * x
+        ...     def adjoint(self, y): return 2 * y
+        >>> Double(ndim=1).normal(torch.ones(2))
+        tensor([4., 4.])
+    """
+
+    def __init__(self, ndim: int, out_ndim: int | None = None) -> None:
+        super().__init__()
+        self.ndim, self.out_ndim = ndim, ndim if out_ndim is None else out_ndim
+        self._cache = Cache()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᴴy."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint")
+
+    def normal(self, x: Tensor) -> Tensor:
+        """AᴴAx."""
+        return self.adjoint(self(x))
+
+    def norm(self, like: Tensor) -> Tensor:
+        """‖A‖, estimated from above, for an unknown with the shape, dtype and device of `like`."""
+        shape = tuple(like.shape[like.ndim - self.ndim :])
+        key = ("norm", shape, like.dtype, like.device)
+        return self._cache.get(key, self._tensors(), lambda: self._norm(shape, like))
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        if not isinstance(inner, Operator):
+            raise TypeError("`B @ A` composes two operators; to apply one to a tensor, write A(x)")
+        return Composition(self, inner)
+
+    def _keep(self, name: str, tensor: Tensor) -> None:
+        """Hold a tensor as a parameter if it is one, and otherwise as a buffer of our own."""
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+    def _tensors(self) -> list[Tensor]:
+        own = [t for t in (*self._parameters.values(), *self._buffers.values()) if t is not None]
+        for child in self.children():
+            own += (
+                child._tensors()
+                if isinstance(child, Operator)
+                else [*child.parameters(), *child.buffers()]
+            )
+        return own
+
+    def _require_shape(self, tensor: Tensor, shape: Sequence[int], name: str) -> None:
+        if tuple(tensor.shape[max(0, tensor.ndim - len(shape)) :]) != tuple(shape):
+            raise ValueError(
+                f"{type(self).__name__} needs {name} to end in the shape {tuple(shape)}, but it has the shape {tuple(tensor.shape)}"
+            )
+
+    def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """By Lanczos iterations on AᴴA."""
+        # A chirp holds every frequency and needs no random state.
+        count = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64)
+        chirp = (count * count * 0.6180339887498949 % 1 - 0.4).reshape(shape)
+        vector = (chirp / chirp.norm()).to(like)
+        last, coupling, diagonal, couplings = (
+            torch.zeros_like(vector),
+            like.real.new_zeros(()),
+            [],
+            [],
+        )
+        for _ in range(min(_LANCZOS_STEPS, math.prod(shape))):
+            image = self.normal(vector)
+            diagonal.append(batch.dot(vector, image, self.ndim))
+            image = (
+                image
+                - batch.per_problem(diagonal[-1], image) * vector
+                - batch.per_problem(coupling, image) * last
+            )
+            # Measured in units of the first entry, so that squares stay within float32.
+            unit = diagonal[0].detach()
+            coupling = unit * batch.norm(
+                batch.ratio(image, batch.per_problem(unit, image)), self.ndim
+            )
+            coupling = torch.where(coupling > 1e-4 * unit, coupling, 0)
+            last, vector = vector, batch.ratio(image, batch.per_problem(coupling, image))
+            couplings.append(coupling)
+        beside = torch.diag_embed(torch.stack(couplings, -1)[..., :-1], -1)
+        matrix = torch.diag_embed(torch.stack(diagonal, -1)) + beside + beside.mT
+        return _NORM_MARGIN * torch.linalg.eigvalsh(matrix)[..., -1].clamp(min=0).sqrt()
+
+    # The hooks below let solvers choose defaults and fast paths. Each has a safe fallback.
+
+    @property
+    def _circular(self) -> bool:
+        """Whether the unknown's borders join up."""
+        return False
+
+    def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
+        """A separable convolution and a mask after it that make up this operator, if any."""
+        return None
+
+    def _weights(self) -> Tensor | None:
+        """The factor on each measurement, where 0 marks one that was not taken."""
+        return None
+
+    def _measurements(self, y: Tensor) -> Tensor | int:
+        """How many measurements each problem has."""
+        shape, weights = y.shape[y.ndim - self.out_ndim :], self._weights()
+        if weights is None:
+            return math.prod(shape)
+        taken = (weights != 0).expand(torch.broadcast_shapes(weights.shape, shape))
+        return batch.flatten(taken, self.out_ndim).sum(-1).to(y.real.dtype)
+
+    def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
+        """Each problem's noise deviation, or 0 where noise cannot be told from signal."""
+        return y.real.new_zeros(y.shape[: y.ndim - self.out_ndim])
+
+    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
+        """The inner products of some columns, given by flat index, or None if that is too costly."""
+        if len(columns) * math.prod(shape) > _GRAM_BUDGET:
+            return None
+        spikes = like.new_zeros(len(columns), math.prod(shape))
+        spikes[torch.arange(len(columns)), torch.from_numpy(columns)] = 1
+        images = self(spikes.reshape(-1, *shape)).flatten(1).cpu().double()
+        return Gram.dense((images @ images.T).numpy(force=True))
+
+    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """‖Ae‖² for a unit spike e at the centre, and the largest ‖Ae′ − Ae‖² for one beside it."""
+        shape = like.shape[like.ndim - self.ndim :]
+        spike = like.new_zeros(shape)
+        spike[tuple(n // 2 for n in shape)] = 1
+        moved = [self(spike.roll(1, axis) - spike) for axis in range(self.ndim)]
+        slopes = torch.stack([batch.norm(image, self.out_ndim) for image in moved])
+        return batch.norm(self(spike), self.out_ndim) ** 2, slopes.amax(0) ** 2
+
+
+class Composition(Operator):
+    """x ↦ outer(inner(x)), as made by `outer @ inner`."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        # Where one acts on more axes than the other, the extra axes belong to the problem too.
+        between = max(outer.ndim, inner.out_ndim)
+        super().__init__(
+            inner.ndim + between - inner.out_ndim, outer.out_ndim + between - outer.ndim
+        )
+        self.outer, self.inner = outer, inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    @property
+    def _circular(self) -> bool:
+        return self.inner._circular
+
+    def _weights(self) -> Tensor | None:
+        return self.outer._weights()

@@ -1,0 +1,88 @@
+"""Sampling: keeping some measurements and dropping the rest."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import as_float_tensor, require_count, require_finite
+from torchrecon.operators.base import Composition, Operator
+from torchrecon.ops import batch
+from torchrecon.ops.separable import Separable
+
+
+class Mask(Operator):
+    """y = mask · x, so `Mask(mask) @ Convolution(kernel)` is an under-sampled convolution.
+
+    y has the shape of x, with zeros where nothing was measured.
+
+    Args:
+        mask: Booleans or real weights.
+        ndim: How many trailing axes of the mask make one problem; all by default. The axes before
+            them give each problem of a batch its own mask.
+
+    Example:
+        >>> tr.Mask([True, False, True])(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([1., 0., 3.])
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Any, *, ndim: int | None = None) -> None:
+        weights = as_float_tensor(mask, "mask")
+        require_finite(weights, "mask")
+        if weights.is_complex():
+            raise ValueError("mask must hold booleans or real weights, not complex values")
+        ndim = require_count(weights.ndim if ndim is None else ndim, "the mask's ndim")
+        if ndim > weights.ndim:
+            raise ValueError(f"ndim is {ndim}, but the mask has only {weights.ndim} axes")
+        super().__init__(ndim)
+        self._keep("mask", weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_float_tensor(x, "x")
+        self._require_shape(x, self.mask.shape[-self.ndim :], "its input")
+        return x * self.mask.to(x.real.dtype)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+    def __matmul__(self, inner: Operator) -> Operator:
+        if isinstance(inner, Operator) and inner.out_ndim == self.ndim and inner._weights() is None:
+            return _Sampled(self, inner)
+        return super().__matmul__(inner)
+
+    def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        return batch.norm(self.mask, self.ndim, torch.inf).to(like.real.dtype)
+
+    def _weights(self) -> Tensor:
+        return self.mask
+
+    def _coverage(self, like: Tensor) -> Tensor:
+        return batch.flatten(self.mask.to(like.real.dtype) ** 2, self.ndim).mean(-1)
+
+    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self._coverage(like), 2 * self._coverage(like)
+
+
+class _Sampled(Composition):
+    """A mask after an operator, which keeps that operator's defaults and fast path."""
+
+    outer: Mask
+
+    def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
+        parts = self.inner._separable(x)
+        if parts is None:
+            return None
+        mask = self.outer.mask.to(x.dtype)
+        if mask.ndim > self.ndim:
+            mask = mask.expand(x.shape[: -self.ndim] + mask.shape[-self.ndim :])
+        return parts[0], mask
+
+    def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
+        return self.inner._noise_level(y, self.outer.mask != 0)
+
+    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        # The mean over all positions, since the centre itself may lie in a hole.
+        energy, slope = self.inner._spike_response(like)
+        return energy * self.outer._coverage(like), slope * self.outer._coverage(like)
