@@ -1,0 +1,10 @@
+"""Solvers: one algorithm a file, and the one loop that drives them."""
+
+from torchrecon.solvers.base import Solver
+from torchrecon.solvers.bregman import FPCBregman, PDEFPCBregman
+from torchrecon.solvers.callback import Callback
+from torchrecon.solvers.fista import FISTA
+from torchrecon.solvers.ista import ISTA
+from torchrecon.solvers.state import Result, State
+
+__all__ = ["FISTA", "ISTA", "Callback", "FPCBregman", "PDEFPCBregman", "Result", "Solver", "State"]

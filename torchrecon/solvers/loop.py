@@ -1,0 +1,112 @@
+"""The one loop: it owns stopping, traces and the check for divergence.
+
+A run goes in blocks. Within a block, a problem halts once its gap is down to its goal or its
+misfit is above its ceiling; between blocks, the loop says why and lets the solver review the run.
+Reviews fall on fixed iterations, so the result does not depend on how the run is cut into blocks.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrecon.ops import batch
+from torchrecon.solvers.state import State, Status
+
+if TYPE_CHECKING:
+    from torchrecon.solvers.base import Solver
+
+S = TypeVar("S", bound=State)
+TRACES = ("residual", "l1", "error")
+
+
+def blocks(
+    solver: "Solver[S]", state: S, truth: Tensor | None, pauses: Sequence[int]
+) -> Iterator[tuple[S, dict[str, Tensor]]]:
+    """Yield the state and the new traces after each block; one ends at each multiple of a pause."""
+    goal = (
+        torch.maximum(solver.tol * state.scale, state.floor)
+        if solver.tol
+        else torch.full_like(state.scale, -1)
+    )
+    ndim = state.x.ndim - state.code.ndim
+    truth_norm = None if truth is None else batch.norm(truth, ndim)
+    running = state.code == Status.RUNNING
+    latest = _measure(state, truth) if running.ndim else None
+    while state.iteration < solver.max_iter and running.any():
+        review = solver._next_review(state.iteration)
+        length = min(
+            [
+                min(solver.max_iter, review) - state.iteration,
+                *(p - state.iteration % p for p in pauses),
+            ]
+        )
+        fused = solver._fused_block(state, running, goal, length, truth)
+        state, steps, traces = fused or _plain_block(solver, state, running, goal, length, truth)
+        if latest is not None:
+            traces = _hold_stopped(traces, steps, latest)
+        state = _judge(solver, state, running, goal, steps)
+        if state.iteration == review:
+            before, state = state, solver._review(state)
+            if state.x is not before.x:
+                traces[:, -1] = torch.where(
+                    state.code != before.code, _measure(state, truth), traces[:, -1]
+                )
+        latest = None if latest is None else traces[:, -1]
+        running = state.code == Status.RUNNING
+        named = dict(zip(TRACES[:2], traces, strict=False))
+        if truth_norm is not None:
+            named["error"] = traces[2] / torch.where(truth_norm > 0, truth_norm, 1)
+        yield state, named
+
+
+def _measure(state: State, truth: Tensor | None) -> Tensor:
+    """‖Ax − y‖₂, ‖x‖₁ and ‖x − truth‖₂, of shape (3, *batch)."""
+    x, misfit, ndim = state.x.detach(), state.misfit.detach(), state.x.ndim - state.code.ndim
+    error = torch.zeros_like(misfit) if truth is None else batch.norm(x - truth, ndim)
+    return torch.stack([misfit, batch.norm(x, ndim, 1), error])
+
+
+def _plain_block(
+    solver: "Solver[S]", state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
+) -> tuple[S, Tensor, Tensor]:
+    """A block by the solver's own `step`: the state, each problem's iterations, and the traces."""
+    start, steps, rows = state.iteration, torch.zeros_like(state.steps), []
+    # Asking whether a problem still runs is free on the CPU, but would stall another device.
+    can_ask = running.is_cpu
+    for _ in range(length):
+        stepped = solver.step(state)
+        state = stepped if can_ask and running.all() else stepped.where(running, state)
+        steps = steps + running
+        rows.append(_measure(state, truth))
+        running = running & ~(state.gap <= goal) & (state.misfit <= state.ceiling)
+        if can_ask and not running.any():
+            break
+    made = int(steps.max())
+    return replace(state, iteration=start + made), steps, torch.stack(rows[:made], 1)
+
+
+def _hold_stopped(traces: Tensor, steps: Tensor, latest: Tensor) -> Tensor:
+    """Repeat each problem's last values from where it stopped."""
+    row = batch.per_problem(torch.arange(1, traces.shape[1] + 1, device=steps.device), traces[0])
+    return torch.cat([latest[:, None], traces], 1).gather(
+        1, torch.minimum(row, steps).expand_as(traces)
+    )
+
+
+def _judge(solver: "Solver[Any]", state: S, running: Tensor, goal: Tensor, steps: Tensor) -> S:
+    code = state.code
+    reached, diverged = running & (state.gap <= goal), running & ~(state.misfit <= state.ceiling)
+    if reached.any():
+        at_noise = state.gap > solver.tol * state.scale
+        code = code.masked_fill(reached, Status.CONVERGED).masked_fill(
+            reached & at_noise, Status.NOISE_LEVEL
+        )
+    if diverged.any():
+        code = code.masked_fill(diverged, Status.DIVERGED)
+        message = f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, or leave them out"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return replace(state, code=code, steps=state.steps + steps)

@@ -1,0 +1,108 @@
+"""What a run knows while it goes, and what it returns."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.ops.batch import per_problem
+
+
+class Status(IntEnum):
+    """Why a problem stopped, from best to worst. Saved states hold these numbers."""
+
+    CONVERGED = 0
+    NOISE_LEVEL = 1
+    RUNNING = 2
+    STALLED = 3
+    DIVERGED = 4
+
+
+_STATUS_NAMES = np.array(["converged", "noise_level", "max_iter", "stalled", "diverged"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """A run after some iterations. A step makes a new state and leaves the old one as it was.
+
+    Pass a state as `x0` to continue its run. Fields other than the four below belong to the
+    algorithm, and may change between releases.
+
+    Attributes:
+        x: The iterate, of shape (*batch, *shape).
+        y: The data.
+        residual: Ax − y.
+        iteration: The iterations made so far.
+    """
+
+    x: Tensor
+    y: Tensor
+    residual: Tensor
+    iteration: int = 0
+    # One value a problem. It has converged once gap ≤ max(tol · scale, floor).
+    misfit: Tensor  # ‖Ax − y‖₂
+    gap: Tensor
+    scale: Tensor
+    floor: Tensor
+    ceiling: Tensor  # a misfit above this means divergence
+    code: Tensor  # a Status
+    steps: Tensor  # the iterations that this problem took part in
+
+    def where(self, condition: Tensor, other: Self) -> Self:
+        """This state for the problems that meet the condition, and the other for the rest."""
+        mixed = {}
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            if isinstance(mine, Tensor) and mine is not theirs and not field.metadata.get("shared"):
+                mixed[field.name] = torch.where(per_problem(condition, mine), mine, theirs)
+        return replace(self, **mixed)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes:
+        state: The last state. Pass it as `x0` to go on.
+        history: "residual" (‖Ax − y‖₂), "l1" and, given the truth, "error" (relative ℓ2), each of
+            shape (iterations of this call, *batch). A problem that has stopped repeats its last value.
+    """
+
+    state: State
+    history: dict[str, Tensor]
+
+    @property
+    def x(self) -> Tensor:
+        """The solution."""
+        return self.state.x
+
+    @property
+    def iterations(self) -> int:
+        """The iterations of the slowest problem."""
+        return self.state.iteration
+
+    @property
+    def converged(self) -> bool:
+        """Whether every problem reached its tolerance or its noise level."""
+        return int(self.state.code.max()) <= Status.NOISE_LEVEL
+
+    @property
+    def status(self) -> str:
+        """The batch's worst of "converged", "noise_level", "max_iter", "stalled" and "diverged"."""
+        return str(_STATUS_NAMES[int(self.state.code.max())])
+
+    @property
+    def problem_iterations(self) -> Tensor:
+        """Each problem's iterations, of shape (*batch)."""
+        return self.state.steps
+
+    @property
+    def problem_status(self) -> np.ndarray:
+        """Each problem's status, as strings of shape (*batch)."""
+        return np.asarray(_STATUS_NAMES[self.state.code.numpy(force=True)])
+
+    def __repr__(self) -> str:
+        return f"Result(status={self.status!r}, iterations={self.iterations}, x of shape {tuple(self.x.shape)})"
