@@ -1,0 +1,39 @@
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchrecon as tr
+
+
+def load(folder):
+    return EventAccumulator(str(folder), {"scalars": 0, "images": 0}).Reload()
+
+
+@pytest.mark.parametrize("shape", [(40,), (20, 24), (6, 12, 12)])
+@pytest.mark.parametrize("batch", [(), (50,)])
+def test_every_iteration_is_logged(shape, batch):
+    A = tr.Convolution(tr.gaussian_kernel([1] * len(shape)))
+    x, logger = torch.rand(*batch, *shape), tr.TensorBoardLogger("run")
+    result = tr.FISTA(A, max_iter=130, tol=0).solve(A(x), truth=x, callbacks=[logger])
+    log = load("run")
+    for tag, trace in result.history.items():
+        assert [event.step for event in log.Scalars(tag)] == list(range(1, 131))
+        np.testing.assert_allclose(
+            [e.value for e in log.Scalars(tag)], trace.reshape(130, -1).mean(1), rtol=1e-5
+        )
+    assert len(log.Tags()["scalars"]) == (18 if batch else 3)
+    assert log.Images("x")[-1].step == 130
+    assert b"FISTA" in log.Tensors("settings")[0].tensor_proto.string_val[0]
+    assert pickle.loads(pickle.dumps(logger)).logdir == logger.logdir
+
+
+def test_pictures_keep_the_order_of_brightness():
+    y = torch.linspace(-300, 900, 200).reshape(10, 20)
+    tr.ISTA(tr.Convolution([[1.0]]), lam=0).solve(y, callbacks=[tr.TensorBoardLogger("run")])
+    pixels = np.asarray(Image.open(io.BytesIO(load("run").Images("x")[-1].encoded_image_string)))
+    assert (np.diff(pixels.ravel().astype(int)) > 0).all()

@@ -1,0 +1,71 @@
+"""A TensorBoard event file.
+
+`SummaryWriter` checksums each scalar in pure Python, which takes longer than an iteration does.
+"""
+
+import io
+import struct
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import google_crc32c
+import numpy as np
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.types_pb2 import DT_STRING
+
+
+def _checksum(data: bytes) -> bytes:
+    """The masked CRC-32C of the TFRecord format."""
+    crc = google_crc32c.value(data)
+    return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
+
+
+class EventFile:
+    """A new event file in a folder."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}"
+        self._file = (folder / name).open("wb")
+        self._write(Event(wall_time=time.time(), file_version="brain.Event:2"))
+
+    def _write(self, event: Event) -> None:
+        data = event.SerializeToString()
+        length = struct.pack("<Q", len(data))
+        self._file.write(b"".join((length, _checksum(length), data, _checksum(data))))
+
+    def scalars(self, first_step: int, series: Mapping[str, Sequence[float]]) -> None:
+        """Write series of equal length at consecutive steps."""
+        event = Event(wall_time=time.time())
+        slots = [event.summary.value.add(tag=tag) for tag in series]
+        for step, values in enumerate(zip(*series.values(), strict=True), first_step):
+            event.step = step
+            for slot, value in zip(slots, values, strict=True):
+                slot.simple_value = value
+            self._write(event)
+        self._file.flush()
+
+    def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
+        """Write a grey (height, width) uint8 picture."""
+        png = io.BytesIO()
+        Image.fromarray(pixels).save(png, "png", compress_level=1)
+        event = Event(wall_time=time.time(), step=step)
+        image = event.summary.value.add(tag=tag).image
+        (image.height, image.width), image.colorspace = pixels.shape, 1
+        image.encoded_image_string = png.getvalue()
+        self._write(event)
+
+    def text(self, step: int, tag: str, markdown: str) -> None:
+        """Write a note for the Text tab."""
+        event = Event(wall_time=time.time(), step=step)
+        value = event.summary.value.add(tag=tag)
+        value.metadata.plugin_data.plugin_name = "text"
+        value.tensor.dtype = DT_STRING
+        value.tensor.string_val.append(markdown.encode())
+        self._write(event)
+
+    def close(self) -> None:
+        self._file.close()

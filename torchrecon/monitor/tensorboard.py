@@ -1,0 +1,92 @@
+"""Logging a run for TensorBoard."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch import Tensor, nn
+
+from torchrecon._checks import require_count
+from torchrecon.monitor.pictures import picture
+from torchrecon.solvers import Callback, State
+
+if TYPE_CHECKING:
+    from torchrecon.monitor.events import EventFile
+
+
+class TensorBoardLogger(Callback):
+    """Logs "residual", "l1" and "error" at every iteration, with the settings and pictures.
+
+    For a batch, those tags hold the mean; "residual/max" and so on hold the worst problem, and
+    "residual/0", "residual/1", … the first few. Pictures of the iterate are taken ever less often,
+    and at the end. A second run on one logger goes to the subfolder "2", unless it resumes the first.
+
+    Args:
+        logdir: The run's folder.
+        problems: How many problems of a batch get curves and pictures of their own.
+
+    Example:
+        >>> problem = tr.problems.blurred_spikes()
+        >>> logger = tr.TensorBoardLogger("runs/example")
+        >>> result = tr.PDEFPCBregman(problem.operator).solve(problem.y, callbacks=[logger])
+    """
+
+    def __init__(self, logdir: str | os.PathLike[str], *, problems: int = 4) -> None:
+        self.logdir, self.problems = Path(logdir), require_count(problems, "problems")
+        self._runs, self._pictured = 0, 0
+        self._file: EventFile | None = None
+
+    def start(self, solver: nn.Module, state: State, truth: Tensor | None) -> None:
+        from torchrecon.monitor.events import EventFile
+
+        self._runs += state.iteration == 0 or self._runs == 0
+        self._file = EventFile(self.logdir if self._runs == 1 else self.logdir / str(self._runs))
+        self._pictured = 0
+        self._file.text(state.iteration, "settings", _settings(solver, state))
+        self._draw("data", state.y, state)
+        if truth is not None:
+            self._draw("truth", truth, state)
+
+    def update(self, state: State, traces: Mapping[str, Tensor]) -> None:
+        assert self._file is not None
+        series = {}
+        for name, trace in traces.items():
+            trace = trace.reshape(len(trace), -1)
+            series[name] = trace.mean(1).tolist()
+            if trace.shape[1] > 1:
+                series[f"{name}/max"] = trace.amax(1).tolist()
+                series.update(
+                    {f"{name}/{i}": own for i, own in enumerate(trace.T[: self.problems].tolist())}
+                )
+        self._file.scalars(state.iteration - len(traces["residual"]) + 1, series)
+        if state.iteration >= 2 * self._pictured:
+            self._draw("x", state.x, state)
+            self._pictured = state.iteration
+
+    def finish(self, state: State) -> None:
+        assert self._file is not None
+        if state.iteration != self._pictured:
+            self._draw("x", state.x, state)
+        self._file.close()
+        self._file = None
+
+    def _draw(self, tag: str, signal: Tensor, state: State) -> None:
+        assert self._file is not None
+        self._file.image(
+            state.iteration, tag, picture(signal, signal.ndim - state.misfit.ndim, self.problems)
+        )
+
+
+def _settings(solver: nn.Module, state: State) -> str:
+    """The solver as it was built, and the numbers that it chose, in Markdown."""
+    lines = [f"    {line}" for line in repr(solver).splitlines()] + [
+        "",
+        "| In use | Least | Largest |",
+        "|---|---|---|",
+    ]
+    for name in ("step", "threshold", "dt", "lam", "h", "smoothing"):
+        value = getattr(state, name, None)
+        if isinstance(value, Tensor):
+            lines.append(f"| {name} | {value.min().item():.4g} | {value.max().item():.4g} |")
+    return "\n".join(lines)
