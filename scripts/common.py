@@ -1,0 +1,77 @@
+"""What the scripts share: timing side by side, tables, and finding the public data."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+PICTURES = Path(__file__).resolve().parent.parent / "docs" / "pictures"
+
+
+def data_folder() -> Path:
+    """The folder that TORCHRECON_DATA names."""
+    if "TORCHRECON_DATA" not in os.environ:
+        raise SystemExit(
+            "Set TORCHRECON_DATA to the folder of public files; docs/development.md lists them."
+        )
+    return Path(os.environ["TORCHRECON_DATA"])
+
+
+def machine() -> str:
+    """The processor and threads behind a timing."""
+    name = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        name = next(
+            (
+                line.split(":")[1].strip()
+                for line in info.read_text().splitlines()
+                if "model name" in line
+            ),
+            name,
+        )
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """The time of one call."""
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """Each contender's median time, taking turns so that all meet the same machine.
+
+    In each turn a contender first runs untimed, until the last one's threads have stopped spinning.
+    """
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for turn in range(rounds):
+        for name, work in contenders.items():
+            warm = time.perf_counter() + 0.15
+            while (turn == 0 or times[name][-1] < 1) and time.perf_counter() < warm:
+                work()
+            times[name].append(seconds(work))
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Print a Markdown table, and return it."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = (
+        f"{title}\n\n"
+        + "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        + "\n"
+    )
+    print(text, flush=True)
+    return text
+
+
+def steps_to(error: torch.Tensor, level: float = 0.01) -> np.ndarray:
+    """Each problem's first step with an error below the level, or infinity."""
+    below = (error < level).numpy()
+    return np.where(below.any(0), below.argmax(0) + 1, np.inf)

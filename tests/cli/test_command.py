@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import torchrecon as tr
+
+
+@pytest.fixture
+def stack():
+    frames = np.stack(
+        [tr.problems.blurred_spikes((32, 32), 3, sigma=1.5, snr=25, seed=s).y for s in range(3)]
+    )
+    tifffile.imwrite("in.tif", (1e4 * frames + 500).astype(np.uint16), photometric="minisblack")
+    return Path("in.tif")
+
+
+def test_demo(command):
+    code, out, _ = command("demo")
+    assert code == 0
+    assert "PDE-FPC" in out
+    assert Path("runs/demo/demo.png").exists()
+
+
+def test_writes_the_image_and_the_table(command, stack):
+    code, out, _ = command(
+        "deconvolve", stack, "--sigma", 1.5, "--upsample", 2, "-o", "x.tif", "--spikes", "s.csv"
+    )
+    assert code == 0
+    assert "9 sources" in out
+    assert tifffile.imread("x.tif").shape == (3, 64, 64)
+    assert Path("s.csv").read_text().startswith("frame,y,x,amplitude")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("missing.tif --sigma 1", "missing.tif"),
+        ("junk.tif --sigma 1", "junk.tif"),
+        ("in.tif", "--sigma"),
+        ("in.tif --sigma -1", "sigma"),
+        ("in.tif --sigma wide", "wide"),
+        ("in.tif --sigma 1 --upsample 0", "--upsample"),
+        ("in.tif --sigma 1 --nonsense", "--nonsense"),
+        ("in.tif --kernel zeros.npy", "zeros"),
+        ("in.tif --sigma 1 -o in.tif", "input"),
+    ],
+)
+def test_failures_take_one_line_and_leave_nothing(command, stack, words, cause):
+    Path("junk.tif").write_text("not a picture")
+    np.save("zeros.npy", np.zeros((3, 3)))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    code, _, errors = command("deconvolve", *words.split())
+    assert code != 0
+    assert len(errors.strip().splitlines()) == 1
+    assert cause in errors
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
