@@ -28,5 +28,6 @@ matching = tr.metrics.match_points(
     np.c_[10 * (true["frame"] - 1), true["y_nm"] / 100 - 0.5, true["x_nm"] / 100 - 0.5],
 )
 print(
-    f"Jaccard {matching.jaccard:.3f}, precision {matching.precision:.3f}, recall {matching.recall:.3f}"
+    f"Jaccard {matching.jaccard:.3f}, precision {matching.precision:.3f}, recall "
+    f"{matching.recall:.3f}"
 )

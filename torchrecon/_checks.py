@@ -32,7 +32,8 @@ def require_finite(values: Tensor, name: str, cure: str = "replace them") -> Non
     bad = (~values.isfinite()).nonzero()
     if len(bad):
         raise ValueError(
-            f"{name} has {len(bad)} non-finite (NaN or infinite) value(s), the first at index {tuple(bad[0].tolist())}: {cure}"
+            f"{name} has {len(bad)} non-finite (NaN or infinite) value(s), the first at index "
+            f"{tuple(bad[0].tolist())}: {cure}"
         )
 
 
@@ -53,7 +54,8 @@ def require_positive(value: Any, name: str, or_zero: bool = False) -> None:
         or not (np.isfinite(values) & ((values > 0) | (or_zero & (values == 0)))).all()
     ):
         raise ValueError(
-            f"{name} must be a finite number {'of 0 or more' if or_zero else 'above 0'}, not {value}"
+            f"{name} must be a finite number {'of 0 or more' if or_zero else 'above 0'}, not "
+            f"{value}"
         )
 
 

@@ -25,11 +25,13 @@ def test_demo(command):
 
 def test_writes_the_image_and_the_table(command, stack):
     code, out, _ = command(
-        "deconvolve", stack, "--sigma", 1.5, "--upsample", 2, "-o", "x.tif", "--spikes", "s.csv"
+        "deconvolve", stack, "--sigma", 1.5, "--upsample", 3, "-o", "x.tif", "--spikes", "s.csv"
     )
     assert code == 0
-    assert "9 sources" in out
-    assert tifffile.imread("x.tif").shape == (3, 64, 64)
+    assert "3 frames" in out
+    amplitudes = np.genfromtxt("s.csv", delimiter=",", names=True)["amplitude"]
+    assert (amplitudes > 2000).sum() == 9
+    assert tifffile.imread("x.tif").shape == (3, 96, 96)
     assert Path("s.csv").read_text().startswith("frame,y,x,amplitude")
 
 

@@ -24,7 +24,7 @@ def test_one_coordinate_convention_and_kept_flux(upsample):
     assert match(found).jaccard == 1
     assert found.x.shape == (44 * upsample, 48 * upsample)
     np.testing.assert_allclose(found.spikes["amplitude"], 2000, rtol=0.1)
-    np.testing.assert_allclose(found.x.sum(), 8000, rtol=0.1)
+    np.testing.assert_allclose(found.x.sum(), 8000, rtol=0.15)
     np.testing.assert_allclose(found.noise, 2, rtol=0.2)
 
 

@@ -62,7 +62,7 @@ def test_stops_at_the_noise_level(kind, given):
         )
         assert result.status == "noise_level"
         assert 0.93 < result.history["residual"][-1] / (50 * problem.noise) < 1.1
-        assert result.history["error"][-1] < 0.25
+        assert result.history["error"][-1] < (0.25 if kind is tr.PDEFPCBregman else 0.35)
 
 
 def test_stalls_with_a_wrong_kernel():

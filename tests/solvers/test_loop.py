@@ -116,7 +116,7 @@ def test_divergence_is_reported_and_spares_the_others(kind):
 @every_solver
 def test_a_graph_is_built_only_on_request(kind):
     problem = scene()
-    solver, y = kind(problem.operator, max_iter=12), problem.y.clone()
+    solver, y = kind(problem.operator, max_iter=70), problem.y.clone()
     assert solver(y).grad_fn is None
     assert torch.equal(y, problem.y)
     solver(y.requires_grad_()).sum().backward()

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from torchrecon.cli.options import check_outputs, numbers
+
 
 def deconvolve(
     source: Annotated[Path, typer.Argument(metavar="INPUT", help="A TIFF or NPY file.")],
@@ -27,13 +29,10 @@ def deconvolve(
         raise ValueError("give either --sigma or --kernel")
     if output is None and spikes is None:
         output, spikes = Path(f"{source.stem}_sparse.tif"), Path(f"{source.stem}_spikes.csv")
-    for target in (output, spikes):
-        if (
-            target
-            and target.exists()
-            and any(path and path.exists() and target.samefile(path) for path in (source, kernel))
-        ):
-            raise ValueError(f"{target} is an input: choose another name for the output")
+    check_outputs([output, spikes], [source, kernel])
+    if output and output.suffix.lower() not in (".tif", ".tiff", ".npy"):
+        raise ValueError(f"cannot write {output}: end its name in .tif or .npy")
+    widths = numbers(sigma, "--sigma")
 
     import numpy as np
     from rich.console import Console
@@ -44,13 +43,13 @@ def deconvolve(
     from torchrecon.io.formats import write
 
     data, start = tr.io.read(source).data, time.perf_counter()
-    widths = None if sigma is None else [float(word) for word in sigma.split(",")]
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Deconvolving", total=None)
         found = tr.deconvolve(
             data,
             tr.io.read(kernel).data if kernel else None,
-            sigma=widths[0] if widths and len(widths) == 1 else widths,
+            sigma=widths,
             upsample=upsample,
             callbacks=[tr.TensorBoardLogger(logdir)] if logdir else [],
             progress=lambda done, total: bar.update(task, completed=done, total=total),
@@ -69,5 +68,6 @@ def deconvolve(
                 comments="",
             )
     print(
-        f"{len(found.spikes)} sources in {found.noise.numel()} frames, in {time.perf_counter() - start:.1f} s; noise {found.noise.median():.3g}"
+        f"{len(found.spikes)} sources in {found.noise.numel()} frames, in "
+        f"{time.perf_counter() - start:.1f} s; noise {found.noise.median():.3g}"
     )

@@ -11,7 +11,8 @@ class Recording:
 
     Attributes:
         data: The values, in the file's dtype.
-        axes: A letter for each axis, such as "TYX"; Q stands for an axis that the file does not name.
+        axes: A letter for each axis, such as "TYX"; Q stands for an axis that the file does not
+            name.
         spacing: The distance between samples along the axes for which the file gives one.
     """
 

@@ -12,17 +12,19 @@ def comparison(problem: Problem, results: Mapping[str, Result]) -> Figure:
     """A 2-D scene's data, each solver's answer with the truth circled, and the error curves."""
     figure = Figure(figsize=(3.1 * (len(results) + 2), 3.3), layout="constrained")
     *panels, curves = figure.subplots(1, len(results) + 2)
-    rows, columns = problem.x.nonzero().T
+    rows, columns = problem.x.numpy().nonzero()
     images = {"Blurred data": problem.y} | {
         f"{name}, {r.iterations} steps": r.x for name, r in results.items()
     }
     for panel, (title, image) in zip(panels, images.items(), strict=True):
-        panel.imshow(image, cmap="magma")
+        panel.imshow(image.numpy(), cmap="magma")
         panel.scatter(columns, rows, s=130, facecolors="none", edgecolors="cyan", linewidths=0.7)
         panel.set(title=title, xticks=[], yticks=[])
     for name, result in results.items():
         curves.loglog(
-            range(1, result.iterations + 1), result.history["error"].clamp(min=1e-7), label=name
+            range(1, result.iterations + 1),
+            result.history["error"].clamp(min=1e-7).numpy(),
+            label=name,
         )
     curves.set(xlabel="Step", title="Relative error")
     curves.legend()

@@ -20,7 +20,8 @@ class TensorBoardLogger(Callback):
 
     For a batch, those tags hold the mean; "residual/max" and so on hold the worst problem, and
     "residual/0", "residual/1", … the first few. Pictures of the iterate are taken ever less often,
-    and at the end. A second run on one logger goes to the subfolder "2", unless it resumes the first.
+    and at the end. A second run on one logger goes to the subfolder "2", unless it resumes the
+    first.
 
     Args:
         logdir: The run's folder.

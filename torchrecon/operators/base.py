@@ -81,7 +81,8 @@ class Operator(nn.Module):
     def _require_shape(self, tensor: Tensor, shape: Sequence[int], name: str) -> None:
         if tuple(tensor.shape[max(0, tensor.ndim - len(shape)) :]) != tuple(shape):
             raise ValueError(
-                f"{type(self).__name__} needs {name} to end in the shape {tuple(shape)}, but it has the shape {tuple(tensor.shape)}"
+                f"{type(self).__name__} needs {name} to end in the shape {tuple(shape)}, but it "
+                f"has the shape {tuple(tensor.shape)}"
             )
 
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -31,7 +31,8 @@ class Convolution(Operator):
     """True convolution in 1 to 3 dimensions: y[i] = Σ_t kernel[t] · x[i·stride + origin − t].
 
     x has the shape (*batch, *shape), with one axis of `shape` for each axis of the kernel. The
-    defaults equal `scipy.signal.convolve(x, kernel, mode="same")`. The result has the precision of x.
+    defaults equal `scipy.signal.convolve(x, kernel, mode="same")`. The result has the precision of
+    x.
 
     Args:
         kernel: Real or complex taps. Pass an `nn.Parameter` to learn them.
@@ -60,7 +61,8 @@ class Convolution(Operator):
         taps = as_float_tensor(kernel, "kernel")
         if not 1 <= taps.ndim <= 3 or taps.numel() == 0:
             raise ValueError(
-                f"kernel must have 1 to 3 axes and at least one tap, not the shape {tuple(taps.shape)}"
+                "kernel must have 1 to 3 axes and at least one tap, not the shape "
+                f"{tuple(taps.shape)}"
             )
         require_finite(taps, "kernel")
         if not taps.is_meta and not taps.any():
@@ -82,11 +84,15 @@ class Convolution(Operator):
         )
         if any(o >= size for o, size in zip(self.origin, taps.shape, strict=True)):
             raise ValueError(
-                f"origin {self.origin} must be an index into the kernel, of shape {tuple(taps.shape)}"
+                f"origin {self.origin} must be an index into the kernel, of shape "
+                f"{tuple(taps.shape)}"
             )
 
     def extra_repr(self) -> str:
-        return f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}, origin={self.origin}, stride={self.stride}"
+        return (
+            f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}, "
+            f"origin={self.origin}, stride={self.stride}"
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._prepare(x, "x")
@@ -111,7 +117,8 @@ class Convolution(Operator):
         values = as_float_tensor(values, name)
         if values.ndim < self.ndim or 0 in values.shape:
             raise ValueError(
-                f"a {self.ndim}-D kernel needs {name} to have at least {self.ndim} axes, none of them empty, but it has the shape {tuple(values.shape)}"
+                f"a {self.ndim}-D kernel needs {name} to have at least {self.ndim} axes, none of "
+                f"them empty, but it has the shape {tuple(values.shape)}"
             )
         dtype = torch.promote_types(
             values.dtype, torch.complex64 if self.kernel.is_complex() else torch.float32
@@ -129,7 +136,8 @@ class Convolution(Operator):
             n < size for n, size in zip(shape, kernel.shape, strict=True)
         ):
             raise ValueError(
-                f"boundary='valid' needs a signal {shape} no smaller than the kernel {geometry.taps}: use another boundary"
+                f"boundary='valid' needs a signal {shape} no smaller than the kernel "
+                f"{geometry.taps}: use another boundary"
             )
         # Factors would cut the kernel's gradient.
         can_factorize = not (is_traced(kernel) or kernel.is_complex() or kernel.is_meta)

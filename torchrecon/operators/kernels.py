@@ -53,7 +53,8 @@ def ricker_kernel(frequency: float, size: int | None = None) -> Tensor:
     """
     if not 0 < frequency < 0.5:
         raise ValueError(
-            f"frequency must be between 0 and 0.5 cycles a sample, not {frequency}: multiply hertz by the sample interval"
+            f"frequency must be between 0 and 0.5 cycles a sample, not {frequency}: multiply "
+            "hertz by the sample interval"
         )
     u = (
         math.pi

@@ -26,7 +26,8 @@ def noise_level(
 ) -> Tensor:
     """Each problem's noise deviation, from the median of its high-order differences.
 
-    Samples that are not `taken` are skipped. An estimate that the signal's `leak` could explain is 0.
+    Samples that are not `taken` are skipped. An estimate that the signal's `leak` could explain is
+    0.
     """
     shape = y.shape[-ndim:]
     level = _estimate(y, [min(_ORDERS[ndim], n // 3) for n in shape], leak, taken)

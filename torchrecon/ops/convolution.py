@@ -137,7 +137,7 @@ class Spectral:
             kernel = kernel.new_zeros(shape).index_add(axis, places, kernel)
             self.size.append(size)
             window.append(slice(0, geometry.extended(axis) - taps + 1, geometry.stride[axis]))
-        self.window = (..., *window)
+        self.window: Any = (..., *window)
         transform = torch.fft.fftn if kernel.is_complex() else torch.fft.rfftn
         self.spectrum = transform(kernel)
         self.adjoint_spectrum = self.spectrum.conj().resolve_conj()
@@ -158,5 +158,7 @@ class Spectral:
             fine = y.new_zeros(*y.shape[: -len(self.size)], *self.size)
             fine[self.window] = y
             y = fine
-        x = self._filter(y, self.adjoint_spectrum)[(..., *[slice(n) for n in self.lengths])]
+        x = self._filter(y, self.adjoint_spectrum)
+        for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
+            x = x.narrow(axis, 0, length)
         return fold(x, self.geometry) if self.extends else x

@@ -1,5 +1,7 @@
 """The update that every ℓ1 thresholding solver makes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -52,5 +54,5 @@ def descend(
     for axis in range(-ndim, 0):
         wrapped = torch.arange(-_REACH, x.shape[axis] + _REACH, device=x.device) % x.shape[axis]
         x, gradient = x.index_select(axis, wrapped), gradient.index_select(axis, wrapped)
-    inside = (..., *[slice(_REACH, -_REACH)] * ndim)
+    inside: Any = (..., *[slice(_REACH, -_REACH)] * ndim)
     return single.descend(x, gradient, step, threshold, dt, nonneg, limiter)[inside]

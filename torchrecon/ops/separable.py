@@ -1,7 +1,7 @@
 """Convolution with a kernel that is an outer product, one axis at a time."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -22,8 +22,8 @@ def factorize(kernel: Tensor) -> list[np.ndarray] | None:
     """One vector an axis whose outer product is the real kernel to within rounding, or None."""
     values = kernel.numpy(force=True).astype(np.float64)
     sizes = np.abs(values)
-    peak = np.unravel_index(sizes.argmax(), values.shape)
-    factors, product = [], np.float64(1)
+    peak: Any = np.unravel_index(sizes.argmax(), values.shape)
+    factors, product = [], np.ones(())
     for axis in range(values.ndim):
         line = values[(*peak[:axis], slice(None), *peak[axis + 1 :])]
         factors.append(line / (values[peak] or 1.0) if axis else line)

@@ -21,7 +21,8 @@ def transport(
 
     Args:
         v, p: Real tensors of shape (*batch, *shape).
-        dt: The time step: a number, or a tensor that broadcasts against `v` with one value a problem.
+        dt: The time step: a number, or a tensor that broadcasts against `v` with one value a
+            problem.
         ndim: How many trailing axes are space; all of them by default.
         limiter: Scale a cell's outflows so that it gives no more than it has. No sign then flips,
             and ‖v‖₁ is kept for any dt. False gives the paper's scheme.

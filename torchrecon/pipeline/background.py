@@ -11,7 +11,8 @@ _CLIPPING_ROUNDS = 10
 
 
 class Smoother:
-    """Fits a local plane to weighted frames of shape (frames, *shape), in time linear in their size.
+    """Fits a local plane to weighted frames of shape (frames, *shape), in time linear in their
+    size.
 
     A plane, unlike a local mean, follows a ramp right up to the border.
     """

@@ -112,6 +112,7 @@ def _solve(
     valid = np.isfinite(frames)
     frames = np.where(valid, frames, 0).astype(np.float64)
     noise = noise_level(torch.from_numpy(frames), psf.ndim, taken=torch.from_numpy(valid)).numpy()
+    noise = np.maximum(noise, 1e-7 * np.abs(frames).reshape(len(frames), -1).max(1))
     background = first_background(frames, valid, noise, psf.widths, nonneg)
     y = torch.from_numpy((frames - background) * valid).float()
     operator = Mask(valid, ndim=psf.ndim) @ psf.operator(upsample)

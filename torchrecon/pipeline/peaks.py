@@ -27,5 +27,5 @@ def find_peaks(x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarra
         centroids.append(
             np.stack([np.bincount(owner, mass * column) for column in cells.T], 1) / total[:, None]
         )
-        sums.append(sign * total)
+        sums.append(sign * total.astype(np.float64))
     return np.concatenate(centroids), np.concatenate(sums)

@@ -48,7 +48,8 @@ class Solver(nn.Module, Generic[S]):
         super().__init__()
         if not isinstance(operator, Operator):
             raise TypeError(
-                f"a solver needs an operator such as tr.Convolution(kernel), not {type(operator).__name__}"
+                "a solver needs an operator such as tr.Convolution(kernel), not "
+                f"{type(operator).__name__}"
             )
         require_positive(tol, "tol", or_zero=True)
         self.operator = operator
@@ -156,7 +157,8 @@ class Solver(nn.Module, Generic[S]):
         y = as_float_tensor(y, "y")
         if y.ndim < self._data_ndim or y.numel() == 0:
             raise ValueError(
-                f"y must have at least {self._data_ndim} axes, none of them empty, but it has the shape {tuple(y.shape)}"
+                f"y must have at least {self._data_ndim} axes, none of them empty, but it has the "
+                f"shape {tuple(y.shape)}"
             )
         return y.float() if y.element_size() == 2 else y
 
@@ -165,7 +167,8 @@ class Solver(nn.Module, Generic[S]):
         size = batch.norm(y, self._data_ndim)
         if like.shape[: like.ndim - self._ndim] != size.shape:
             raise ValueError(
-                f"the operator holds a batch of problems, {tuple(like.shape[: -self._ndim])}, that y of shape {tuple(y.shape)} lacks"
+                f"the operator holds a batch of problems, {tuple(like.shape[: -self._ndim])}, "
+                f"that y of shape {tuple(y.shape)} lacks"
             )
         if x0 is None:
             x, residual, misfit = torch.zeros_like(like), -y, size
@@ -209,7 +212,8 @@ def each_problem(value: float | Tensor, like: Tensor, name: str) -> Tensor:
         value = value[..., 0]
     if not _fits(value, like):
         raise ValueError(
-            f"{name} of shape {tuple(value.shape)} must be one number, or one a problem: {tuple(like.shape)}"
+            f"{name} of shape {tuple(value.shape)} must be one number, or one a problem: "
+            f"{tuple(like.shape)}"
         )
     return value.to(like).expand_as(like)
 

@@ -27,7 +27,8 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
 
     From b = y, each iteration is x ← shrink(x − step · Aᴴ(Ax − b), threshold), and after every
     `inner_steps` of them b ← b + y − Ax. y has the shape (*batch, *data shape). A problem has
-    converged when ‖Ax − y‖₂ ≤ tol · ‖y‖₂. It also stops at the noise level, or when its residual stalls.
+    converged when ‖Ax − y‖₂ ≤ tol · ‖y‖₂. It also stops at the noise level, or when its residual
+    stalls.
 
     Args:
         step: δ, by default 1.8/‖A‖².
@@ -161,7 +162,8 @@ class PDEFPCBregman(FPCBregman):
 
     With p = Aᴴ(Ax − b), each iteration is x ← shrink(transport(x − step · p, p, dt), threshold).
     With the default threshold and clean data it also tries an exact fit on the support found so
-    far, and stops if that is sparse and within `tol`. The other arguments are those of `FPCBregman`.
+    far, and stops if that is sparse and within `tol`. The other arguments are those of
+    `FPCBregman`.
 
     Args:
         dt: The transport's time step; by default it follows the data and the kernel's slope.

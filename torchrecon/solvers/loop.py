@@ -107,6 +107,9 @@ def _judge(solver: "Solver[Any]", state: S, running: Tensor, goal: Tensor, steps
         )
     if diverged.any():
         code = code.masked_fill(diverged, Status.DIVERGED)
-        message = f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, or leave them out"
+        message = (
+            f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, "
+            "or leave them out"
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     return replace(state, code=code, steps=state.steps + steps)

@@ -68,7 +68,8 @@ class Result:
     Attributes:
         state: The last state. Pass it as `x0` to go on.
         history: "residual" (‖Ax − y‖₂), "l1" and, given the truth, "error" (relative ℓ2), each of
-            shape (iterations of this call, *batch). A problem that has stopped repeats its last value.
+            shape (iterations of this call, *batch). A problem that has stopped repeats its last
+            value.
     """
 
     state: State
@@ -105,4 +106,7 @@ class Result:
         return np.asarray(_STATUS_NAMES[self.state.code.numpy(force=True)])
 
     def __repr__(self) -> str:
-        return f"Result(status={self.status!r}, iterations={self.iterations}, x of shape {tuple(self.x.shape)})"
+        return (
+            f"Result(status={self.status!r}, iterations={self.iterations}, x of shape "
+            f"{tuple(self.x.shape)})"
+        )

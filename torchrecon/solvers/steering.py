@@ -14,7 +14,8 @@ from torchrecon.solvers.thresholding import ThresholdState
 MOST_LOWERING = 33
 # A residual within this factor of the noise's norm may be noise alone.
 _NOISE_MARGIN = 1.15
-# The misfit over the best so far: above the first, progress is slow; above the second, there is none.
+# The misfit over the best so far: above the first, progress is slow; above the second, there is
+# none.
 _SLOW, _NO_PROGRESS = 0.6, 0.98
 _LEAST_PATIENCE = 300
 # Below this share of y, a white residual may be rounding.
@@ -35,7 +36,9 @@ class BregmanState(ThresholdState):
 
 
 def hidden_noise(operator: Operator, state: BregmanState) -> Tensor:
-    """The deviation of noise that the signal hid in y, where the residual is now that noise; else 0."""
+    """The deviation of noise that the signal hid in y, where the residual is now that noise; else
+    0.
+    """
     unexplained = (
         (state.code == Status.RUNNING)
         & (state.noise_norm == 0)

@@ -29,10 +29,10 @@ def _call_job(typer: Any, job: Any, frame: Any, part: Any, parts: Any) -> Any:
 @threaded
 def _fan_out(job: int, frame: int, parts: int) -> None:
     if parts == 1:  # keeps clear of the thread pool, which a forked process must not touch
-        _call_job(job, frame, 0, 1)  # type: ignore[call-arg]
+        _call_job(job, frame, 0, 1)
     else:
         for part in prange(parts):
-            _call_job(job, frame, part, parts)  # type: ignore[call-arg]
+            _call_job(job, frame, part, parts)
 
 
 @intrinsic

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
@@ -20,10 +20,8 @@ _pool_in_use = threading.Lock()
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        try:
+        with suppress(RuntimeError):  # no writable cache folder: compile in each process
             compiled.enable_caching()
-        except RuntimeError:  # no writable cache folder: compile in each process
-            pass
         return compiled
 
     return decorate
