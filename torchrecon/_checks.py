@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -73,3 +74,20 @@ def per_axis(value: Any, ndim: int, name: str) -> tuple[Any, ...]:
     if len(values) != ndim:
         raise ValueError(f"{name} needs one value, or {ndim} (one an axis), not {len(values)}")
     return values
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """A shape, from one length or several."""
+    return tuple(
+        require_count(n, "each length of shape") for n in (shape if np.ndim(shape) else [shape])
+    )
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """Import an optional package, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this needs the package {module}: run pip install "torchrecon[{extra}]"'
+        ) from error

@@ -1,14 +1,28 @@
 """Linear operators: what was measured."""
 
 from torchrecon.operators.base import Operator
+from torchrecon.operators.check import check_operator
 from torchrecon.operators.convolution import Convolution
+from torchrecon.operators.difference import FiniteDifference
+from torchrecon.operators.foreign import as_operator
+from torchrecon.operators.fourier import Fourier
+from torchrecon.operators.function import FunctionOperator
 from torchrecon.operators.kernels import gaussian_kernel, ricker_kernel, rise_decay_kernel
 from torchrecon.operators.mask import Mask
+from torchrecon.operators.matrix import Matrix
+from torchrecon.operators.wavelet import Wavelet
 
 __all__ = [
     "Convolution",
+    "FiniteDifference",
+    "Fourier",
+    "FunctionOperator",
     "Mask",
+    "Matrix",
     "Operator",
+    "Wavelet",
+    "as_operator",
+    "check_operator",
     "gaussian_kernel",
     "ricker_kernel",
     "rise_decay_kernel",

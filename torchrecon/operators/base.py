@@ -19,11 +19,15 @@ _NORM_MARGIN = 1.01
 _GRAM_BUDGET = 1 << 24
 
 
+class NoAdjointError(ValueError, NotImplementedError):
+    """An operator has only a forward map."""
+
+
 class Operator(nn.Module):
     """A linear map y = Ax on the last `ndim` axes; any axes before those are a batch.
 
     A subclass passes `ndim` (and `out_ndim`, where y has another number of axes) and defines
-    `forward` and `adjoint`. `B @ A` applies A and then B.
+    `forward` and `adjoint`. `B @ A` applies A and then B, and `A.H` is the adjoint as an operator.
 
     Example:
         >>> class Double(tr.Operator):
@@ -44,7 +48,9 @@ class Operator(nn.Module):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᴴy."""
-        raise NotImplementedError(f"{type(self).__name__} must define adjoint")
+        raise NoAdjointError(
+            f"{type(self).__name__} has no adjoint: define one, or wrap it in a FunctionOperator"
+        )
 
     def normal(self, x: Tensor) -> Tensor:
         """AᴴAx."""
@@ -53,20 +59,29 @@ class Operator(nn.Module):
     def norm(self, like: Tensor) -> Tensor:
         """‖A‖, estimated from above, for an unknown with the shape, dtype and device of `like`."""
         shape = tuple(like.shape[like.ndim - self.ndim :])
+        if self._is_volatile():
+            return self._norm(shape, like)
         key = ("norm", shape, like.dtype, like.device)
         return self._cache.get(key, self._tensors(), lambda: self._norm(shape, like))
+
+    @property
+    def H(self) -> "Operator":
+        """Aᴴ as an operator."""
+        return _Adjoint(self)
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
             raise TypeError("`B @ A` composes two operators; to apply one to a tensor, write A(x)")
         return Composition(self, inner)
 
-    def _keep(self, name: str, tensor: Tensor) -> None:
+    def _keep(self, name: str, tensor: Tensor, copy: bool = True) -> None:
         """Hold a tensor as a parameter if it is one, and otherwise as a buffer of our own."""
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:
-            self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+            self.register_buffer(
+                name, tensor.clone() if copy and not tensor.requires_grad else tensor
+            )
 
     def _tensors(self) -> list[Tensor]:
         own = [t for t in (*self._parameters.values(), *self._buffers.values()) if t is not None]
@@ -123,6 +138,26 @@ class Operator(nn.Module):
     def _circular(self) -> bool:
         """Whether the unknown's borders join up."""
         return False
+
+    def _require_linear(self) -> None:
+        """Refuse a map that is known not to be linear."""
+        for child in self._modules.values():
+            if isinstance(child, Operator):
+                child._require_linear()
+
+    def _is_volatile(self) -> bool:
+        """Whether it may change while its tensors do not, so that nothing can be cached."""
+        return any(
+            isinstance(child, Operator) and child._is_volatile() for child in self._modules.values()
+        )
+
+    def _unknown(self, y: Tensor) -> Tensor:
+        """Zeros like the unknown for this data."""
+        return torch.zeros_like(self.adjoint(y))
+
+    def _dense(self, like: Tensor) -> Tensor | None:
+        """The matrix in the precision of `like`, if it is stored."""
+        return None
 
     def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
         """A separable convolution and a mask after it that make up this operator, if any."""
@@ -184,5 +219,20 @@ class Composition(Operator):
     def _circular(self) -> bool:
         return self.inner._circular
 
+    def _unknown(self, y: Tensor) -> Tensor:
+        return self.inner._unknown(self.outer._unknown(y))
+
     def _weights(self) -> Tensor | None:
         return self.outer._weights()
+
+
+class _Adjoint(Operator):
+    def __init__(self, source: Operator) -> None:
+        super().__init__(source.out_ndim, source.ndim)
+        self.source = source
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.source.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.source(y)

@@ -1,0 +1,102 @@
+"""Operators of other libraries. None of those libraries is imported here."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchrecon._checks import as_float_tensor, as_shape
+from torchrecon.operators.base import Operator
+from torchrecon.operators.function import FunctionOperator
+from torchrecon.operators.matrix import Matrix, is_scipy_sparse
+
+
+def as_operator(obj: Any, shape: Sequence[int] | None = None) -> Operator:
+    """An `Operator` for a matrix, a SciPy or pylops `LinearOperator`, or a deepinv `LinearPhysics`.
+
+    Solvers call this on their first argument. `shape` is that of one unknown. By default it is
+    (columns,) for SciPy, `dims` for pylops, and any (channels, height, width) for deepinv.
+
+    Example:
+        >>> from scipy.sparse.linalg import aslinearoperator
+        >>> tr.as_operator(aslinearoperator(2 * torch.eye(2).numpy())).adjoint(torch.ones(2))
+        tensor([2., 2.])
+    """
+    if hasattr(obj, "A") and hasattr(obj, "A_adjoint"):
+        return _Physics(obj, None if shape is None else as_shape(shape))
+    if hasattr(obj, "matvec") and hasattr(obj, "rmatvec"):
+        products = _Products(obj, as_shape(shape or getattr(obj, "dims", obj.shape[1:])))
+        return FunctionOperator(
+            products.forward, products.shape, products.adjoint if products.has_adjoint() else None
+        )
+    if shape is not None:
+        raise ValueError(f"{type(obj).__name__} has a shape of its own: leave out shape")
+    if isinstance(obj, Operator):
+        return obj
+    if isinstance(obj, Tensor | np.ndarray) or is_scipy_sparse(obj):
+        return Matrix(obj)
+    raise TypeError(
+        f"{type(obj).__name__} is no linear operator: use tr.Convolution(kernel), "
+        "tr.Matrix(matrix) or tr.FunctionOperator(function, shape)"
+    )
+
+
+class _Products:
+    """The products of a `LinearOperator`, on arrays with their own axes."""
+
+    def __init__(self, source: Any, shape: tuple[int, ...]) -> None:
+        if math.prod(shape) != source.shape[1]:
+            raise ValueError(
+                f"shape {shape} does not hold the operator's {source.shape[1]} columns"
+            )
+        self.source, self.shape = source, shape
+        self.out_shape = tuple(getattr(source, "dimsd", source.shape[:1]))
+
+    def has_adjoint(self) -> bool:
+        try:
+            self.adjoint(np.zeros(self.out_shape, self.source.dtype))
+        except NotImplementedError:
+            return False
+        return True
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self.source.matvec(np.asarray(x).ravel()).reshape(self.out_shape)
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self.source.rmatvec(np.asarray(y).ravel()).reshape(self.shape)
+
+
+class _Physics(Operator):
+    """A deepinv physics, which wants exactly one batch axis and its own precision."""
+
+    def __init__(self, physics: Any, shape: tuple[int, ...] | None) -> None:
+        size = getattr(physics, "img_size", None)
+        if shape is None and isinstance(size, tuple | list) and len(size) >= 3:
+            shape = as_shape(size)
+        super().__init__(3 if shape is None else len(shape))
+        self.physics = physics
+        if shape is not None:
+            self.out_ndim = self(as_float_tensor(np.zeros(shape, np.float32), "x")).ndim
+
+    def _call(self, method: Any, values: Tensor, ndim: int) -> Tensor:
+        values = as_float_tensor(values, "the input")
+        if values.ndim < ndim:
+            raise ValueError(
+                f"this physics needs {ndim} axes, with channels first, not the shape "
+                f"{tuple(values.shape)}"
+            )
+        own = next(
+            (t.real.dtype for t in self._tensors() if t.real.is_floating_point()), values.real.dtype
+        )
+        problems = values.reshape(-1, *values.shape[-ndim:])
+        result = method(problems.to(own.to_complex() if values.is_complex() else own))
+        result = result.to(values.dtype.to_complex() if result.is_complex() else values.real.dtype)
+        return result.reshape(values.shape[:-ndim] + result.shape[1:])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._call(self.physics.A, x, self.ndim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._call(self.physics.A_adjoint, y, self.out_ndim)
