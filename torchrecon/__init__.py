@@ -17,16 +17,24 @@ if TYPE_CHECKING:
     from torchrecon.ops import transport as transport
     from torchrecon.pipeline import *  # noqa: F403
     from torchrecon.solvers import *  # noqa: F403
+    from torchrecon.terms import *  # noqa: F403
 
 __version__ = "0.1.0"
 
 _MODULES = ("io", "metrics", "ops", "problems")
 _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
-    "operators": "Convolution Mask Operator gaussian_kernel ricker_kernel rise_decay_kernel",
+    "operators": (
+        "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator Wavelet "
+        "as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel"
+    ),
     "ops": "shrink transport",
     "pipeline": "Deconvolution deconvolve",
-    "solvers": "Callback FISTA FPCBregman ISTA PDEFPCBregman Result Solver State",
+    "solvers": (
+        "Callback FISTA FPCBregman ISTA Lasso LinearizedBregman MotionFlow NumericalGradISTA "
+        "PDEFPCBregman Result Solver State"
+    ),
+    "terms": "GroupL1 Penalty RowSparse WeightedL1",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

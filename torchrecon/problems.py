@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.operators import Convolution, Operator, gaussian_kernel
+from torchrecon.operators import Convolution, Matrix, Operator, gaussian_kernel
 
-__all__ = ["Problem", "blurred_spikes", "spikes"]
+__all__ = ["Problem", "blurred_spikes", "compressed", "spikes"]
 
 
 @dataclass(frozen=True)
@@ -89,3 +89,31 @@ def blurred_spikes(
     noise = float(y.square().mean().sqrt()) * 10 ** (-snr / 20)
     draws = np.random.default_rng([seed, 1]).standard_normal(y.shape)
     return Problem(operator, x, y + noise * torch.from_numpy(draws).to(dtype), noise)
+
+
+def compressed(
+    rows: int = 750,
+    columns: int = 1250,
+    count: int = 50,
+    *,
+    outliers: float = 0.0,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float32,
+) -> Problem:
+    """`count` Gaussian non-zeros, measured by a Gaussian matrix whose columns have about unit norm.
+
+    A share `outliers` of the measurements is off by about ten times the largest measurement.
+
+    Example:
+        >>> tr.problems.compressed(30, 50, 3).y.shape
+        torch.Size([30])
+    """
+    random = np.random.default_rng(seed)
+    matrix = torch.from_numpy(random.standard_normal((rows, columns), np.float32)).to(dtype)
+    operator, x = Matrix(matrix.div_(rows**0.5)), torch.zeros(columns, dtype=dtype)
+    x[random.choice(columns, count, replace=False)] = torch.from_numpy(
+        random.standard_normal(count)
+    ).to(dtype)
+    y, wrong = operator(x), random.choice(rows, round(outliers * rows), replace=False)
+    y[wrong] += 10 * y.abs().max() * torch.from_numpy(random.standard_normal(len(wrong))).to(dtype)
+    return Problem(operator, x, y)

@@ -1,7 +1,8 @@
 """Tensor ops: a plain-torch definition each, and tuned versions that mean the same."""
 
+from torchrecon.ops.central import central_difference
 from torchrecon.ops.dispatch import plain
 from torchrecon.ops.shrinkage import shrink
 from torchrecon.ops.transportation import transport
 
-__all__ = ["plain", "shrink", "transport"]
+__all__ = ["central_difference", "plain", "shrink", "transport"]

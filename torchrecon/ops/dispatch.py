@@ -42,3 +42,14 @@ def backend(first: Tensor, *others: Tensor | None) -> Literal["plain", "cpu", "c
     if first.numel() == 0 or torch.autograd.forward_ad._current_level >= 0:
         return "plain"
     return "cpu" if first.is_cpu else "plain"
+
+
+def can_ask(tensor: Tensor, step: int = 0) -> bool:
+    """Whether a loop may read a value at this step: that is free on the CPU, but stalls a GPU."""
+    if (
+        tensor.is_meta
+        or torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+    ):
+        return False
+    return tensor.is_cpu or step % 25 == 24

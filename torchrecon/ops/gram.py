@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_SWEEPS = 300
+
 
 class Gram(NamedTuple):
     """G[i, j] = Π over axes of factors[axis][rows[axis][i], rows[axis][j]], in float64.
@@ -18,11 +20,18 @@ class Gram(NamedTuple):
     def dense(cls, matrix: np.ndarray) -> "Gram":
         return cls((np.ascontiguousarray(matrix, np.float64),), (np.arange(len(matrix)),))
 
+    def matrix(self) -> np.ndarray:
+        """G itself."""
+        if len(self.factors) == 1 and np.array_equal(self.rows[0], np.arange(len(self.factors[0]))):
+            return self.factors[0]
+        return np.prod([f[np.ix_(r, r)] for f, r in zip(self.factors, self.rows, strict=True)], 0)
+
 
 def signed_fit(gram: Gram, x: np.ndarray, gradient: np.ndarray, least_share: float) -> np.ndarray:
     """Minimise a quadratic with this Hessian and this gradient at x, keeping each entry's sign.
 
-    Entries that end below `least_share` of the largest are dropped, and the rest fitted again.
+    Entries that end below `least_share` of the largest are dropped, and the rest fitted again; a
+    negative share skips that.
     """
     from torchrecon.ops.cpu import active_set
 
@@ -33,3 +42,24 @@ def signed_fit(gram: Gram, x: np.ndarray, gradient: np.ndarray, least_share: flo
     return active_set.signed_fit(
         factors, rows, x.astype(np.float64), gradient.astype(np.float64), least_share
     )
+
+
+def small_lasso(
+    gram: Gram, x: np.ndarray, gradient: np.ndarray, lam: np.ndarray, nonneg: bool, slack: float
+) -> np.ndarray:
+    """Minimise a quadratic with this Hessian and this gradient at x, plus Σ lam·|x|.
+
+    Coordinate descent goes first, until the optimality conditions hold to slack·lam. Where columns
+    are too alike for it to get there, an active-set method takes over.
+    """
+    from torchrecon.ops.cpu.coordinate import coordinate_descent
+
+    matrix, x, gradient = gram.matrix(), x.astype(np.float64), gradient.astype(np.float64)
+    if coordinate_descent(matrix, x, gradient, lam, nonneg, slack, _SWEEPS):
+        return x
+    signs = np.ones_like(x) if nonneg else np.where(x != 0, np.sign(x), -np.sign(gradient))
+    # `signed_fit` reads the signs from x, those of its zeros included.
+    fit = signed_fit(gram, np.copysign(x, signs), gradient + lam * signs, -1.0)
+    move = fit - x
+    change = move @ (gradient + matrix @ move / 2) + lam @ (np.abs(fit) - np.abs(x))
+    return fit if change < 0 else x

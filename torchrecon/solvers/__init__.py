@@ -5,6 +5,23 @@ from torchrecon.solvers.bregman import FPCBregman, PDEFPCBregman
 from torchrecon.solvers.callback import Callback
 from torchrecon.solvers.fista import FISTA
 from torchrecon.solvers.ista import ISTA
+from torchrecon.solvers.lasso import Lasso
+from torchrecon.solvers.linearized import LinearizedBregman
+from torchrecon.solvers.motion import MotionFlow
+from torchrecon.solvers.numerical import NumericalGradISTA
 from torchrecon.solvers.state import Result, State
 
-__all__ = ["FISTA", "ISTA", "Callback", "FPCBregman", "PDEFPCBregman", "Result", "Solver", "State"]
+__all__ = [
+    "FISTA",
+    "ISTA",
+    "Callback",
+    "FPCBregman",
+    "Lasso",
+    "LinearizedBregman",
+    "MotionFlow",
+    "NumericalGradISTA",
+    "PDEFPCBregman",
+    "Result",
+    "Solver",
+    "State",
+]

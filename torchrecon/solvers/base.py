@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Generic
 
 import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import as_float_tensor, require_count, require_finite, require_positive
-from torchrecon.operators import Operator
+from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.solvers import loop
 from torchrecon.solvers.callback import Callback, EachIterate
@@ -29,7 +30,7 @@ class Solver(nn.Module, Generic[S]):
     on its own. The module keeps nothing from a run.
 
     Args:
-        operator: A.
+        operator: A, or anything that `as_operator` takes.
         max_iter: The most iterations; None takes the solver's default.
         tol: The relative tolerance, whose meaning each solver states; 0 runs to `max_iter`.
 
@@ -46,13 +47,9 @@ class Solver(nn.Module, Generic[S]):
         self, operator: Operator, *, max_iter: int | None = None, tol: float | None = None
     ) -> None:
         super().__init__()
-        if not isinstance(operator, Operator):
-            raise TypeError(
-                "a solver needs an operator such as tr.Convolution(kernel), not "
-                f"{type(operator).__name__}"
-            )
         require_positive(tol, "tol", or_zero=True)
-        self.operator = operator
+        self.operator = as_operator(operator)
+        self.operator._require_linear()
         self.max_iter = (
             self._default_max_iter if max_iter is None else require_count(max_iter, "max_iter", 0)
         )
@@ -104,7 +101,7 @@ class Solver(nn.Module, Generic[S]):
                     pieces[name].append(trace)
                 for watcher in watchers:
                     watcher.update(state, traces)
-        return Result(state, {name: torch.cat(parts) for name, parts in pieces.items()})
+        return Result(state.x, state, {name: torch.cat(parts) for name, parts in pieces.items()})
 
     def iterate(self, y: Tensor, *, x0: Tensor | State | None = None) -> Iterator[S]:
         """Yield the state after every iteration, until every problem stops."""
@@ -189,9 +186,15 @@ class Solver(nn.Module, Generic[S]):
             "steps": torch.zeros_like(size, dtype=torch.int64),
         }
 
-    def _next_review(self, iteration: int) -> int:
+    def _moved_to(self, state: S, x: Tensor) -> S:
+        """The state one iteration on, at x."""
+        residual = self.operator(x) - state.y
+        misfit = batch.norm(residual.detach(), self._data_ndim)
+        return replace(state, x=x, residual=residual, misfit=misfit, iteration=state.iteration + 1)
+
+    def _next_review(self, state: S) -> int:
         """The iteration of the first review after this one. No block runs past a review."""
-        return iteration - iteration % 100 + 100
+        return state.iteration - state.iteration % 100 + 100
 
     def _review(self, state: S) -> S:
         """Stop or adjust the problems that still run, by tests too costly for every iteration."""

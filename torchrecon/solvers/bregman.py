@@ -11,10 +11,10 @@ from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
 from torchrecon.solvers import steering
 from torchrecon.solvers.base import Setting, each_problem
-from torchrecon.solvers.ista import noise_correlation
 from torchrecon.solvers.steering import BregmanState
 from torchrecon.solvers.support import finish_on_support
 from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.terms import Penalty
 
 # The default threshold over step · ‖Aᴴy‖∞, on clean data.
 _LEVEL_WITH_TRANSPORT, _LEVEL_WITHOUT = 0.1, 5.0
@@ -31,11 +31,12 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
     stalls.
 
     Args:
-        step: δ, by default 1.8/‖A‖².
+        step: δ, by default 1.8/‖A‖², or 1.2/‖A‖² for an odd number of inner steps.
         threshold: μ. The default follows the data, and is halved whenever progress slows.
         inner_steps: 1 gives Bregmanized operator splitting.
         noise: The noise's standard deviation. By default a convolution estimates it; 0 means none.
         nonneg: Keep x ≥ 0.
+        penalty: Another norm in place of ‖x‖₁.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=2)
@@ -58,24 +59,27 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         noise: Setting = None,
         *,
         nonneg: bool = False,
+        penalty: Penalty | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
     ) -> None:
-        super().__init__(operator, step=step, nonneg=nonneg, max_iter=max_iter, tol=tol)
+        super().__init__(
+            operator, step=step, nonneg=nonneg, penalty=penalty, max_iter=max_iter, tol=tol
+        )
         self._keep("threshold", threshold, or_zero=True)
         self._keep("noise", noise, or_zero=True)
         self.inner_steps = require_count(inner_steps, "inner_steps")
+        if self.inner_steps % 2:  # an odd number of overshoots adds up, instead of cancelling
+            self._step_gain = 1.2
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> BregmanState:
         y = self._data(y)
-        return self._begin(
-            y, x0, self.operator._noise_level(y) if self.noise is None else self.noise
-        )
+        return self._begin(y, x0, self._noise_level(y) if self.noise is None else self.noise)
 
     def _begin(self, y: Tensor, x0: Tensor | None, noise: float | Tensor) -> BregmanState:
         scales = self._scales(y)
         noise = each_problem(noise, scales.peak, "noise")
-        noise_peak = noise_correlation(self.operator, noise, scales.correlation)
+        noise_peak = self._noise_peak(noise, scales.correlation)
         unit = scales.step * scales.peak
         if self.threshold is not None:
             threshold = least = each_problem(self.threshold, unit, "threshold")
@@ -88,7 +92,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
             fields["dt"] = fields["dt"] * batch.ratio(
                 _LEVEL_WITH_TRANSPORT * unit, torch.maximum(threshold, _LEVEL_WITH_TRANSPORT * unit)
             )
-        noise_norm = noise.detach() * self.operator._measurements(y) ** 0.5
+        noise_norm = self._noise_norm(noise, y)
         # An estimate may be too high, and stopping early costs more than stopping late.
         fields["floor"] = noise_norm * (0.9 if self.noise is None else 1.0)
         return BregmanState(
@@ -125,9 +129,10 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
 
     @property
     def _tries_exact_fit(self) -> bool:
-        return self.tol > 0 and self.transport and self.threshold is None
+        return self.tol > 0 and self.transport and self.threshold is None and not self.penalty
 
-    def _next_review(self, iteration: int) -> int:
+    def _next_review(self, state: BregmanState) -> int:
+        iteration = state.iteration
         if self._tries_exact_fit and iteration < _FIRST_FIT:
             return _FIRST_FIT
         return iteration - iteration % self._period + self._period
@@ -138,7 +143,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
             state = finish_on_support(self.operator, state, state.noise_norm == 0, self.tol)
         if between:
             return state
-        if self.noise is None and (noise := steering.hidden_noise(self.operator, state)).any():
+        if self.noise is None and (noise := steering.hidden_noise(self, state)).any():
             if self.threshold is None:  # it was chosen for clean data: start again from x
                 fresh = replace(
                     self._begin(state.y, state.x, noise),
@@ -147,9 +152,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
                     best_iteration=state.steps,
                 )
             else:
-                fresh = replace(
-                    state, noise_norm=noise * self.operator._measurements(state.y) ** 0.5
-                )
+                fresh = replace(state, noise_norm=self._noise_norm(noise, state.y))
             return fresh.where(noise > 0, self._steer(state))
         return self._steer(state)
 
@@ -189,10 +192,19 @@ class PDEFPCBregman(FPCBregman):
         limiter: bool = True,
         *,
         nonneg: bool = False,
+        penalty: Penalty | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
     ) -> None:
         super().__init__(
-            operator, step, threshold, inner_steps, noise, nonneg=nonneg, max_iter=max_iter, tol=tol
+            operator,
+            step,
+            threshold,
+            inner_steps,
+            noise,
+            nonneg=nonneg,
+            penalty=penalty,
+            max_iter=max_iter,
+            tol=tol,
         )
         self._set_transport(True, dt, limiter)

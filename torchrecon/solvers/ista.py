@@ -1,6 +1,5 @@
 """Iterative soft thresholding."""
 
-import math
 from typing import Any
 
 import torch
@@ -10,17 +9,11 @@ from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
 from torchrecon.solvers.base import Setting, each_problem
-from torchrecon.solvers.thresholding import T, ThresholdingSolver, ThresholdState
+from torchrecon.solvers.thresholding import Scales, T, ThresholdingSolver, ThresholdState
+from torchrecon.terms import Penalty
 
 # Without measurable noise, λ is this share of the λ above which x = 0.
-_LEAST_LAM = 1e-3
-
-
-def noise_correlation(operator: Operator, noise: Tensor, like: Tensor) -> Tensor:
-    """About the largest |Aᴴe| that white noise e of this deviation gives: σ‖a‖√(2 ln n)."""
-    energy, _ = operator._spike_response(like)
-    unknowns = math.prod(like.shape[like.ndim - operator.ndim :])
-    return noise * (2 * math.log(max(unknowns, 2)) * energy).sqrt()
+LEAST_LAM = 1e-3
 
 
 class PenalizedSolver(ThresholdingSolver[T]):
@@ -28,17 +21,20 @@ class PenalizedSolver(ThresholdingSolver[T]):
 
     lam: Setting
 
-    def _penalized_fields(self, y: Tensor, x0: Tensor | None) -> dict[str, Any]:
+    def _lam(self, y: Tensor, correlation: Tensor, peak: Tensor, noise: Setting = None) -> Tensor:
+        if self.lam is not None:
+            return each_problem(self.lam, peak, "lam")
+        if noise is not None:
+            return self._noise_peak(each_problem(noise, peak, "noise"), correlation)
+        return torch.maximum(self._noise_peak(self._noise_level(y), correlation), LEAST_LAM * peak)
+
+    def _penalized_fields(
+        self, y: Tensor, x0: Tensor | None, scales: Scales | None = None
+    ) -> dict[str, Any]:
         y = self._data(y)
-        scales, lam = self._scales(y), self.lam
-        if lam is None:
-            noise = noise_correlation(
-                self.operator, self.operator._noise_level(y), scales.correlation
-            )
-            lam = torch.maximum(noise, _LEAST_LAM * scales.peak)
-        fields = self._threshold_fields(
-            y, x0, scales, scales.step * each_problem(lam, scales.peak, "lam")
-        )
+        scales = scales or self._scales(y)
+        threshold = scales.step * self._lam(y, scales.correlation, scales.peak)
+        fields = self._threshold_fields(y, x0, scales, threshold)
         return fields | {"scale": batch.norm(scales.correlation.detach(), self._ndim)}
 
 
@@ -53,6 +49,8 @@ class ISTA(PenalizedSolver[ThresholdState]):
             ‖Aᴴy‖∞/1000.
         step: 1/‖A‖² by default; stable below twice that.
         nonneg: Keep x ≥ 0.
+        penalty: Another norm in place of ‖x‖₁.
+        transport: Add the transport step of `PDEFPCBregman`, with its `dt` and `limiter`.
 
     Example:
         >>> tr.ISTA(tr.Convolution([1.0]), lam=1.0)(torch.tensor([3.0, 0.5, 1.0]))
@@ -66,13 +64,16 @@ class ISTA(PenalizedSolver[ThresholdState]):
         step: Setting = None,
         *,
         nonneg: bool = False,
+        penalty: Penalty | None = None,
         transport: bool = False,
         dt: Setting = None,
         limiter: bool = True,
         max_iter: int | None = None,
         tol: float | None = None,
     ) -> None:
-        super().__init__(operator, step=step, nonneg=nonneg, max_iter=max_iter, tol=tol)
+        super().__init__(
+            operator, step=step, nonneg=nonneg, penalty=penalty, max_iter=max_iter, tol=tol
+        )
         self._set_transport(transport, dt, limiter)
         self._keep("lam", lam, or_zero=True)
 

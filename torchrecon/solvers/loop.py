@@ -37,7 +37,7 @@ def blocks(
     running = state.code == Status.RUNNING
     latest = _measure(state, truth) if running.ndim else None
     while state.iteration < solver.max_iter and running.any():
-        review = solver._next_review(state.iteration)
+        review = solver._next_review(state)
         length = min(
             [
                 min(solver.max_iter, review) - state.iteration,

@@ -56,7 +56,7 @@ class State:
         mixed = {}
         for field in fields(self):
             mine, theirs = getattr(self, field.name), getattr(other, field.name)
-            if isinstance(mine, Tensor) and mine is not theirs and not field.metadata.get("shared"):
+            if isinstance(mine, Tensor) and mine is not theirs:
                 mixed[field.name] = torch.where(per_problem(condition, mine), mine, theirs)
         return replace(self, **mixed)  # type: ignore[arg-type]
 
@@ -66,19 +66,18 @@ class Result:
     """The outcome of `solve`.
 
     Attributes:
+        x: The solution.
         state: The last state. Pass it as `x0` to go on.
         history: "residual" (‖Ax − y‖₂), "l1" and, given the truth, "error" (relative ℓ2), each of
             shape (iterations of this call, *batch). A problem that has stopped repeats its last
             value.
+        gap: From `Lasso`, the duality gap: the most by which the objective exceeds its minimum.
     """
 
+    x: Tensor
     state: State
     history: dict[str, Tensor]
-
-    @property
-    def x(self) -> Tensor:
-        """The solution."""
-        return self.state.x
+    gap: Tensor | None = None
 
     @property
     def iterations(self) -> int:

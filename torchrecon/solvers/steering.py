@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.solvers.state import Status
-from torchrecon.solvers.thresholding import ThresholdState
+from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
 # A default threshold may end up this many times lower than it started.
 MOST_LOWERING = 33
@@ -35,7 +35,7 @@ class BregmanState(ThresholdState):
     best_iteration: Tensor  # when the misfit last made progress
 
 
-def hidden_noise(operator: Operator, state: BregmanState) -> Tensor:
+def hidden_noise(solver: ThresholdingSolver[BregmanState], state: BregmanState) -> Tensor:
     """The deviation of noise that the signal hid in y, where the residual is now that noise; else
     0.
     """
@@ -46,8 +46,8 @@ def hidden_noise(operator: Operator, state: BregmanState) -> Tensor:
     )
     if not unexplained.any():
         return torch.zeros_like(state.misfit)
-    noise = operator._noise_level(state.residual.detach())
-    is_white = state.misfit <= _NOISE_MARGIN * noise * operator._measurements(state.y) ** 0.5
+    noise = solver._noise_level(state.residual.detach())
+    is_white = state.misfit <= _NOISE_MARGIN * solver._noise_norm(noise, state.y)
     return torch.where(unexplained & is_white, noise, 0)
 
 

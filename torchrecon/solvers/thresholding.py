@@ -1,5 +1,6 @@
 """What the thresholding solvers share: a gradient step, transport if asked for, and a shrink."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -9,9 +10,12 @@ from torch import Tensor
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe, run_block
-from torchrecon.ops.descent import descend
+from torchrecon.ops.descent import descend, move
 from torchrecon.solvers.base import Setting, Solver, each_problem
 from torchrecon.solvers.state import State
+from torchrecon.terms import Penalty
+
+L1 = Penalty()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +67,17 @@ class ThresholdingSolver(Solver[T]):
         *,
         step: Setting,
         nonneg: bool,
+        penalty: Penalty | None,
         max_iter: int | None,
         tol: float | None,
     ) -> None:
         super().__init__(operator, max_iter=max_iter, tol=tol)
         self._keep("step_size", step, label="step")
+        if not (penalty is None or isinstance(penalty, Penalty)):
+            raise TypeError(
+                f"penalty must be a tr.Penalty such as tr.WeightedL1(weights), not {penalty!r}"
+            )
+        self.penalty = penalty
         self.nonneg, self.transport, self.limiter = bool(nonneg), False, True
 
     def _set_transport(self, transport: bool, dt: Setting, limiter: bool) -> None:
@@ -76,16 +86,40 @@ class ThresholdingSolver(Solver[T]):
         self.transport, self.limiter = bool(transport), bool(limiter)
         self._keep("dt", dt, or_zero=True)
 
-    def _scales(self, y: Tensor) -> Scales:
-        correlation = self.operator.adjoint(y)
+    @property
+    def _ndim(self) -> int:
+        return self.operator.ndim + (self.penalty.extra_axes if self.penalty else 0)
+
+    def _dual_norm(self, v: Tensor) -> Tensor:
+        return (self.penalty or L1).dual_norm(v, self._ndim)
+
+    def _noise_level(self, y: Tensor) -> Tensor:
+        level = self.operator._noise_level(y)
+        return level if self._ndim == self.operator.ndim else level.mean(-1)
+
+    def _noise_norm(self, noise: Tensor, y: Tensor) -> Tensor:
+        """The norm of one problem's noise of this deviation."""
+        vectors = 1 if self._ndim == self.operator.ndim else y.shape[-self._data_ndim]
+        return noise.detach() * (vectors * self.operator._measurements(y)) ** 0.5
+
+    def _noise_peak(self, noise: Tensor, like: Tensor) -> Tensor:
+        """About the dual norm of Aᴴe for white noise e of this deviation: σ‖a‖√(2 ln n) for ℓ1."""
+        energy, _ = self.operator._spike_response(like)
+        unknowns = math.prod(like.shape[like.ndim - self.operator.ndim :])
+        peak = noise * (2 * math.log(max(unknowns, 2)) * energy).sqrt()
+        return peak * self._dual_norm(torch.ones_like(like)) if self.penalty else peak
+
+    def _scales(self, y: Tensor, operator: Operator | None = None) -> Scales:
+        operator = operator or self.operator
+        correlation = operator.adjoint(y)
         if correlation.is_complex() and (self.nonneg or self.transport):
             raise ValueError(
                 "the unknown is complex, so it has no sign: leave out nonneg and transport"
             )
-        peak = batch.norm(correlation, self._ndim, torch.inf)
+        peak = self._dual_norm(correlation)
         step = self.step_size
         if step is None:
-            step = self._step_gain * self.operator.norm(correlation).pow(-2).nan_to_num(posinf=1)
+            step = self._step_gain * operator.norm(correlation).pow(-2).nan_to_num(posinf=1)
         return Scales(correlation, peak, each_problem(step, peak, "step"))
 
     def _threshold_fields(
@@ -110,27 +144,34 @@ class ThresholdingSolver(Solver[T]):
         energy, slope = self.operator._spike_response(scales.correlation)
         return self._dt_gain * batch.ratio(energy, slope * scales.peak)
 
+    def _update(self, state: T, z: Tensor, gradient: Tensor) -> Tensor:
+        step, dt, circular = state.step, state.dt, self.operator._circular
+        if self.penalty is None:
+            return descend(
+                z,
+                gradient,
+                step,
+                state.threshold,
+                dt,
+                nonneg=self.nonneg,
+                limiter=self.limiter,
+                circular=circular,
+            )
+        if self.penalty.extra_axes:  # mass moves within each vector
+            step, dt = step[..., None], None if dt is None else dt[..., None]
+        return self._shrink(move(z, gradient, step, dt, self.limiter, circular), state.threshold)
+
+    def _shrink(self, v: Tensor, threshold: Tensor) -> Tensor:
+        v = v.relu() if self.nonneg else v
+        return (self.penalty or L1).prox(v, batch.per_problem(threshold, v), self._ndim)
+
     def _descend(self, state: T, z: Tensor, gradient: Tensor) -> T:
         """The state after the update from z, with the length of the move over the step as its gap."""
-        x = descend(
-            z,
-            gradient,
-            state.step,
-            state.threshold,
-            state.dt,
-            nonneg=self.nonneg,
-            limiter=self.limiter,
-            circular=self.operator._circular,
-        )
-        residual = self.operator(x) - state.y
+        x = self._update(state, z, gradient)
         return replace(
-            state,
-            x=x,
+            self._moved_to(state, x),
             previous=state.x,
-            residual=residual,
             previous_residual=state.residual,
-            iteration=state.iteration + 1,
-            misfit=batch.norm(residual.detach(), self._data_ndim),
             gap=batch.norm((x - z).detach(), self._ndim) / state.step.detach(),
         )
 
@@ -148,7 +189,7 @@ class ThresholdingSolver(Solver[T]):
         self, state: T, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
     ) -> tuple[T, Tensor, Tensor] | None:
         recipe, parts = self._recipe(), self.operator._separable(state.x)
-        if recipe is None or parts is None:
+        if recipe is None or parts is None or self.penalty:
             return None
         values = vars(state) | {"mask": parts[1], "truth": truth, "goal": goal}
         block = run_block(parts[0], values, running, state.iteration, length, recipe)

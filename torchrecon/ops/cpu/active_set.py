@@ -119,7 +119,7 @@ def signed_fit(
         for j in range(size):
             value += _entry(gram, i, j) * abs(x[j])
         target[i], steepest = value, max(steepest, value)
-    for _ in range(2):
+    for _ in range(2 if least_share >= 0 else 1):
         fit, largest = _lawson_hanson(gram, target, barred, _FLAT * steepest), 0.0
         for i in range(size):
             largest = max(largest, fit[i])

@@ -32,6 +32,10 @@ threaded = _compiler(parallel=True)
 # Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
 inner = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 inline = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+# Plain loops that LLVM may reorder into vectors.
+vectorized = _compiler(
+    _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, fastmath=True
+)
 
 
 def _give_up_pool() -> None:

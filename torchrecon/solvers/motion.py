@@ -1,0 +1,108 @@
+"""The motion PDE alone (Mao, Dong and Osher, equation 19)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators import Operator
+from torchrecon.ops import batch, transport
+from torchrecon.solvers.base import Setting, Solver, each_problem
+from torchrecon.solvers.state import State, Status
+
+# A run has stalled when a review finds more than this share of the last one's residual.
+_NO_PROGRESS = 0.9999
+
+
+@dataclass(frozen=True, kw_only=True)
+class MotionState(State):
+    """Adds each problem's dt, and its misfit at the last review."""
+
+    dt: Tensor
+    reviewed: Tensor
+
+
+class MotionFlow(Solver[MotionState]):
+    """x ← transport(x, Aᵀ(Ax − y), dt): move mass so that the residual falls and ‖x‖₁ stays.
+
+    It can neither grow the support nor change the mass, so the start matters, and it may stall in
+    a local minimum. Without `x0` it starts from Aᵀy, scaled so that ‖Ax‖₁ = ‖y‖₁. y has the shape
+    (*batch, *data shape). A problem has converged when ‖Ax − y‖₂ ≤ tol · ‖y‖₂.
+
+    Args:
+        dt: By default it follows the data, and a step that would raise the residual halves it
+            instead.
+        limiter: Keep signs and ‖x‖₁ for any dt. False gives the paper's scheme.
+        nonneg: Drop the negative part of the start.
+
+    Example:
+        >>> problem = tr.problems.blurred_spikes(count=1)
+        >>> history = tr.MotionFlow(problem.operator, max_iter=200).solve(problem.y).history
+        >>> bool(history["residual"][-1] < 0.1 * history["residual"][0])
+        True
+    """
+
+    dt: Setting
+
+    def __init__(
+        self,
+        operator: Operator,
+        dt: Setting = None,
+        *,
+        limiter: bool = True,
+        nonneg: bool = False,
+        max_iter: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(operator, max_iter=max_iter, tol=tol)
+        self._keep("dt", dt, or_zero=True)
+        self.limiter, self.nonneg = bool(limiter), bool(nonneg)
+
+    def init(self, y: Tensor, x0: Tensor | None = None) -> MotionState:
+        y, ndim = self._data(y), self._ndim
+        correlation = self.operator.adjoint(y)
+        if correlation.is_complex():
+            raise ValueError(
+                "MotionFlow moves signed mass, so it needs a real unknown, not a complex one"
+            )
+        if x0 is None:
+            x0 = correlation.relu() if self.nonneg else correlation
+            mass = batch.ratio(
+                batch.norm(y, self._data_ndim, 1), batch.norm(self.operator(x0), self._data_ndim, 1)
+            )
+            x0 = batch.per_problem(mass, x0) * x0
+        fields = self._first_fields(
+            y, correlation, torch.as_tensor(x0).relu() if self.nonneg else x0
+        )
+        dt = self.dt
+        if dt is None:
+            energy, slope = self.operator._spike_response(correlation)
+            dt = batch.ratio(energy, slope * batch.norm(correlation, ndim, torch.inf))
+        return MotionState(
+            **fields, dt=each_problem(dt, fields["misfit"], "dt"), reviewed=fields["misfit"]
+        )
+
+    def step(self, state: MotionState) -> MotionState:
+        pressure, dt = self.operator.adjoint(state.residual), batch.per_problem(state.dt, state.x)
+        x = transport(
+            state.x,
+            pressure,
+            dt,
+            ndim=self._ndim,
+            limiter=self.limiter,
+            circular=self.operator._circular,
+        )
+        moved = self._moved_to(state, x)
+        if self.dt is None:
+            moved = moved.where(moved.misfit <= state.misfit, replace(state, dt=state.dt / 2))
+        return replace(moved, gap=moved.misfit)
+
+    def _review(self, state: MotionState) -> MotionState:
+        stalled = (
+            (state.code == Status.RUNNING)
+            & (state.misfit > _NO_PROGRESS * state.reviewed)
+            & (self.tol > 0)
+        )
+        return replace(
+            state, code=state.code.masked_fill(stalled, Status.STALLED), reviewed=state.misfit
+        )
