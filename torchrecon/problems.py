@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrecon.operators import Convolution, Matrix, Operator, gaussian_kernel
 
-__all__ = ["Problem", "blurred_spikes", "compressed", "spikes"]
+__all__ = ["Problem", "blurred_spikes", "compressed", "moving_disc", "spikes"]
 
 
 @dataclass(frozen=True)
@@ -117,3 +117,26 @@ def compressed(
     y, wrong = operator(x), random.choice(rows, round(outliers * rows), replace=False)
     y[wrong] += 10 * y.abs().max() * torch.from_numpy(random.standard_normal(len(wrong))).to(dtype)
     return Problem(operator, x, y)
+
+
+def moving_disc(
+    frames: int,
+    speed: float = 0.1,
+    angle: float = 0.0,
+    *,
+    size: int = 64,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """A disc of 1.0 on 0.2 with a one-pixel soft edge, of shape (frames, size, size).
+
+    Its radius is 9/64 of the size. It moves `speed` pixels a frame, at `angle` radians from the x
+    axis, from an eighth of the size before the centre.
+
+    Example:
+        >>> tr.problems.moving_disc(8).shape
+        torch.Size([8, 64, 64])
+    """
+    travelled = (speed * np.arange(frames) - size / 8)[:, None, None]
+    rows, columns = np.indices((size, size)) - size / 2
+    distance = np.hypot(rows - travelled * np.sin(angle), columns - travelled * np.cos(angle))
+    return torch.from_numpy(0.2 + 0.8 * (9 * size / 64 + 0.5 - distance).clip(0, 1)).to(dtype)

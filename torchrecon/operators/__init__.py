@@ -10,6 +10,7 @@ from torchrecon.operators.function import FunctionOperator
 from torchrecon.operators.kernels import gaussian_kernel, ricker_kernel, rise_decay_kernel
 from torchrecon.operators.mask import Mask
 from torchrecon.operators.matrix import Matrix
+from torchrecon.operators.rudin_shapiro import RudinShapiro
 from torchrecon.operators.wavelet import Wavelet
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Mask",
     "Matrix",
     "Operator",
+    "RudinShapiro",
     "Wavelet",
     "as_operator",
     "check_operator",

@@ -2,7 +2,8 @@
 
 from torchrecon.ops.central import central_difference
 from torchrecon.ops.dispatch import plain
+from torchrecon.ops.rudin import rudin_shapiro
 from torchrecon.ops.shrinkage import shrink
 from torchrecon.ops.transportation import transport
 
-__all__ = ["central_difference", "plain", "shrink", "transport"]
+__all__ = ["central_difference", "plain", "rudin_shapiro", "shrink", "transport"]

@@ -1,6 +1,7 @@
 """Matrix-free solvers for symmetric systems, on batches in which each problem stops on its own."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,26 +12,75 @@ from torchrecon.ops.dispatch import can_ask
 Map = Callable[[Tensor], Tensor]
 
 
-def conjugate_gradient(
-    apply: Map, target: Tensor, ndim: int, steps: int, tol: float, precondition: Map | None = None
-) -> Tensor:
+class Search(NamedTuple):
+    """Conjugate gradients after some steps."""
+
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    energy: Tensor  # ‖residual‖²
+
+    @classmethod
+    def start(cls, target: Tensor, ndim: int) -> "Search":
+        return cls(torch.zeros_like(target), target, target, batch.dot(target, target, ndim))
+
+    def advance(self, apply: Map, gain: Tensor, extra: Tensor | float = 0) -> "Search":
+        """One step, with its length times `gain` and `extra` added to β."""
+        image, ndim = apply(self.direction), self.x.ndim - self.energy.ndim
+        length = batch.per_problem(
+            gain * batch.ratio(self.energy, batch.dot(self.direction, image, ndim)), image
+        )
+        residual = self.residual.addcmul(length, image, value=-1)
+        energy = batch.dot(residual, residual, ndim)
+        beta = batch.per_problem(gain.sign() * batch.ratio(energy, self.energy) + extra, image)
+        return Search(
+            self.x.addcmul(length, self.direction),
+            residual,
+            residual.addcmul(beta, self.direction),
+            energy,
+        )
+
+
+def conjugate_gradient(apply: Map, target: Tensor, ndim: int, steps: int, tol: float) -> Tensor:
     """Solve apply(x) = target from x = 0, for a positive map, to a residual of tol · ‖target‖."""
-    x, residual = torch.zeros_like(target), target
-    direction = precondition(residual) if precondition else residual
-    energy = batch.dot(residual, direction, ndim)
-    least = tol**2 * energy
+    search = Search.start(target, ndim)
+    least = tol**2 * search.energy
     for step in range(steps):
-        running = energy > least
+        running = search.energy > least
         if can_ask(running, step) and not running.any():
             break
-        image = apply(direction)
-        length = batch.per_problem(
-            running * batch.ratio(energy, batch.dot(direction, image, ndim)), x
+        search = search.advance(apply, running.to(least))
+    return search.x
+
+
+def minimal_residual(apply: Map, target: Tensor, ndim: int, steps: int, tol: float) -> Tensor:
+    """The same for a symmetric map that may be indefinite, by Paige and Saunders' MINRES."""
+
+    def times(number: Tensor, vector: Tensor) -> Tensor:
+        return batch.per_problem(number, vector) * vector
+
+    left = batch.norm(target, ndim)
+    least, zero, x = tol * left, torch.zeros_like(left), torch.zeros_like(target)
+    vector, last, coupling = times(batch.ratio(zero + 1, left), target), x, zero
+    # The last two Givens rotations, as (cosine, sine), and the last two directions.
+    near, far, way, older = (zero + 1, zero), (zero + 1, zero), x, x
+    for step in range(steps):
+        running = left.abs() > least
+        if can_ask(running, step) and not running.any():
+            break
+        image = apply(vector)
+        diagonal = batch.dot(vector, image, ndim)
+        image = image - times(diagonal, vector) - times(coupling, last)
+        below, above = batch.norm(image, ndim), far[0] * coupling
+        pivot = near[0] * diagonal - near[1] * above
+        inverse = batch.ratio(zero + 1, torch.hypot(pivot, below))
+        new = (
+            vector
+            - times(near[0] * above + near[1] * diagonal, way)
+            - times(far[1] * coupling, older)
         )
-        x, residual = x.addcmul(length, direction), residual.addcmul(length, image, value=-1)
-        steepest = precondition(residual) if precondition else residual
-        energy, before = batch.dot(residual, steepest, ndim), energy
-        direction = steepest.addcmul(
-            batch.per_problem(running * batch.ratio(energy, before), x), direction
-        )
+        way, older, near, far = times(inverse, new), way, (pivot * inverse, below * inverse), near
+        x = x + times(running * near[0] * left, way)
+        left = torch.where(running, -near[1] * left, left)
+        vector, last, coupling = times(batch.ratio(zero + 1, below), image), vector, below
     return x
