@@ -25,16 +25,16 @@ _MODULES = ("io", "metrics", "ops", "problems")
 _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
     "operators": (
-        "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator Wavelet "
-        "as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel"
+        "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator RudinShapiro "
+        "Wavelet as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel"
     ),
     "ops": "shrink transport",
     "pipeline": "Deconvolution deconvolve",
     "solvers": (
-        "Callback FISTA FPCBregman ISTA Lasso LinearizedBregman MotionFlow NumericalGradISTA "
-        "PDEFPCBregman Result Solver State"
+        "Callback FISTA FPCBregman ISTA Lasso LinearizedBregman MotionFlow NewtonFlowTracker "
+        "NonlinearCG NumericalGradISTA PDEFPCBregman Result Solver State TrackerState"
     ),
-    "terms": "GroupL1 Penalty RowSparse WeightedL1",
+    "terms": "GroupL1 Penalty RowSparse SmoothedLp WeightedL1",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

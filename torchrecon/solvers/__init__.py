@@ -8,8 +8,10 @@ from torchrecon.solvers.ista import ISTA
 from torchrecon.solvers.lasso import Lasso
 from torchrecon.solvers.linearized import LinearizedBregman
 from torchrecon.solvers.motion import MotionFlow
+from torchrecon.solvers.nonlinear_cg import NonlinearCG
 from torchrecon.solvers.numerical import NumericalGradISTA
 from torchrecon.solvers.state import Result, State
+from torchrecon.solvers.tracking import NewtonFlowTracker, TrackerState
 
 __all__ = [
     "FISTA",
@@ -19,9 +21,12 @@ __all__ = [
     "Lasso",
     "LinearizedBregman",
     "MotionFlow",
+    "NewtonFlowTracker",
+    "NonlinearCG",
     "NumericalGradISTA",
     "PDEFPCBregman",
     "Result",
     "Solver",
     "State",
+    "TrackerState",
 ]

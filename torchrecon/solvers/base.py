@@ -1,7 +1,6 @@
 """The base of all solvers."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Generic
 
@@ -12,7 +11,7 @@ from torchrecon._checks import as_float_tensor, require_count, require_finite, r
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.solvers import loop
-from torchrecon.solvers.callback import Callback, EachIterate
+from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.loop import S
 from torchrecon.solvers.state import Result, State, Status
 
@@ -88,20 +87,11 @@ class Solver(nn.Module, Generic[S]):
         if truth is not None:
             truth = _like_unknown(truth, state.x, "truth").detach()
             require_finite(truth, "truth")
-        watchers = [each if isinstance(each, Callback) else EachIterate(each) for each in callbacks]
-        names = loop.TRACES[: 2 if truth is None else 3]
-        pieces = {name: [state.misfit.new_empty((0, *state.misfit.shape))] for name in names}
-        with ExitStack() as ending:
-            for watcher in watchers:
-                watcher.start(self, state, truth)
-                ending.callback(lambda watcher=watcher: watcher.finish(state))  # type: ignore[misc]
-            pauses = [watcher.every for watcher in watchers if watcher.every]
-            for state, traces in loop.blocks(self, state, truth, pauses):  # noqa: B020
-                for name, trace in traces.items():
-                    pieces[name].append(trace)
-                for watcher in watchers:
-                    watcher.update(state, traces)
-        return Result(state.x, state, {name: torch.cat(parts) for name, parts in pieces.items()})
+        pauses = [every for each in callbacks if (every := getattr(each, "every", 1))]
+        state, history = watch(
+            self, state, loop.blocks(self, state, truth, pauses), truth, callbacks
+        )
+        return Result(state.x, state, history)
 
     def iterate(self, y: Tensor, *, x0: Tensor | State | None = None) -> Iterator[S]:
         """Yield the state after every iteration, until every problem stops."""

@@ -1,9 +1,12 @@
 """Watching a run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 
+import torch
 from torch import Tensor, nn
 
+from torchrecon.solvers.loop import TRACES, S
 from torchrecon.solvers.state import State
 
 
@@ -49,3 +52,26 @@ class EachIterate(Callback):
 
     def update(self, state: State, traces: Mapping[str, Tensor]) -> None:
         self.function(state)
+
+
+def watch(
+    solver: nn.Module,
+    state: S,
+    blocks: Iterable[tuple[S, dict[str, Tensor]]],
+    truth: Tensor | None,
+    callbacks: Sequence[Callback | Callable[[State], object]],
+) -> tuple[S, dict[str, Tensor]]:
+    """Run through the blocks with the callbacks looking on; return the last state and all traces."""
+    watchers = [each if isinstance(each, Callback) else EachIterate(each) for each in callbacks]
+    empty = state.misfit.new_empty((0, *state.misfit.shape))
+    pieces = {name: [empty] for name in TRACES[: 2 if truth is None else 3]}
+    with ExitStack() as ending:
+        for watcher in watchers:
+            watcher.start(solver, state, truth)
+            ending.callback(lambda watcher=watcher: watcher.finish(state))  # type: ignore[misc]
+        for state, traces in blocks:
+            for name, trace in traces.items():
+                pieces[name].append(trace)
+            for watcher in watchers:
+                watcher.update(state, traces)
+    return state, {name: torch.cat(parts) for name, parts in pieces.items()}

@@ -57,10 +57,20 @@ def blocks(
                 )
         latest = None if latest is None else traces[:, -1]
         running = state.code == Status.RUNNING
-        named = dict(zip(TRACES[:2], traces, strict=False))
-        if truth_norm is not None:
-            named["error"] = traces[2] / torch.where(truth_norm > 0, truth_norm, 1)
-        yield state, named
+        yield state, _named(traces, truth_norm)
+
+
+def traces_of(state: State, truth: Tensor | None) -> dict[str, Tensor]:
+    """The traces of one iteration."""
+    truth_norm = None if truth is None else batch.norm(truth, state.x.ndim - state.code.ndim)
+    return _named(_measure(state, truth)[:, None], truth_norm)
+
+
+def _named(traces: Tensor, truth_norm: Tensor | None) -> dict[str, Tensor]:
+    named = {"residual": traces[0], "l1": traces[1]}
+    if truth_norm is not None:
+        named["error"] = traces[2] / torch.where(truth_norm > 0, truth_norm, 1)
+    return named
 
 
 def _measure(state: State, truth: Tensor | None) -> Tensor:

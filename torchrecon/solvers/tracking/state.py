@@ -1,0 +1,42 @@
+"""What a tracker remembers."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchrecon import _stored
+from torchrecon.solvers.state import State
+
+_KIND, _VERSION = "tracker state", 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackerState(State):
+    """A tracker after some frames: `x` is the latest, and `iteration` counts them.
+
+    Example:
+        >>> A = tr.RudinShapiro((64, 64))
+        >>> tr.NewtonFlowTracker(A).init(A(tr.problems.moving_disc(1)[0])).save("state.pt")
+        >>> tr.TrackerState.load("state.pt").iteration
+        1
+    """
+
+    previous: Tensor  # the frame before x
+    past: Tensor  # the last four measurements, newest first: (*batch, 4, *data shape)
+    depth: Tensor  # how many of them belong to this scene
+    velocity: Tensor  # (*batch, axes, *shape)
+    misses: Tensor  # the recent squared errors of holding, Newton and transport: (*batch, 3)
+    change: Tensor  # how far the last measurement was from the one before
+    lam: Tensor
+    smoothing: Tensor
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that every later release opens."""
+        _stored.save(path, _KIND, _VERSION, vars(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], device: Any = "cpu") -> Self:
+        """Read what `save` wrote. Build the tracker as before, and go on with `step`."""
+        return cls(**_stored.load(path, _KIND, _VERSION, device))

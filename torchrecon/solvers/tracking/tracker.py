@@ -1,0 +1,296 @@
+"""Tracking the solution of a time-varying inverse problem (Kleinsteuber and Hawe)."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrecon._checks import (
+    as_float_tensor,
+    require_choice,
+    require_count,
+    require_finite,
+    require_positive,
+)
+from torchrecon.operators import Operator
+from torchrecon.ops import batch
+from torchrecon.ops.krylov import conjugate_gradient, minimal_residual
+from torchrecon.solvers import loop
+from torchrecon.solvers.base import Setting
+from torchrecon.solvers.callback import Callback, watch
+from torchrecon.solvers.nonlinear_cg import DescentState, NonlinearCG
+from torchrecon.solvers.state import Result, State, Status
+from torchrecon.solvers.tracking import newton
+from torchrecon.solvers.tracking.advection import carry, velocity_between
+from torchrecon.solvers.tracking.state import TrackerState
+
+# In the order of `TrackerState.misses`.
+_PREDICTORS = ("hold", "newton", "transport")
+# "auto" leaves holding only for a predictor whose squared error is below this share of holding's.
+_CLEAR_GAIN = 0.7
+# A measurement this many times further off than the last, and by this share of itself, is a cut.
+_CUT, _LARGE = 4, 0.1
+# A correction's tolerance over that of a solve from nothing: its start already has the edges.
+_LOOSER = 20
+# The most steps of a prediction's linear solve, and the residual at which it may end sooner.
+_LINEAR_STEPS, _LINEAR_TOL = 30, 0.003
+
+
+class NewtonFlowTracker(nn.Module):
+    """Follow the minimiser of ½‖As − y(t)‖² + λ Σ (|Ds|² + smoothing)^(p/2), and predict it.
+
+    A measurement has the shape (*batch, *data shape), and a sequence has time before those axes. A
+    frame that is `None` or all NaN is missing, and is predicted. `lam`, `p`, `smoothing`,
+    `transform`, `max_iter` and `tol` are those of `NonlinearCG`, which solves each frame.
+
+    Args:
+        order: 1, 2 or 3: how many past differences extrapolate the measurements.
+        hessian: "majorizer", which is positive, or the paper's "exact".
+        predictor: "newton"; "transport", which moves the last frame along its velocity; "hold";
+            or "auto", for whichever of them has lately predicted the measurements best.
+        start: Where `step` starts its solve: at the "last" frame, at the "prediction", or, by
+            default, at the "best" fit to the new measurement among some cheap guesses.
+        prior_weight: γ, to add γ‖A‖²·‖s − prediction‖²/2 to each frame's cost.
+
+    Example:
+        >>> frames, A = tr.problems.moving_disc(5), tr.RudinShapiro((64, 64))
+        >>> tracker = tr.NewtonFlowTracker(A)
+        >>> state = tracker.init(A(frames[0]))
+        >>> for frame in frames[1:4]:
+        ...     state = tracker.step(state, A(frame))
+        >>> bool(tr.metrics.psnr(tracker.predict(state, steps=1)[0], frames[4]) > 55)
+        True
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        lam: Setting = None,
+        p: float = 0.7,
+        smoothing: Setting = None,
+        order: int = 2,
+        hessian: str = "majorizer",
+        predictor: str = "newton",
+        *,
+        transform: Operator | None = None,
+        start: str = "best",
+        prior_weight: float = 0.0,
+        max_iter: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(order, "order", (1, 2, 3))
+        require_choice(hessian, "hessian", ("majorizer", "exact"))
+        require_choice(predictor, "predictor", (*_PREDICTORS, "auto"))
+        require_choice(start, "start", ("best", "last", "prediction"))
+        require_positive(prior_weight, "prior_weight", or_zero=True)
+        self.solver = NonlinearCG(
+            operator, lam, p, smoothing, transform=transform, max_iter=max_iter, tol=tol
+        )
+        if predictor == "transport" and self.operator.ndim > 3:
+            raise ValueError("predictor='transport' needs an unknown of 1 to 3 axes: use another")
+        self.order, self.hessian, self.predictor = order, hessian, predictor
+        self.start, self.prior_weight = start, prior_weight
+
+    @property
+    def operator(self) -> Operator:
+        """A."""
+        return self.solver.operator
+
+    def extra_repr(self) -> str:
+        names = ("order", "hessian", "predictor", "start", "prior_weight")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def init(self, y: Tensor, x0: Tensor | None = None) -> TrackerState:
+        """Solve the first frame."""
+        if y is None:
+            raise ValueError("the first frame cannot be missing: start from one that was measured")
+        solved: Any = self.solver.solve(y, x0=x0).state
+        x, zero, axis = solved.x, torch.zeros_like(solved.misfit), solved.misfit.ndim
+        return TrackerState(
+            **_outcome(solved),
+            iteration=1,
+            previous=x,
+            past=torch.stack([solved.y] * 4, axis),
+            depth=torch.ones_like(solved.steps),
+            velocity=torch.stack([torch.zeros_like(x.real)] * self.operator.ndim, axis),
+            misses=torch.stack([zero] * 3, -1),
+            change=zero + torch.inf,
+        )
+
+    def step(self, state: TrackerState, y: Tensor | None) -> TrackerState:
+        """Take the next measurement, and correct."""
+        y, missing = self._measurement(state, y)
+        wants_prediction = self.start == "prediction" or self.prior_weight > 0 or missing.any()
+        prediction = self.predict(state)[0] if wants_prediction else state.x
+        if not missing.any():
+            return self._correct(state, y, prediction)
+        coasted = self._advanced(state, prediction)
+        if missing.all():
+            return coasted
+        y = torch.where(batch.per_problem(missing, y), coasted.y, y)
+        return coasted.where(missing, self._correct(state, y, prediction))
+
+    def predict(self, state: TrackerState, steps: int = 1) -> Tensor:
+        """The next frames, of shape (steps, *batch, *shape)."""
+        require_count(steps, "steps")
+        if self.predictor != "auto":
+            return self._predict_by(self.predictor, state, steps)
+        choice = (state.misses * state.misses.new_tensor([_CLEAR_GAIN, 1, 1])).argmin(-1)
+        frames = self._predict_by("hold", state, steps)
+        for index, name in enumerate(_PREDICTORS):
+            if index and (choice == index).any():
+                frames = torch.where(
+                    batch.per_problem(choice == index, state.x),
+                    self._predict_by(name, state, steps),
+                    frames,
+                )
+        return frames
+
+    def forward(self, ys: Tensor | Sequence[Tensor | None]) -> Tensor:
+        """Every frame of a sequence, of shape (time, *batch, *shape)."""
+        return self.solve(ys).x
+
+    def iterate(
+        self, ys: Tensor | Sequence[Tensor | None], *, x0: Tensor | TrackerState | None = None
+    ) -> Iterator[TrackerState]:
+        """Yield the state after each frame. `x0` is a guess of the first, or a state to go on from."""
+        state = x0 if isinstance(x0, TrackerState) else None
+        if getattr(ys, "ndim", torch.inf) <= self.operator.out_ndim:
+            raise ValueError("a sequence needs time as its first axis: for one frame, use init")
+        for y in ys:
+            state = self.init(y, x0) if state is None else self.step(state, y)  # type: ignore[arg-type]
+            yield state
+
+    def solve(
+        self,
+        ys: Tensor | Sequence[Tensor | None],
+        *,
+        x0: Tensor | TrackerState | None = None,
+        truth: Tensor | None = None,
+        callbacks: Sequence[Callback | Callable[[State], object]] = (),
+    ) -> Result:
+        """Track a sequence. In the result, `x` has every frame, and an iteration is a frame."""
+        states = self.iterate(ys, x0=x0)
+        if (first := next(states, None)) is None:
+            raise ValueError("the sequence has no frame")
+        if truth is not None:
+            truth = as_float_tensor(truth, "truth").to(first.x)
+            if truth.shape != (len(ys), *first.x.shape):
+                raise ValueError(
+                    f"truth must have the shape {(len(ys), *first.x.shape)}, not "
+                    f"{tuple(truth.shape)}"
+                )
+        frames, codes = [], []
+
+        def blocks() -> Iterator[tuple[TrackerState, dict[str, Tensor]]]:
+            for time, state in enumerate(chain([first], states)):
+                frames.append(state.x)
+                codes.append(state.code)
+                yield state, loop.traces_of(state, None if truth is None else truth[time])
+
+        before = replace(first, iteration=first.iteration - 1)
+        state, history = watch(
+            self, before, blocks(), None if truth is None else truth[-1], callbacks
+        )
+        return Result(torch.stack(frames), replace(state, code=torch.stack(codes).amax(0)), history)
+
+    def _measurement(self, state: TrackerState, y: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The measurement, and which problems lack it."""
+        if y is None:
+            return state.y, torch.ones_like(state.depth, dtype=torch.bool)
+        y = as_float_tensor(y, "y")
+        if y.shape != state.y.shape or y.is_complex() > state.y.is_complex():
+            raise ValueError(
+                f"y must be like the first frame, {state.y.dtype} of shape "
+                f"{tuple(state.y.shape)}, not {y.dtype} of shape {tuple(y.shape)}"
+            )
+        missing = batch.flatten(y.isnan(), self.operator.out_ndim).all(-1)
+        y = torch.where(batch.per_problem(missing, y), state.y, y.to(state.y))
+        require_finite(y, "y", "a missing frame must be NaN throughout")
+        return y, missing
+
+    def _predict_by(self, predictor: str, state: TrackerState, steps: int) -> Tensor:
+        if predictor == "hold":
+            return torch.stack([state.x] * steps)
+        if predictor == "transport":
+            return carry(state.x, state.velocity, self.operator.ndim, steps)
+        is_positive, frames, latest = self.hessian == "majorizer", [], state
+        for ahead in range(1, steps + 1):
+            system = newton.newton_system(self.solver, latest, self.order, is_positive)
+            solve = conjugate_gradient if is_positive else minimal_residual
+            x = latest.x + solve(*system, self.operator.ndim, _LINEAR_STEPS, _LINEAR_TOL)
+            frames.append(newton.confine(x, state, ahead) if ahead > 1 else x)
+            if ahead < steps:
+                latest = self._advanced(latest, frames[-1])
+        return torch.stack(frames)
+
+    def _advanced(self, state: TrackerState, x: Tensor) -> TrackerState:
+        """The state one frame on, with As standing in for the measurement."""
+        y = self.operator(x)
+        return replace(
+            state,
+            x=x,
+            y=y,
+            previous=state.x,
+            past=newton.remember(state, y),
+            depth=(state.depth + 1).clamp(max=4),
+            iteration=state.iteration + 1,
+            residual=torch.zeros_like(y),
+            misfit=torch.zeros_like(state.misfit),
+            code=torch.full_like(state.code, Status.CONVERGED),
+        )
+
+    def _correct(self, state: TrackerState, y: Tensor, prediction: Tensor) -> TrackerState:
+        operator, ndim, data_ndim = self.operator, self.operator.ndim, self.operator.out_ndim
+        guesses = torch.stack(
+            [state.x, 2 * state.x - state.previous, self._predict_by("transport", state, 1)[0]]
+        )
+        misses = batch.norm(operator(guesses) - y, data_ndim).detach()
+        change, (least, best) = misses[0], misses.min(0)
+        cut = (least > _CUT * state.change) & (least > _LARGE * batch.norm(y, data_ndim))
+        x0 = prediction if self.start == "prediction" else state.x
+        if self.start == "best":
+            x0 = guesses.take_along_dim(batch.per_problem(best[None], guesses), 0)[0]
+        solving = self.solver.init(y, x0)
+        solving = replace(solving, scale=solving.scale * torch.where(cut, 1, _LOOSER))
+        if self.prior_weight:
+            solving = replace(
+                solving,
+                anchor=prediction,
+                anchor_weight=self.prior_weight * operator.norm(x0) ** 2 * ~cut,
+            )
+        for solving, _ in loop.blocks(self.solver, solving, None, ()):  # noqa: B007, B020
+            pass
+        # Newton's prediction fits the extrapolated measurement, so that is what it is scored by.
+        newton_miss = batch.norm(newton.extrapolate(state, self.order) - y, data_ndim).detach()
+        scores = torch.stack([change, newton_miss, misses[2]], -1) ** 2
+        # A jump just before, with too little history to judge it then, was a cut too.
+        depth = torch.where(
+            (state.depth == 2)
+            & (state.change > _CUT * change)
+            & (state.change > _LARGE * batch.norm(y, data_ndim)),
+            1,
+            state.depth,
+        )
+        depth = torch.where(cut, 1, (depth + 1).clamp(max=4))
+        previous = torch.where(batch.per_problem(cut, x0), solving.x, state.x)
+        return TrackerState(
+            **_outcome(solving),
+            iteration=state.iteration + 1,
+            previous=previous,
+            past=newton.remember(state, y),
+            depth=depth,
+            velocity=velocity_between(previous, solving.x, ndim),
+            misses=(depth > 2)[..., None] * (state.misses / 2 + scores),
+            change=change,
+        )
+
+
+def _outcome(solved: DescentState) -> dict[str, Any]:
+    """The fields that a tracker's state takes from the solve of its frame."""
+    names = [field.name for field in fields(State) if field.name != "iteration"]
+    return {name: getattr(solved, name) for name in (*names, "lam", "smoothing")}
