@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchrecon import metrics as metrics
     from torchrecon import ops as ops
     from torchrecon import problems as problems
+    from torchrecon.learn import *  # noqa: F403
     from torchrecon.monitor import *  # noqa: F403
     from torchrecon.operators import *  # noqa: F403
     from torchrecon.ops import shrink as shrink
@@ -26,7 +27,8 @@ _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
     "operators": (
         "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator RudinShapiro "
-        "Wavelet as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel"
+        "Wavelet as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel "
+        "whitening_kernel"
     ),
     "ops": "shrink transport",
     "pipeline": "Deconvolution deconvolve",
@@ -35,6 +37,7 @@ _EXPORTS = {
         "NonlinearCG NumericalGradISTA PDEFPCBregman Result Solver State TrackerState"
     ),
     "terms": "GroupL1 Penalty RowSparse SmoothedLp WeightedL1",
+    "learn": "SpikeScenes Unrolled load_checkpoint save_checkpoint",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -7,7 +7,12 @@ from torchrecon.operators.difference import FiniteDifference
 from torchrecon.operators.foreign import as_operator
 from torchrecon.operators.fourier import Fourier
 from torchrecon.operators.function import FunctionOperator
-from torchrecon.operators.kernels import gaussian_kernel, ricker_kernel, rise_decay_kernel
+from torchrecon.operators.kernels import (
+    gaussian_kernel,
+    ricker_kernel,
+    rise_decay_kernel,
+    whitening_kernel,
+)
 from torchrecon.operators.mask import Mask
 from torchrecon.operators.matrix import Matrix
 from torchrecon.operators.rudin_shapiro import RudinShapiro
@@ -28,4 +33,5 @@ __all__ = [
     "gaussian_kernel",
     "ricker_kernel",
     "rise_decay_kernel",
+    "whitening_kernel",
 ]

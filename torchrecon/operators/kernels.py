@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon._checks import per_axis, require_count, require_positive
+from torchrecon._checks import as_float_tensor, per_axis, require_count, require_positive
 
 
 def _offsets(size: int) -> np.ndarray:
@@ -79,3 +79,24 @@ def rise_decay_kernel(rise: float, decay: float, size: int | None = None) -> Ten
     t = 1.0 + np.arange(math.ceil(8 * decay) + 1 if size is None else require_count(size, "size"))
     kernel = np.exp(-t / decay) - (np.exp(-t / rise) if rise else 0)
     return torch.from_numpy(kernel / kernel.max())
+
+
+def whitening_kernel(kernel: Tensor, damping: float = 0.003) -> Tensor:
+    """A filter with the spectrum (|K/max K|² + damping)^(−1/2), which flattens the kernel's own K.
+
+    Applied to both the data and the operator, it makes the columns less alike, so that a few
+    iterations tell close spikes apart. Less damping amplifies more noise. The result has as many
+    axes as the kernel, and is a quarter longer.
+
+    Example:
+        >>> A = tr.Convolution(tr.gaussian_kernel((2, 2)))
+        >>> B = tr.Convolution(tr.whitening_kernel(A.kernel), "replicate")
+        >>> solver = torch.nn.Sequential(B, tr.PDEFPCBregman(B @ A))
+    """
+    require_positive(damping, "damping")
+    kernel = as_float_tensor(kernel, "kernel").detach()
+    power = torch.fft.fftn(kernel, [2 * n + 1 for n in kernel.shape]).abs() ** 2
+    taps = torch.fft.fftshift(torch.fft.ifftn((power / power.max() + damping).rsqrt()))
+    for axis, n in enumerate(kernel.shape):
+        taps = taps.narrow(axis, n - 5 * n // 8, 2 * (5 * n // 8) + 1)
+    return (taps if kernel.is_complex() else taps.real).contiguous()

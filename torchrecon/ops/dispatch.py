@@ -1,7 +1,7 @@
 """The one place that picks a version of an op."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Literal
 
@@ -53,3 +53,11 @@ def can_ask(tensor: Tensor, step: int = 0) -> bool:
     ):
         return False
     return tensor.is_cpu or step % 25 == 24
+
+
+def full_precision() -> AbstractContextManager[object]:
+    """A block without autocast: an iteration amplifies the rounding of half precision."""
+    for device in ("cpu", "cuda"):
+        if torch.is_autocast_enabled(device):
+            return torch.autocast(device, enabled=False)
+    return nullcontext()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchrecon._checks import as_float_tensor, require_count, require_finite, require_positive
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import can_ask, full_precision
 from torchrecon.solvers import loop
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.loop import S
@@ -128,7 +129,8 @@ class Solver(nn.Module, Generic[S]):
             return x0  # type: ignore[return-value]
         if x0 is not None:
             require_finite(as_float_tensor(x0, "x0"), "x0")
-        return self.init(y, x0)
+        with full_precision():
+            return self.init(y, x0)
 
     @property
     def _ndim(self) -> int:
@@ -175,6 +177,20 @@ class Solver(nn.Module, Generic[S]):
             "code": torch.full_like(size, int(Status.RUNNING), dtype=torch.int64),
             "steps": torch.zeros_like(size, dtype=torch.int64),
         }
+
+    # What `Unrolled` needs: the fields of the state that a layer may change, a start and a step.
+
+    def _learnable(self) -> tuple[str, ...]:
+        return ()
+
+    def _first_layer(self, y: Tensor, x0: Tensor | None) -> S:
+        y = as_float_tensor(y, "y")
+        if can_ask(y):
+            require_finite(y, "y")
+        return self.init(y, x0)
+
+    def _next_layer(self, state: Any) -> S:
+        return self.step(state)
 
     def _moved_to(self, state: S, x: Tensor) -> S:
         """The state one iteration on, at x."""

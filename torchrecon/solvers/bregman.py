@@ -49,6 +49,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
     noise: Setting
     _step_gain = 1.8
     _default_max_iter = 50_000
+    _also_learnable = ("momentum", "feedback")
 
     def __init__(
         self,
@@ -95,9 +96,11 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         noise_norm = self._noise_norm(noise, y)
         # An estimate may be too high, and stopping early costs more than stopping late.
         fields["floor"] = noise_norm * (0.9 if self.noise is None else 1.0)
+        # x would stay 0 until this many Bregman updates had added up to the default threshold.
+        idle = _LEVEL_WITHOUT if self.threshold is None and x0 is None and not self.transport else 0
         return BregmanState(
             **fields,
-            excess=torch.zeros_like(y),
+            excess=idle * y,
             noise_norm=noise_norm,
             unit=unit.detach(),
             least_threshold=least.detach(),
@@ -111,6 +114,11 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         state = self._descend(state, z, self.operator.adjoint(residual - state.excess))
         if state.iteration % self.inner_steps == 0:
             state = replace(state, excess=state.excess - state.residual)
+        if state.feedback is not None:
+            state = replace(
+                state,
+                excess=state.excess - batch.per_problem(state.feedback, state.y) * state.residual,
+            )
         return replace(state, gap=state.misfit)
 
     def _default_level(self, noise_share: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ class AcceleratedSolver(PenalizedSolver[F]):
     """Momentum amplifies transport, so a default dt starts lower and fades."""
 
     _dt_gain = 0.3
+    _also_learnable = ("momentum",)
 
     def _review(self, state: F) -> F:
         return (

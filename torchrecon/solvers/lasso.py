@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,11 +11,11 @@ from torchrecon._checks import require_positive
 from torchrecon.operators import Matrix, Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
-from torchrecon.ops.dispatch import backend
-from torchrecon.ops.krylov import conjugate_gradient
+from torchrecon.ops.dispatch import backend, is_traced
 from torchrecon.solvers.base import Setting
 from torchrecon.solvers.callback import Callback
 from torchrecon.solvers.fista import FISTAState, next_momentum, points_uphill
+from torchrecon.solvers.implicit import attach_gradient, solve_on_support
 from torchrecon.solvers.ista import LEAST_LAM, PenalizedSolver
 from torchrecon.solvers.state import Result, State, Status
 from torchrecon.solvers.thresholding import L1, Scales
@@ -47,6 +46,7 @@ class Lasso(PenalizedSolver[LassoState]):
     Otherwise it is a step of FISTA, from a λ that comes down to the one asked for, with an
     occasional exact solve. y has the shape (*batch, *data shape). A problem has converged when its
     gap is at most `tol` times its objective, or is down to the rounding of its precision.
+    Gradients in y, λ and the operator are those of the exact solution, and keep no iterate.
 
     Args:
         lam: λ; by default as for `ISTA`.
@@ -62,6 +62,7 @@ class Lasso(PenalizedSolver[LassoState]):
     noise: Setting
     _default_max_iter = 20_000
     _default_tol = 1e-6
+    _also_learnable = ("momentum",)
 
     def __init__(
         self,
@@ -89,11 +90,18 @@ class Lasso(PenalizedSolver[LassoState]):
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> LassoState:
         y = self._data(y)
-        by_working_sets = (
-            isinstance(self.operator, Matrix)
-            and self._has_small_solves(self.operator._unknown(y))
-            and min(self.operator.matrix.shape) < LARGEST_SET
+        is_small_matrix = (
+            isinstance(self.operator, Matrix) and min(self.operator.matrix.shape) < LARGEST_SET
         )
+        return self._begin(
+            y, x0, is_small_matrix and self._has_small_solves(self.operator._unknown(y))
+        )
+
+    def _first_layer(self, y: Tensor, x0: Tensor | None) -> LassoState:
+        state = self._begin(self._data(y), x0, by_working_sets=False)
+        return replace(state, threshold=state.step * state.lam)
+
+    def _begin(self, y: Tensor, x0: Tensor | None, by_working_sets: bool) -> LassoState:
         if by_working_sets:  # no step is needed, and the norm would cost more than the solve
             correlation = self.operator.adjoint(y)
             peak = self._dual_norm(correlation)
@@ -135,16 +143,20 @@ class Lasso(PenalizedSolver[LassoState]):
         truth: Tensor | None = None,
         callbacks: Sequence[Callback | Callable[[State], object]] = (),
     ) -> Result:
-        result = super().solve(y, x0=x0, truth=truth, callbacks=callbacks)
-        state = result.state
-        assert isinstance(state, LassoState)
-        if not (state.by_working_sets or result.converged):
-            state = replace(state, gradient=self.operator.adjoint(state.residual))
-        return replace(
-            result,
-            x=self._refit(state) if self.debias else state.x,
-            gap=self._duality_gap(state)[0],
-        )
+        y = self._data(y)
+        settings = (*self.parameters(), *self.buffers())
+        with torch.no_grad():
+            result = super().solve(y.detach(), x0=x0, truth=truth, callbacks=callbacks)
+            state = result.state
+            assert isinstance(state, LassoState)
+            if not (state.by_working_sets or result.converged):
+                state = replace(state, gradient=self.operator.adjoint(state.residual))
+            x, gap = self._refit(state) if self.debias else state.x, self._duality_gap(state)[0]
+        if is_traced(y, *settings, self.lam if isinstance(self.lam, Tensor) else None):
+            correlation = self.operator.adjoint(y)
+            lam = self._lam(y, correlation, self._dual_norm(correlation), self.noise)
+            x = attach_gradient(self.operator, self.penalty or L1, x, y, lam * (not self.debias))
+        return replace(result, x=x, gap=gap)
 
     def path(
         self, y: Tensor, lams: Sequence[float] | Tensor | None = None
@@ -168,7 +180,7 @@ class Lasso(PenalizedSolver[LassoState]):
         lams, solutions, x = torch.as_tensor(lams, dtype=peak.dtype, device=peak.device), [], None
         for lam in lams:
             solver = copy(self)
-            vars(solver)["lam"] = lam
+            vars(solver)["lam"] = lam  # shadows a buffer or a parameter of that name
             result = solver.solve(y, x0=x)
             solutions.append(result.x)
             x = result.state.x
@@ -250,21 +262,12 @@ class Lasso(PenalizedSolver[LassoState]):
             state, threshold=torch.maximum(state.step * state.lam, _LOWERING * state.threshold)
         )
 
-    def _normal_on(self, support: Tensor, v: Tensor) -> Tensor:
-        return support * self.operator.normal(v)
-
     def _refit(self, state: LassoState) -> Tensor:
         """Least squares on the support. With `nonneg`, entries that turn negative leave it."""
         x, support = state.x, state.x != 0
         while True:
-            slope = support * self.operator.adjoint(state.y - self.operator(x))
-            x = x + conjugate_gradient(
-                partial(self._normal_on, support),
-                slope,
-                self._ndim,
-                2000,
-                100 * torch.finfo(x.dtype).eps,
-            )
+            slope = self.operator.adjoint(state.y - self.operator(x))
+            x = x + solve_on_support(self.operator, support, slope, self._ndim)
             if not (self.nonneg and (x < 0).any()):
                 return x
             x, support = x.relu(), x > 0

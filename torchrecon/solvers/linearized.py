@@ -45,6 +45,7 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
     threshold: Setting
     noise: Setting
     _default_max_iter = 20_000
+    _also_learnable = ("momentum",)
 
     def __init__(
         self,

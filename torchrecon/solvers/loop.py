@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import full_precision
 from torchrecon.solvers.state import State, Status
 
 if TYPE_CHECKING:
@@ -44,13 +45,17 @@ def blocks(
                 *(p - state.iteration % p for p in pauses),
             ]
         )
-        fused = solver._fused_block(state, running, goal, length, truth)
-        state, steps, traces = fused or _plain_block(solver, state, running, goal, length, truth)
+        with full_precision():
+            fused = solver._fused_block(state, running, goal, length, truth)
+            state, steps, traces = fused or _plain_block(
+                solver, state, running, goal, length, truth
+            )
         if latest is not None:
             traces = _hold_stopped(traces, steps, latest)
         state = _judge(solver, state, running, goal, steps)
         if state.iteration == review:
-            before, state = state, solver._review(state)
+            with full_precision():
+                before, state = state, solver._review(state)
             if state.x is not before.x:
                 traces[:, -1] = torch.where(
                     state.code != before.code, _measure(state, truth), traces[:, -1]

@@ -97,6 +97,9 @@ class MotionFlow(Solver[MotionState]):
             moved = moved.where(moved.misfit <= state.misfit, replace(state, dt=state.dt / 2))
         return replace(moved, gap=moved.misfit)
 
+    def _learnable(self) -> tuple[str, ...]:
+        return ("dt",)
+
     def _review(self, state: MotionState) -> MotionState:
         stalled = (
             (state.code == Status.RUNNING)

@@ -171,6 +171,9 @@ class NonlinearCG(Solver[DescentState]):
             base,
         )
 
+    def _learnable(self) -> tuple[str, ...]:
+        return ("step", "momentum", "lam")
+
     def _backtrack(
         self,
         state: DescentState,

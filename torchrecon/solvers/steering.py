@@ -27,6 +27,7 @@ class BregmanState(ThresholdState):
     """Adds the Bregman variable, and what the reviews remember."""
 
     excess: Tensor  # b − y
+    feedback: Tensor | None = None  # a share of the Bregman update to make at every iteration
     noise_norm: Tensor
     unit: Tensor  # step · ‖Aᴴy‖∞
     least_threshold: Tensor

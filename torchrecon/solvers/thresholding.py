@@ -60,6 +60,7 @@ class ThresholdingSolver(Solver[T]):
     # The defaults: step = _step_gain / ‖A‖², and dt = _dt_gain / (a·κ).
     _step_gain = 1.0
     _dt_gain = 1.0
+    _also_learnable: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -89,6 +90,9 @@ class ThresholdingSolver(Solver[T]):
     @property
     def _ndim(self) -> int:
         return self.operator.ndim + (self.penalty.extra_axes if self.penalty else 0)
+
+    def _learnable(self) -> tuple[str, ...]:
+        return ("step", "threshold", *(["dt"] if self.transport else []), *self._also_learnable)
 
     def _dual_norm(self, v: Tensor) -> Tensor:
         return (self.penalty or L1).dual_norm(v, self._ndim)

@@ -36,6 +36,12 @@ class Penalty(nn.Module):
         """The least threshold for which `prox` gives 0, of shape (*batch)."""
         return batch.norm(v, ndim, torch.inf)
 
+    def _slope(self, x: Tensor, ndim: int) -> Tensor:
+        """The gradient of `value` on the support of x."""
+        if type(self).value is Penalty.value:
+            return x.sgn()
+        return torch.func.grad(lambda v: self.value(v, ndim).sum())(x)
+
 
 def _require_fit(own: Tensor, x: Tensor, ndim: int, name: str) -> None:
     pairs = zip(own.shape[::-1], x.shape[::-1], strict=False)

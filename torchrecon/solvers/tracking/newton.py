@@ -1,14 +1,15 @@
 """The discretised Newton flow (Kleinsteuber and Hawe, equations 23 to 26)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
-from torchrecon.ops.krylov import Map
+from torchrecon.ops.krylov import Map, Search
 from torchrecon.solvers.nonlinear_cg import NonlinearCG
+from torchrecon.solvers.state import State
 from torchrecon.solvers.tracking.state import TrackerState
 
 # By order: the weights of the last four measurements in the next one.
@@ -57,6 +58,30 @@ def newton_system(solver: NonlinearCG, state: TrackerState, order: int, majorize
 
     pull = operator.adjoint(extrapolate(state, order) - operator(state.x))
     return System(hessian, pull - prior.transform.adjoint(weights * z))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictionState(State):
+    """A prediction after some steps of its linear solve."""
+
+    hessian: Map
+    search: Search
+    # A factor on the step length, and an addition to β.
+    step: Tensor
+    momentum: Tensor
+
+
+def begin_prediction(
+    solver: NonlinearCG, state: TrackerState, order: int, majorizer: bool
+) -> PredictionState:
+    """The last frame, as the start of the next one."""
+    hessian, target = newton_system(solver, state, order, majorizer)
+    search, zero = Search.start(target, solver.operator.ndim), torch.zeros_like(state.misfit)
+    common = {field.name: getattr(state, field.name) for field in fields(State)}
+    common.update(iteration=0, y=extrapolate(state, order))
+    return PredictionState(
+        **common, hessian=hessian, search=search._replace(x=state.x), step=zero + 1, momentum=zero
+    )
 
 
 def confine(x: Tensor, state: TrackerState, ahead: int) -> Tensor:

@@ -198,6 +198,19 @@ class NewtonFlowTracker(nn.Module):
         )
         return Result(torch.stack(frames), replace(state, code=torch.stack(codes).amax(0)), history)
 
+    # What `Unrolled` needs; see `Solver`.
+
+    def _learnable(self) -> tuple[str, ...]:
+        return ("step", "momentum")
+
+    def _first_layer(self, ys: Any, x0: Tensor | None) -> newton.PredictionState:
+        state = ys if isinstance(ys, TrackerState) else [*self.iterate(ys, x0=x0)][-1]
+        return newton.begin_prediction(self.solver, state, self.order, self.hessian == "majorizer")
+
+    def _next_layer(self, state: Any) -> newton.PredictionState:
+        search = state.search.advance(state.hessian, state.step, state.momentum)
+        return replace(self.solver._moved_to(state, search.x), search=search)  # type: ignore[call-arg, return-value]
+
     def _measurement(self, state: TrackerState, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The measurement, and which problems lack it."""
         if y is None:
