@@ -65,7 +65,11 @@ class Columns(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         rows = batch.flatten(y, self.out_ndim).conj()
         x = torch.cat(
-            [rows.to(torch.result_type(rows, block)) @ block for _, block in self.blocks()], -1
+            [
+                rows.to(torch.promote_types(rows.dtype, block.dtype)) @ block
+                for _, block in self.blocks()
+            ],
+            -1,
         )
         return (x.conj().resolve_conj() if self._zero.is_complex() else x.real).unflatten(
             -1, self.shape
