@@ -19,7 +19,7 @@ from torchrecon.operators.base import Operator
 from torchrecon.operators.noise import noise_level
 from torchrecon.ops.convolution import BOUNDARIES, Direct, Geometry, Spectral, fast_length
 from torchrecon.ops.differences import difference_energies
-from torchrecon.ops.dispatch import is_traced
+from torchrecon.ops.dispatch import has_values, is_traced
 from torchrecon.ops.gram import Gram
 from torchrecon.ops.separable import Separable, factorize
 
@@ -140,7 +140,7 @@ class Convolution(Operator):
                 f"{geometry.taps}: use another boundary"
             )
         # Factors would cut the kernel's gradient.
-        can_factorize = not (is_traced(kernel) or kernel.is_complex() or kernel.is_meta)
+        can_factorize = not (is_traced(kernel) or kernel.is_complex() or not has_values(kernel))
         is_short = all(
             min(size, n) <= _SEPARABLE_TAPS for size, n in zip(kernel.shape, shape, strict=True)
         )
@@ -151,7 +151,9 @@ class Convolution(Operator):
                 return Separable(kernel, factors, geometry)
             if self.method == "separable":
                 raise ValueError("the kernel is not an outer product of vectors: use method='auto'")
-        if self.method == "direct" or (self.method != "fft" and kernel.numel() <= _DIRECT_TAPS):
+        # On a GPU, cuDNN would round float32 to TF32.
+        is_tiny = kernel.numel() <= _DIRECT_TAPS and not kernel.is_cuda
+        if self.method == "direct" or (self.method != "fft" and is_tiny):
             return Direct(kernel, geometry)
         return Spectral(kernel, geometry)
 

@@ -1,5 +1,6 @@
 """Tensor ops: a plain-torch definition each, and tuned versions that mean the same."""
 
+from torchrecon.ops import library  # noqa: F401  (registers the CUDA ops)
 from torchrecon.ops.central import central_difference
 from torchrecon.ops.dispatch import plain
 from torchrecon.ops.rudin import rudin_shapiro

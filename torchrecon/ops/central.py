@@ -42,7 +42,10 @@ def central_difference(
         torch.as_tensor(value, dtype=matrix.dtype, device=matrix.device).expand(residual.shape[:-1])
         for value in (h, delta)
     )
-    if backend(matrix, residual, h, delta) == "cpu":
+    version = backend(matrix, residual, h, delta)
+    if version == "cuda":
+        return torch.ops.torchrecon.central_difference(matrix, residual, h, delta)
+    if version == "cpu":
         from torchrecon.ops.cpu import central
 
         return central.central_difference(matrix, residual, h, delta)

@@ -26,6 +26,20 @@ def move(
     )
 
 
+def definition(
+    x: Tensor,
+    gradient: Tensor,
+    step: Tensor,
+    threshold: Tensor,
+    dt: Tensor | None,
+    nonneg: bool,
+    limiter: bool,
+    circular: bool,
+) -> Tensor:
+    """`descend` in plain torch."""
+    return shrink(move(x, gradient, step, dt, limiter, circular), per_problem(threshold, x), nonneg)
+
+
 def descend(
     x: Tensor,
     gradient: Tensor,
@@ -39,13 +53,12 @@ def descend(
 ) -> Tensor:
     """shrink(transport(x − step · gradient), threshold), with one of each number a problem."""
     ndim = x.ndim - step.ndim
-    if (
-        backend(x, gradient, step, threshold, dt) == "plain"
-        or not 1 <= ndim <= 3
-        or gradient.dtype != x.dtype
-    ):
-        return shrink(
-            move(x, gradient, step, dt, limiter, circular), per_problem(threshold, x), nonneg
+    version = backend(x, gradient, step, threshold, dt)
+    if version == "plain" or not 1 <= ndim <= 3 or gradient.dtype != x.dtype:
+        return definition(x, gradient, step, threshold, dt, nonneg, limiter, circular)
+    if version == "cuda":
+        return torch.ops.torchrecon.descend(
+            x, gradient, step, threshold, dt, nonneg, limiter, circular
         )
     from torchrecon.ops.cpu import single
 

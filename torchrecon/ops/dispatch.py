@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+_HAS_TRITON = find_spec("triton") is not None
 _plain_only = ContextVar("plain_only", default=False)
 
 
@@ -35,24 +37,30 @@ def is_traced(*tensors: Tensor | None) -> bool:
 
 def backend(first: Tensor, *others: Tensor | None) -> Literal["plain", "cpu", "cuda"]:
     """The version to run on these tensors; the first sets the device and the dtype."""
-    if is_traced(first, *others) or _plain_only.get():
+    if first.dtype not in (torch.float32, torch.float64):
         return "plain"
-    if type(first) is not Tensor or first.dtype not in (torch.float32, torch.float64):
+    # The CUDA ops have gradients and can be compiled, but no function transform sees through them.
+    if not first.is_cuda and (is_traced(first, *others) or type(first) is not Tensor):
         return "plain"
     if first.numel() == 0 or torch.autograd.forward_ad._current_level >= 0:
         return "plain"
-    return "cpu" if first.is_cpu else "plain"
-
-
-def can_ask(tensor: Tensor, step: int = 0) -> bool:
-    """Whether a loop may read a value at this step: that is free on the CPU, but stalls a GPU."""
-    if (
-        tensor.is_meta
-        or torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
+    if torch._C._are_functorch_transforms_active() or (
+        not torch.compiler.is_compiling() and _plain_only.get()
     ):
+        return "plain"
+    return "cpu" if first.is_cpu else "cuda" if first.is_cuda and _HAS_TRITON else "plain"
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors."""
+    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
+
+
+def can_ask(tensor: Tensor, step: int | None = 0) -> bool:
+    """Whether a value may be read, at this step of a loop or (None) once: that stalls a GPU."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return tensor.is_cpu or step % 25 == 24
+    return has_values(tensor) and (tensor.is_cpu or step is None or step % 25 == 24)
 
 
 def full_precision() -> AbstractContextManager[object]:

@@ -20,6 +20,8 @@ def rudin_shapiro(x: Tensor, inverse: bool = False) -> Tensor:
     """
     if x.is_complex():
         return torch.complex(rudin_shapiro(x.real, inverse), rudin_shapiro(x.imag, inverse))
+    if backend(x) == "cuda":
+        return torch.ops.torchrecon.rudin_shapiro(x, inverse)
     if backend(x) == "cpu":
         from torchrecon.ops.cpu.hadamard import transform
 

@@ -89,19 +89,25 @@ def _plain_block(
     solver: "Solver[S]", state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
 ) -> tuple[S, Tensor, Tensor]:
     """A block by the solver's own `step`: the state, each problem's iterations, and the traces."""
-    start, steps, rows = state.iteration, torch.zeros_like(state.steps), []
-    # Asking whether a problem still runs is free on the CPU, but would stall another device.
-    can_ask = running.is_cpu
+    stepped, steps, traces = take_steps(solver, state, running, goal, length, truth)
+    made = int(steps.max())
+    return replace(stepped, iteration=state.iteration + made), steps, traces[:, :made]
+
+
+def take_steps(
+    solver: "Solver[S]", state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
+) -> tuple[S, Tensor, Tensor]:
+    """Step the running problems. Off the CPU, nothing here waits for the device."""
+    steps, rows = torch.zeros_like(state.steps), []
     for _ in range(length):
         stepped = solver.step(state)
-        state = stepped if can_ask and running.all() else stepped.where(running, state)
+        state = stepped if running.is_cpu and running.all() else stepped.where(running, state)
         steps = steps + running
         rows.append(_measure(state, truth))
         running = running & ~(state.gap <= goal) & (state.misfit <= state.ceiling)
-        if can_ask and not running.any():
+        if running.is_cpu and not running.any():
             break
-    made = int(steps.max())
-    return replace(state, iteration=start + made), steps, torch.stack(rows[:made], 1)
+    return state, steps, torch.stack(rows, 1)
 
 
 def _hold_stopped(traces: Tensor, steps: Tensor, latest: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchrecon.operators.columns import Columns
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.ops import batch
 from torchrecon.ops.differences import median
+from torchrecon.ops.dispatch import can_ask
 from torchrecon.solvers.base import Setting, each_problem
 from torchrecon.solvers.fista import AcceleratedSolver, FISTAState, next_momentum, points_uphill
 from torchrecon.solvers.ista import LEAST_LAM
@@ -189,7 +190,7 @@ class NumericalGradISTA(AcceleratedSolver[NumericalState]):
         )
         state = replace(state, h=h, first_h=h, delta=delta, entry=entry)
         gradient = self._gradient(state, state.x, state.residual)
-        if not gradient.is_meta and not gradient.isfinite().all():
+        if can_ask(gradient, None) and not gradient.isfinite().all():
             raise ValueError("loss is not finite within h of the start: lower h, or give an x0")
         peak = self._dual_norm(gradient)
         # Residual signs that are pure chance pull on a column with its norm.
