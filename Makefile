@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test format
+.PHONY: demo test format bench
 
 demo: $(VENV)/.has-package
 	$(BIN)/torchrecon demo
@@ -12,6 +12,9 @@ test: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q
+
+bench: $(VENV)/.has-bench
+	PYTHONPATH=scripts $(BIN)/python -m bench $(ONLY)
 
 format: $(VENV)/.has-dev
 	$(BIN)/ruff format .

@@ -62,11 +62,8 @@ def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dic
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Print a Markdown table, and return it."""
     lines = [header, ["---"] * len(header), *rows]
-    text = (
-        f"{title}\n\n"
-        + "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-        + "\n"
-    )
+    body = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    text = f"{title}\n\n{body}".lstrip()
     print(text, flush=True)
     return text
 

@@ -1,0 +1,1 @@
+"""Benchmarks against peers. Each contender gets the same problem, accuracy and threads."""
