@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import torchrecon as tr
 from torchrecon.ops.descent import descend
-from torchrecon.ops.differences import difference_energies
+from torchrecon.ops.differences import difference_energies, difference_median
 
 SHAPES = [(37,), (9, 21), (4, 10, 5)]
 
@@ -79,3 +79,13 @@ def test_difference_energies_equal_their_definition(shape):
     with tr.ops.plain():
         expected = difference_energies(*arguments)
     assert_close(difference_energies(*arguments), expected)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (250, 230)])
+def test_difference_median_equals_its_definition(shape):
+    y = torch.randn(3, *shape).double()
+    y[1], y[2] = y[1].round(), 0
+    orders = [2, 3, 1][: len(shape)]
+    with tr.ops.plain():
+        expected = difference_median(y, orders)
+    assert_close(difference_median(y, orders), expected)

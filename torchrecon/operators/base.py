@@ -185,8 +185,10 @@ class Operator(nn.Module):
             return None
         spikes = like.new_zeros(len(columns), math.prod(shape))
         spikes[torch.arange(len(columns)), torch.from_numpy(columns)] = 1
-        images = self(spikes.reshape(-1, *shape)).flatten(1).cpu().double()
-        return Gram.dense((images @ images.T).numpy(force=True))
+        images = self(spikes.reshape(-1, *shape))
+        return Gram.of_rows(
+            (torch.view_as_real(images) if images.is_complex() else images).flatten(1)
+        )
 
     def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """‖Ae‖² for a unit spike e at the centre, and the largest ‖Ae′ − Ae‖² for one beside it."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.operators.base import Operator
 from torchrecon.ops import batch
+from torchrecon.ops.products import multiply
 
 
 class Columns(Operator):
@@ -64,13 +65,7 @@ class Columns(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         rows = batch.flatten(y, self.out_ndim).conj()
-        x = torch.cat(
-            [
-                rows.to(torch.promote_types(rows.dtype, block.dtype)) @ block
-                for _, block in self.blocks()
-            ],
-            -1,
-        )
+        x = torch.cat([multiply(block.T, rows.to(block.dtype)) for _, block in self.blocks()], -1)
         return (x.conj().resolve_conj() if self._zero.is_complex() else x.real).unflatten(
             -1, self.shape
         )

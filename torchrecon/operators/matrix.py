@@ -12,6 +12,7 @@ from torchrecon._checks import as_float_tensor, require_finite
 from torchrecon.operators.base import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.gram import Gram
+from torchrecon.ops.products import multiply, pick_columns
 
 
 def is_scipy_sparse(value: Any) -> bool:
@@ -69,7 +70,11 @@ class Matrix(Operator):
         values = values.to(self._dtype(values))
         if not self.matrix.is_sparse:
             matrix = self._dense(values)
-            return (values.conj() @ matrix).conj().resolve_conj() if adjoint else values @ matrix.T
+            return (
+                multiply(matrix.T, values.conj()).conj().resolve_conj()
+                if adjoint
+                else multiply(matrix, values)
+            )
         rows = self._compressed(values.dtype, adjoint)
         product = rows @ values.reshape(-1, values.shape[-1]).T
         return product.T.reshape(*values.shape[:-1], -1)
@@ -101,9 +106,7 @@ class Matrix(Operator):
         return y.new_zeros(*y.shape[:-1], self.matrix.shape[1], dtype=self._dtype(y))
 
     def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram:
-        chosen = self.matrix.detach().index_select(1, torch.from_numpy(columns).to(like.device))
-        chosen = chosen.to_dense().cpu().double()
-        return Gram.dense((chosen.T @ chosen).numpy())
+        return Gram.of_rows(pick_columns(self.matrix, torch.from_numpy(columns)))
 
     def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         def compute() -> tuple[Tensor, Tensor]:

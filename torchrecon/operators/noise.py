@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
-from torchrecon.ops.differences import difference_sizes, median
+from torchrecon.ops.differences import difference_median, difference_sizes
 
 # The order of the differences along each axis, by the number of axes.
 _ORDERS = {1: 6, 2: 3, 3: 2}
@@ -42,7 +42,7 @@ def _estimate(y: Tensor, orders: list[int], leak: Leak | None, taken: Tensor | N
     ndim = len(orders)
     count: Tensor | int = math.prod(y.shape[-ndim:])
     if taken is None:
-        level = median(difference_sizes(y, orders))
+        level = difference_median(y, orders)
     else:
         sizes = difference_sizes(torch.where(taken, y, torch.nan), orders)
         level = torch.where(

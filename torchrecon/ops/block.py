@@ -66,17 +66,17 @@ def run_block(
     if "momentum" not in tensors:
         del tensors["previous"], tensors["previous_residual"]
     arrays = {name: runtime.view(tensor) for name, tensor in tensors.items()}
-    arrays.update({name: arrays[name].copy() for name in _FIELDS if name in arrays})
-    dtype, batch = arrays["x"].dtype, running.shape
+    problems, dtype, batch = np.flatnonzero(runtime.view(running)), arrays["x"].dtype, running.shape
+    make = np.empty_like if len(problems) == running.numel() else np.copy
+    results = {name: make(arrays[name]) for name in _FIELDS if name in arrays}
     unused = np.empty((0, 0, 0, 0), dtype)
     fields = tuple(
-        layout.as_volumes(arrays[name], ndim) if name in arrays else unused
-        for name in _FIELDS + _INPUTS
+        layout.as_volumes(array, ndim) if array is not None else unused
+        for array in (*map(arrays.get, _FIELDS + _INPUTS), *map(results.get, _FIELDS))
     )
     numbers = np.zeros((len(_NUMBERS) + 1, *batch))
     for row, name in enumerate(_NUMBERS):
         numbers[row] = arrays.get(name, 0)
-    problems = np.flatnonzero(runtime.view(running))
     traces = np.zeros((3, length, math.prod(batch)), dtype)
     on = (
         "dt" in arrays,
@@ -109,7 +109,7 @@ def run_block(
             *blur.bands.unpacked(),
         )
 
-    changed = {name: torch.from_numpy(arrays[name]) for name in _FIELDS if name in arrays}
+    changed = {name: torch.from_numpy(array) for name, array in results.items()}
     for name in _CHANGED_NUMBERS:
         if name in arrays:
             changed[name] = torch.from_numpy(

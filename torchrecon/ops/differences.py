@@ -1,5 +1,6 @@
 """High-order differences, which tell a kernel's smoothness and the noise in data."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -46,6 +47,22 @@ def difference_sizes(y: Tensor, orders: Sequence[int]) -> Tensor:
         y = y.diff(order, axis)
     y = batch.flatten(y, len(orders))
     return y[..., :: y.shape[-1] // _MOST_SAMPLES | 1].abs()
+
+
+def difference_median(y: Tensor, orders: Sequence[int]) -> Tensor:
+    """The median of `difference_sizes`, of shape (*batch)."""
+    ndim = len(orders)
+    if backend(y) != "cpu":
+        return median(difference_sizes(y, orders))
+    from torchrecon.ops.cpu import differences, layout, runtime
+
+    count = math.prod([n - order for n, order in zip(y.shape[-ndim:], orders, strict=True)])
+    volumes = layout.as_volumes(runtime.view(y), ndim)
+    with runtime.team(y.numel() if len(volumes) > 1 else 0) as threads:
+        found = differences.medians(
+            threads, volumes, (0,) * (3 - ndim) + tuple(orders), count // _MOST_SAMPLES | 1
+        )
+    return torch.from_numpy(found.reshape(y.shape[:-ndim]))
 
 
 def median(values: Tensor) -> Tensor:

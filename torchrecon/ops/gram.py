@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 _SWEEPS = 300
 
@@ -17,8 +18,11 @@ class Gram(NamedTuple):
     rows: tuple[np.ndarray, ...]
 
     @classmethod
-    def dense(cls, matrix: np.ndarray) -> "Gram":
-        return cls((np.ascontiguousarray(matrix, np.float64),), (np.arange(len(matrix)),))
+    def of_rows(cls, rows: Tensor) -> "Gram":
+        """The inner products of these real rows."""
+        from torchrecon.ops.cpu.dense import gram_of_rows
+
+        return cls((gram_of_rows(rows),), (np.arange(len(rows)),))
 
     def matrix(self) -> np.ndarray:
         """G itself."""

@@ -28,6 +28,7 @@ _LOWERING = 0.2
 _ROUNDING = 8
 # Between FISTA's blocks, a larger working set costs more than it saves.
 _POLISHED_SET = 1500
+_CAUTIOUS_ROUNDS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,6 +206,7 @@ class Lasso(PenalizedSolver[LassoState]):
             self.nonneg,
             slack,
             largest,
+            state.iteration < _CAUTIOUS_ROUNDS,
         )
         residual = self.operator(x) - state.y
         return replace(

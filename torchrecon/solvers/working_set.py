@@ -9,6 +9,8 @@ from torchrecon.ops.gram import small_lasso
 
 # A working set holds the support and as many columns again, within these bounds.
 _FEWEST_NEW, LARGEST_SET = 150, 6000
+# A cautious round's λ, over the strongest pull that it leaves out.
+_CAUTION = 0.2
 
 
 def solve_on_working_set(
@@ -19,11 +21,14 @@ def solve_on_working_set(
     wanted: Tensor,
     nonneg: bool,
     slack: float,
-    largest: int = LARGEST_SET,
+    largest: int,
+    cautious: bool,
 ) -> Tensor:
     """Improve each wanted problem on its support and the columns that most want to join it.
 
-    `lam` has the shape of x. A problem whose set would be too large is left as it is.
+    `lam` has the shape of x. A problem whose set would be too large is left as it is. While
+    the run is `cautious`, λ is raised if columns outside the set still pull hard: the set would
+    otherwise fill up with entries that only stand in for those.
     """
     shape = tuple(x.shape[wanted.ndim :])
     values, slopes, weights = (
@@ -38,7 +43,10 @@ def solve_on_working_set(
         # Columns just short of joining come along, since the others' moves may bring them in.
         near = np.flatnonzero(pull > 0.7)
         room = min(max(_FEWEST_NEW, len(support)), largest - len(support))
-        columns = np.sort(np.concatenate([support, near[np.argsort(-pull[near])[: max(room, 0)]]]))
+        near = near[np.argsort(-pull[near])]
+        columns = np.sort(np.concatenate([support, near[: max(room, 0)]]))
+        if cautious and 0 < room < len(near):
+            weight = weight * max(1, _CAUTION * pull[near[room]])
         gram = operator._gram(columns, shape, x) if room > 0 and len(columns) else None
         if gram is not None:
             value[columns] = small_lasso(

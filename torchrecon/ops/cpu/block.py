@@ -8,7 +8,7 @@ import numpy as np
 from torchrecon.ops.cpu.bands import Bands
 from torchrecon.ops.cpu.layout import Layout, copy_in, copy_out, strip_count, tiles_in
 from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inline, inner, kernel
+from torchrecon.ops.cpu.runtime import inline, inner, kernel, share
 from torchrecon.ops.cpu.sweeps import (
     BLUR_DEPTH,
     DATA,
@@ -111,7 +111,8 @@ def _run_problems(
 ) -> None:
     work, layout = works[part], bands.layout
     slots = (0, 1, RESIDUALS, RESIDUALS + 1, EXCESS, DATA, MASK, TRUTH)
-    for turn in range(part, len(problems), parts):
+    # Runs of neighbours, since alternate problems would share cache lines in the tables.
+    for turn in range(*share(len(problems), part, parts)):
         problem = problems[turn]
         for index in range(len(slots)):
             if len(fields[index]):
@@ -122,7 +123,7 @@ def _run_problems(
         results = (current, 1 - current, RESIDUALS + current, RESIDUALS + 1 - current, EXCESS)
         for index in range(len(results)):
             if len(fields[index]):
-                copy_out(work, results[index], fields[index][problem], layout)
+                copy_out(work, results[index], fields[len(slots) + index][problem], layout)
         if not math.isfinite(numbers[MISFIT, problem]):  # NaN in the padding would spread
             for index in range(len(work)):
                 work[index] = 0
@@ -142,11 +143,11 @@ def run_block(
     weights: np.ndarray,
     layout: tuple[int, ...],
 ) -> None:
-    """Advance the listed problems in place, as many at a time as there are workspaces.
+    """Advance the listed problems, as many at a time as there are workspaces.
 
-    `fields` holds x, the previous x, their residuals, b − y, y, the mask and the truth, each of
-    shape (problems, depth, height, width), or empty where unused. Tuples come in plain, since
-    Numba is slow to recognise named ones.
+    `fields` holds x, the previous x, their residuals, b − y, y, the mask and the truth, and then
+    room for the new values of the first five, each of shape (problems, depth, height, width), or
+    empty where unused. Tuples come in plain, since Numba is slow to recognise named ones.
     """
     tiled = Bands(tiles, sources, weights, Layout(*layout))
     sums = np.zeros((len(works), strip_count(tiled.layout), 8))

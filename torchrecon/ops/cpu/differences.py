@@ -1,8 +1,9 @@
-"""The energy of a kernel's differences."""
+"""The energy of a kernel's differences, and the median of the data's."""
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.parallel import in_parallel
+from torchrecon.ops.cpu.runtime import inner, kernel, share
 
 
 @kernel
@@ -29,3 +30,66 @@ def energies(taps: np.ndarray, orders: np.ndarray, lags: np.ndarray) -> np.ndarr
             total += value * value
         result[row] = total
     return result
+
+
+@inner
+def _select(values: np.ndarray, rank: int) -> float:
+    """The value of a rank, by quickselect with no branch on the data. It reorders the values."""
+    low, high = 0, len(values)
+    while True:
+        pivot, below = values[(low + high) // 2], low
+        for i in range(low, high):
+            value = values[i]
+            values[i], values[below] = values[below], value
+            below += value < pivot
+        if rank < below:
+            high = below
+            continue
+        for i in range(below, high):
+            if not values[i] > pivot:
+                values[i], values[below] = values[below], values[i]
+                below += 1
+        if rank < below:
+            return pivot
+        low = below
+
+
+@inner
+def _median_part(
+    part: int,
+    parts: int,
+    y: np.ndarray,
+    orders: tuple[int, ...],
+    every: int,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    _, depth, height, width = y.shape
+    flat, size = scratch[part], depth * height * width
+    for problem in range(*share(len(y), part, parts)):
+        for z in range(depth):
+            for row in range(height):
+                line, target = y[problem, z, row], flat[(z * height + row) * width :]
+                for x in range(width):
+                    target[x] = line[x]
+        for axis, distance in enumerate((height * width, width, 1)):
+            ahead = flat[distance:]
+            for _ in range(orders[axis]):
+                for i in range(size - distance):
+                    flat[i] = ahead[i] - flat[i]
+        count, x = 0, 0
+        for z in range(depth - orders[0]):
+            for row in range(height - orders[1]):
+                while x < width - orders[2]:
+                    flat[count] = abs(flat[(z * height + row) * width + x])
+                    count, x = count + 1, x + every
+                x -= width - orders[2]
+        out[problem] = _select(flat[:count], (count - 1) // 2)
+
+
+@kernel
+def medians(threads: int, y: np.ndarray, orders: tuple[int, ...], every: int) -> np.ndarray:
+    """See `ops.differences.difference_median`; each problem has three axes."""
+    scratch, out = np.empty((threads, y[0].size), y.dtype), np.empty(len(y), y.dtype)
+    in_parallel(_median_part, threads, (y, orders, every, scratch, out))
+    return out

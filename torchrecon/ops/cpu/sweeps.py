@@ -160,6 +160,61 @@ def unblur_strip(work: np.ndarray, target: int, source: int, strip: int, bands: 
 
 
 @inner
+def _update(
+    work: np.ndarray,
+    sums: np.ndarray,
+    part: int,
+    parts: int,
+    sweep: int,
+    current: int,
+    update: Update,
+    on: Switches,
+    bands: Bands,
+) -> None:
+    """Finish the gradient and make the new iterate.
+
+    With transport, a strip's limits need the next strip moved, and its shrink needs the next one's
+    limits. In 2-D those stages follow one strip behind each other while the data is in cache, and
+    the later sweeps only see to the strips beside another thread's.
+    """
+    layout = bands.layout
+    begin, end = share(strip_count(layout), part, parts)
+    for strip in range(begin, end):
+        at, margin = (
+            strip_offset(strip, layout),
+            min(strip - begin, end - 1 - strip) if layout.ndim == 2 else 0,
+        )
+        slope = start_of(GRADIENT, layout) + at
+        limited, shrunk = (
+            strip if sweep == LIMIT and margin < 1 else -1,
+            strip if sweep == SHRINK and margin < 2 else -1,
+        )
+        if sweep == DESCEND:
+            if layout.ndim > 1:
+                slope = slope if on.transport else scratch_of(work, part, layout)[0]
+                unblur_strip(
+                    work,
+                    slope,
+                    start_of(DEEP if layout.ndim == 3 else HALFWAY, layout),
+                    strip,
+                    bands,
+                )
+            if not on.transport:
+                shrunk = strip
+            else:
+                move_strip(work, at, current, update, layout)
+                if layout.ndim == 2:
+                    limited = strip - 1 if on.limiter and strip - begin >= 2 else -1
+                    shrunk = strip - 2 if strip - begin >= 4 else -1
+        if limited >= 0:
+            limit_strip(work, strip_offset(limited, layout), update, layout)
+        if shrunk >= 0:
+            shrink_strip(
+                work, strip_offset(shrunk, layout), slope, current, sums[shrunk], update, on, layout
+            )
+
+
+@inner
 def sweep_part(
     part: int,
     parts: int,
@@ -187,22 +242,5 @@ def sweep_part(
     elif sweep in (MEASURE, RESUME):
         _measure(work, sums, part, parts, current, sweep == MEASURE, feedback, update, on, bands)
     else:
-        for strip in range(*share(strip_count(layout), part, parts)):
-            at = strip_offset(strip, layout)
-            slope = start_of(GRADIENT, layout) + at
-            if sweep == DESCEND and layout.ndim > 1:
-                slope = slope if on.transport else scratch_of(work, part, layout)[0]
-                unblur_strip(
-                    work,
-                    slope,
-                    start_of(DEEP if layout.ndim == 3 else HALFWAY, layout),
-                    strip,
-                    bands,
-                )
-            if sweep == LIMIT:
-                limit_strip(work, at, update, layout)
-            elif sweep == DESCEND and on.transport:
-                move_strip(work, at, current, update, layout)
-            else:
-                shrink_strip(work, at, slope, current, sums[strip], update, on, layout)
+        _update(work, sums, part, parts, sweep, current, update, on, bands)
     restore_denormals(mode)

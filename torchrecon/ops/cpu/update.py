@@ -47,11 +47,6 @@ class Switches(NamedTuple):
 
 
 @inline
-def _neighbour_distance(axis: int, layout: Layout) -> int:
-    return 1 if axis == 0 else layout.pitch if axis == 1 else layout.plane
-
-
-@inline
 def _sign(v: Any, zero: Any, one: Any) -> Any:
     return if_greater(v, zero, one, if_greater(zero, v, zero - one, zero))
 
@@ -77,6 +72,16 @@ def move_strip(work: np.ndarray, at: int, current: int, update: Update, layout: 
             store(work, moved + i, fma(back, load(work, gradient + i), z))
 
 
+@inline
+def _losses(
+    work: np.ndarray, moved: int, gradient: int, distance: int, v: Any, p: Any, sign: Any
+) -> Any:
+    """Minus what a cell gives to its two neighbours along one axis."""
+    before = _inflow(work, moved - distance, gradient - distance, v, p, sign)
+    after = _inflow(work, moved + distance, gradient + distance, v, p, sign)
+    return smaller(before, constant(work, 0)) + smaller(after, constant(work, 0))
+
+
 @inner
 def limit_strip(work: np.ndarray, at: int, update: Update, layout: Layout) -> None:
     """Store each cell's own dt/2: the largest for which it gives no more than it has."""
@@ -89,34 +94,39 @@ def limit_strip(work: np.ndarray, at: int, update: Update, layout: Layout) -> No
     for row in range(at, at + layout.rows * layout.pitch, layout.pitch):
         for i in range(row, row + layout.width, lanes(work)):
             v, p = load(work, moved + i), load(work, gradient + i)
-            sign, outflow = _sign(v, zero, one), zero
-            for axis in range(layout.ndim):
-                distance = _neighbour_distance(axis, layout)
-                for j in (i - distance, i + distance):
-                    outflow = outflow - smaller(
-                        _inflow(work, moved + j, gradient + j, v, p, sign), zero
-                    )
-            store(work, limit + i, smaller(magnitude(v) / outflow, half_dt))
+            sign = _sign(v, zero, one)
+            lost = _losses(work, moved + i, gradient + i, 1, v, p, sign)
+            if layout.ndim > 1:
+                lost = lost + _losses(work, moved + i, gradient + i, layout.pitch, v, p, sign)
+            if layout.ndim > 2:
+                lost = lost + _losses(work, moved + i, gradient + i, layout.plane, v, p, sign)
+            store(work, limit + i, smaller(magnitude(v / lost), half_dt))
+
+
+@inline
+def _exchange(work: np.ndarray, j: int, size: Any, cell: Any, limiter: int, layout: Layout) -> Any:
+    """Add the flow to or from neighbour j, at the dt/2 of whichever gives."""
+    v, p, sign, own = cell
+    flow = _inflow(work, start_of(MOVED, layout) + j, start_of(GRADIENT, layout) + j, v, p, sign)
+    if limiter:
+        own = if_greater(flow, constant(work, 0), load(work, start_of(LIMIT, layout) + j), own)
+    return fma(flow, own, size)
 
 
 @inline
 def _transported(work: np.ndarray, i: int, half_dt: Any, limiter: int, layout: Layout) -> Any:
-    gradient, moved, limit = (
-        start_of(GRADIENT, layout),
-        start_of(MOVED, layout),
-        start_of(LIMIT, layout),
-    )
-    zero, one = constant(work, 0), constant(work, 1)
-    v, p = load(work, moved + i), load(work, gradient + i)
-    sign, gained, outflow = _sign(v, zero, one), zero, zero
-    for axis in range(layout.ndim):
-        distance = _neighbour_distance(axis, layout)
-        for j in (i - distance, i + distance):
-            flow = _inflow(work, moved + j, gradient + j, v, p, sign)
-            gained = fma(larger(flow, zero), load(work, limit + j) if limiter else half_dt, gained)
-            outflow = outflow + smaller(flow, zero)
-    kept = fma(half_dt, outflow, magnitude(v))
-    return sign * ((larger(zero, kept) if limiter else kept) + gained)
+    zero, v = constant(work, 0), load(work, start_of(MOVED, layout) + i)
+    own = load(work, start_of(LIMIT, layout) + i) if limiter else half_dt
+    cell = (v, load(work, start_of(GRADIENT, layout) + i), _sign(v, zero, constant(work, 1)), own)
+    size = _exchange(work, i - 1, magnitude(v), cell, limiter, layout)
+    size = _exchange(work, i + 1, size, cell, limiter, layout)
+    if layout.ndim > 1:
+        size = _exchange(work, i - layout.pitch, size, cell, limiter, layout)
+        size = _exchange(work, i + layout.pitch, size, cell, limiter, layout)
+    if layout.ndim > 2:
+        size = _exchange(work, i - layout.plane, size, cell, limiter, layout)
+        size = _exchange(work, i + layout.plane, size, cell, limiter, layout)
+    return cell[2] * (larger(zero, size) if limiter else size)
 
 
 @inner
