@@ -26,7 +26,8 @@ def scene(seed=0, **options):
     [
         ((3, 90), {}),
         ((2, 20, 37), {"stride": 2}),
-        ((1, 140, 150), {"boundary": "reflect"}),
+        ((1, 190, 100), {"boundary": "reflect"}),
+        ((2, 91, 33), {}),
         ((2, 9, 12, 10), {"boundary": "valid"}),
     ],
 )

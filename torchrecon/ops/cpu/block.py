@@ -18,6 +18,7 @@ from torchrecon.ops.cpu.sweeps import (
     RESIDUALS,
     RESUME,
     UNBLUR_DEPTH,
+    is_pipelined,
     sweep_part,
 )
 from torchrecon.ops.cpu.update import CHANGE, ERROR, L1, RESIDUAL, TRUTH, UPHILL, Switches, Update
@@ -60,8 +61,9 @@ def _iterate(
     strips = strip_count(layout)
     data_strips = layout.data_depth * tiles_in(layout.data_height, layout.rows)
     floor = -np.inf if schedule.nonneg else -own[THRESHOLD]
-    deep, transport = layout.ndim == 3, on.transport == 1
-    needed = (deep, True, transport and on.limiter == 1, transport, deep, True, True)
+    deep = layout.ndim == 3
+    staged = on.transport == 1 and not is_pipelined(schedule.threads, on, layout)
+    needed = (deep, True, staged, staged, deep, True, True)
     current, feedback = np.int64(0), np.bool_(False)
     for done in range(schedule.length + 1):
         for sweep in range(UNBLUR_DEPTH, MEASURE + 1) if done else range(RESUME, RESUME + 1):

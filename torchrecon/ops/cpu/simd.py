@@ -186,6 +186,19 @@ def magnitude(typer: Any, a: Any) -> Any:
     return a(a), lambda _, builder, __, args: _call(builder, "fabs", a, args)
 
 
+@intrinsic
+def times_sign(typer: Any, a: Any, b: Any) -> Any:
+    """a, negated in the lanes where b's sign bit is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(a.dtype.bitwidth), a.lanes)
+        value, other = (builder.bitcast(arg, bits) for arg in args)
+        sign = builder.and_(other, ir.Constant(bits, [1 << a.dtype.bitwidth - 1] * a.lanes))
+        return builder.bitcast(builder.xor(value, sign), args[0].type)
+
+    return a(a, b), generate
+
+
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     pointer = builder.bitcast(slot, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type])

@@ -22,10 +22,11 @@ from torchrecon.ops.cpu.parallel import in_parallel
 from torchrecon.ops.cpu.runtime import inner, kernel, share, team, view
 from torchrecon.ops.cpu.sweeps import blur_strip, unblur_strip
 from torchrecon.ops.cpu.update import (
+    FLOWS,
     GRADIENT,
-    LIMIT,
     Switches,
     Update,
+    in_slots,
     limit_strip,
     move_strip,
     shrink_strip,
@@ -144,15 +145,16 @@ def _descend_part(
     on: Switches,
     layout: Layout,
 ) -> None:
+    places = in_slots(layout)
     for strip in range(*share(strip_count(layout), part, parts)):
         at = strip_offset(strip, layout)
         if stage == 0:
-            move_strip(work, at, np.int64(0), update, layout)
+            move_strip(work, at, np.int64(0), update, places, layout)
         elif stage == 1:
-            limit_strip(work, at, update, layout)
+            limit_strip(work, at, update, on.limiter, places, layout)
         else:
             shrink_strip(
-                work, at, start_of(GRADIENT, layout) + at, np.int64(0), sums, update, on, layout
+                work, at, places.gradient + at, np.int64(0), sums, update, on, places, layout
             )
 
 
@@ -169,7 +171,7 @@ def _descend_problems(
     layout: Layout,
 ) -> None:
     work, (x, gradient, out) = works[part], fields
-    needed = (on.transport, on.transport * on.limiter, 1)
+    needed = (on.transport, on.transport, 1)
     for problem in range(part, len(x), parts):
         copy_in(work, 0, x[problem], layout)
         copy_in(work, GRADIENT, gradient[problem], layout)
@@ -221,6 +223,6 @@ def descend(
     layout = plan_layout(shape, shape, x.element_size())
     on = (int(dt is not None), int(limiter), 0, 0, 0, 0)
     with team(x.numel()) as threads:
-        room = workspaces(layout, LIMIT + 1, len(fields[0]), threads, fields[0].dtype)
+        room = workspaces(layout, FLOWS + ndim, len(fields[0]), threads, fields[0].dtype)
         _descend(*room, fields, numbers, on, tuple(layout))
     return out

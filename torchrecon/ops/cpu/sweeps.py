@@ -22,7 +22,7 @@ from torchrecon.ops.cpu.layout import (
     strip_offset,
     tiles_in,
 )
-from torchrecon.ops.cpu.runtime import inner, share
+from torchrecon.ops.cpu.runtime import inline, inner, share
 from torchrecon.ops.cpu.simd import (
     constant,
     flush_denormals,
@@ -36,19 +36,24 @@ from torchrecon.ops.cpu.simd import (
 from torchrecon.ops.cpu.update import (
     GRADIENT,
     RESIDUAL,
+    Places,
     Switches,
     Update,
+    in_slots,
     limit_strip,
     move_strip,
     shrink_strip,
 )
 
-# Workspace slots after those of `update`. The residual alternates between slots 6 and 7.
-RESIDUALS, DATA, MASK, EXCESS, HALFWAY, DEEP = 6, 8, 9, 10, 11, 12
-SLOTS = 13
+# Workspace slots after those of `update`. The residual alternates between slots 9 and 10.
+RESIDUALS, DATA, MASK, EXCESS, HALFWAY, DEEP = 9, 11, 12, 13, 14, 15
+SLOTS = 16
 
 # In the order of an iteration. RESUME is MEASURE from a stored residual.
 UNBLUR_DEPTH, DESCEND, LIMIT, SHRINK, BLUR_DEPTH, MEASURE, RESUME = range(7)
+# In a pipeline: the strips from one field to the next, and those that a thread needs beyond its
+# own.
+_LAG, _ROOM = 4, 22
 
 
 @inner
@@ -159,8 +164,60 @@ def unblur_strip(work: np.ndarray, target: int, source: int, strip: int, bands: 
     mix_rows(work, target, source + plane * layout.plane, tile, HEIGHT, ADJOINT, bands)
 
 
+@inline
+def is_pipelined(parts: int, on: Switches, layout: Layout) -> bool:
+    """Whether DESCEND does the work of LIMIT and SHRINK too; see `_pipeline`."""
+    # With momentum, a thread would read the previous iterate where another has overwritten it.
+    is_safe = parts == 1 or not on.momentum
+    return (
+        on.transport == 1
+        and layout.ndim == 2
+        and is_safe
+        and strip_count(layout) >= _ROOM // 2 * parts
+    )
+
+
 @inner
-def _update(
+def _pipeline(
+    work: np.ndarray,
+    sums: np.ndarray,
+    part: int,
+    parts: int,
+    current: int,
+    update: Update,
+    on: Switches,
+    bands: Bands,
+) -> None:
+    """Move, limit and shrink, each one strip behind the last, with a strip of overlap between
+    threads.
+
+    The five fields in between trail each other through one stretch of memory, so that each is
+    written to lines that are still in cache.
+    """
+    layout = bands.layout
+    begin, end = share(strip_count(layout), part, parts)
+    size = layout.rows * layout.pitch
+    lag = _LAG * size
+    first = start_of(GRADIENT, layout) + (part + 1) * _ROOM * size - 2 * size
+    places = Places(first, first - lag, first - 4 * lag, first - 2 * lag, -lag)
+    for strip in range(begin - 1, end + 2):
+        at = strip * size
+        if 0 <= strip < strip_count(layout) and strip <= end:
+            unblur_strip(work, places.gradient + at, start_of(HALFWAY, layout), strip, bands)
+            move_strip(work, at, current, update, places, layout)
+        elif strip <= end:
+            for i in range(at, at + size, lanes(work)):
+                store(work, places.moved + i, constant(work, 0))
+        if strip >= begin:
+            limit_strip(work, at - size, update, on.limiter, places, layout)
+        if strip >= begin + 2:
+            shrink_strip(
+                work, at - 2 * size, at, current, sums[strip - 2], update, on, places, layout
+            )
+
+
+@inner
+def _stage(
     work: np.ndarray,
     sums: np.ndarray,
     part: int,
@@ -171,47 +228,22 @@ def _update(
     on: Switches,
     bands: Bands,
 ) -> None:
-    """Finish the gradient and make the new iterate.
-
-    With transport, a strip's limits need the next strip moved, and its shrink needs the next one's
-    limits. In 2-D those stages follow one strip behind each other while the data is in cache, and
-    the later sweeps only see to the strips beside another thread's.
-    """
-    layout = bands.layout
-    begin, end = share(strip_count(layout), part, parts)
-    for strip in range(begin, end):
-        at, margin = (
-            strip_offset(strip, layout),
-            min(strip - begin, end - 1 - strip) if layout.ndim == 2 else 0,
-        )
-        slope = start_of(GRADIENT, layout) + at
-        limited, shrunk = (
-            strip if sweep == LIMIT and margin < 1 else -1,
-            strip if sweep == SHRINK and margin < 2 else -1,
-        )
-        if sweep == DESCEND:
-            if layout.ndim > 1:
-                slope = slope if on.transport else scratch_of(work, part, layout)[0]
-                unblur_strip(
-                    work,
-                    slope,
-                    start_of(DEEP if layout.ndim == 3 else HALFWAY, layout),
-                    strip,
-                    bands,
-                )
-            if not on.transport:
-                shrunk = strip
-            else:
-                move_strip(work, at, current, update, layout)
-                if layout.ndim == 2:
-                    limited = strip - 1 if on.limiter and strip - begin >= 2 else -1
-                    shrunk = strip - 2 if strip - begin >= 4 else -1
-        if limited >= 0:
-            limit_strip(work, strip_offset(limited, layout), update, layout)
-        if shrunk >= 0:
-            shrink_strip(
-                work, strip_offset(shrunk, layout), slope, current, sums[shrunk], update, on, layout
+    """One of DESCEND, LIMIT and SHRINK."""
+    layout, places = bands.layout, in_slots(bands.layout)
+    for strip in range(*share(strip_count(layout), part, parts)):
+        at = strip_offset(strip, layout)
+        slope = places.gradient + at
+        if sweep == DESCEND and layout.ndim > 1:
+            slope = slope if on.transport else scratch_of(work, part, layout)[0]
+            unblur_strip(
+                work, slope, start_of(DEEP if layout.ndim == 3 else HALFWAY, layout), strip, bands
             )
+        if sweep == LIMIT:
+            limit_strip(work, at, update, on.limiter, places, layout)
+        elif sweep == DESCEND and on.transport:
+            move_strip(work, at, current, update, places, layout)
+        else:
+            shrink_strip(work, at, slope, current, sums[strip], update, on, places, layout)
 
 
 @inner
@@ -241,6 +273,8 @@ def sweep_part(
         )
     elif sweep in (MEASURE, RESUME):
         _measure(work, sums, part, parts, current, sweep == MEASURE, feedback, update, on, bands)
+    elif is_pipelined(parts, on, layout):
+        _pipeline(work, sums, part, parts, current, update, on, bands)
     else:
-        _update(work, sums, part, parts, sweep, current, update, on, bands)
+        _stage(work, sums, part, parts, sweep, current, update, on, bands)
     restore_denormals(mode)

@@ -16,11 +16,13 @@ from torchrecon.ops.cpu.simd import (
     magnitude,
     smaller,
     store,
+    times_sign,
     total,
 )
 
 # Workspace slots. The iterate alternates between slots 0 and 1.
-GRADIENT, MOVED, LIMIT, TRUTH = 2, 3, 4, 5
+# There is one of FLOWS for each axis, from the last.
+GRADIENT, MOVED, LIMIT, FLOWS, TRUTH = 2, 3, 4, 5, 8
 # Sums kept for each strip.
 L1, ERROR, CHANGE, UPHILL, RESIDUAL = range(5)
 
@@ -46,23 +48,35 @@ class Switches(NamedTuple):
     momentum: int
 
 
-@inline
-def _sign(v: Any, zero: Any, one: Any) -> Any:
-    return if_greater(v, zero, one, if_greater(zero, v, zero - one, zero))
+class Places(NamedTuple):
+    """Where the fields between the stages start in the workspace."""
+
+    gradient: int
+    moved: int
+    limit: int
+    flows: int
+    apart: int  # from the flows along one axis to those along the next
 
 
 @inline
-def _inflow(work: np.ndarray, moved: int, gradient: int, v: Any, p: Any, sign: Any) -> Any:
-    """The magnitude that a neighbour hands over, in units of dt/2."""
-    other, zero = load(work, moved), constant(work, 0)
-    return if_greater(sign * other, zero, (v + other) * (load(work, gradient) - p), zero)
+def in_slots(layout: Layout) -> Places:
+    """Each field in a slot of its own."""
+    return Places(
+        start_of(GRADIENT, layout),
+        start_of(MOVED, layout),
+        start_of(LIMIT, layout),
+        start_of(FLOWS, layout),
+        layout.slot,
+    )
 
 
 @inner
-def move_strip(work: np.ndarray, at: int, current: int, update: Update, layout: Layout) -> None:
+def move_strip(
+    work: np.ndarray, at: int, current: int, update: Update, places: Places, layout: Layout
+) -> None:
     """Store v = z − δp, where z is the iterate with its momentum."""
     x, previous = start_of(current, layout), start_of(1 - current, layout)
-    gradient, moved = start_of(GRADIENT, layout), start_of(MOVED, layout)
+    gradient, moved = places.gradient, places.moved
     back, momentum = constant(work, -update.step), constant(work, update.momentum)
     for row in range(at, at + layout.rows * layout.pitch, layout.pitch):
         for i in range(row, row + layout.width, lanes(work)):
@@ -73,60 +87,89 @@ def move_strip(work: np.ndarray, at: int, current: int, update: Update, layout: 
 
 
 @inline
-def _losses(
-    work: np.ndarray, moved: int, gradient: int, distance: int, v: Any, p: Any, sign: Any
-) -> Any:
-    """Minus what a cell gives to its two neighbours along one axis."""
-    before = _inflow(work, moved - distance, gradient - distance, v, p, sign)
-    after = _inflow(work, moved + distance, gradient + distance, v, p, sign)
-    return smaller(before, constant(work, 0)) + smaller(after, constant(work, 0))
+def _distance(axis: int, layout: Layout) -> int:
+    return 1 if axis == 0 else layout.pitch if axis == 1 else layout.plane
+
+
+@inline
+def _flows(
+    work: np.ndarray, begin: int, rows: int, axis: int, places: Places, layout: Layout
+) -> None:
+    """Store the magnitude that each cell gains from the next along an axis, in units of dt/2."""
+    gradient, moved, flows = places.gradient, places.moved, places.flows + axis * places.apart
+    zero, distance = constant(work, 0), _distance(axis, layout)
+    for row in range(begin, begin + rows * layout.pitch, layout.pitch):
+        for i in range(row, row + layout.width, lanes(work)):
+            v, other = load(work, moved + i), load(work, moved + i + distance)
+            flow = (v + other) * (load(work, gradient + i + distance) - load(work, gradient + i))
+            store(
+                work,
+                flows + i,
+                if_greater(
+                    times_sign(other, v), zero, if_greater(magnitude(v), zero, flow, zero), zero
+                ),
+            )
+
+
+@inline
+def _loss(work: np.ndarray, i: int, axis: int, places: Places, layout: Layout) -> Any:
+    at, zero = places.flows + axis * places.apart + i, constant(work, 0)
+    return larger(load(work, at - _distance(axis, layout)), zero) - smaller(load(work, at), zero)
 
 
 @inner
-def limit_strip(work: np.ndarray, at: int, update: Update, layout: Layout) -> None:
-    """Store each cell's own dt/2: the largest for which it gives no more than it has."""
-    gradient, moved, limit = (
-        start_of(GRADIENT, layout),
-        start_of(MOVED, layout),
-        start_of(LIMIT, layout),
-    )
-    zero, one, half_dt = constant(work, 0), constant(work, 1), constant(work, update.dt / 2)
+def limit_strip(
+    work: np.ndarray, at: int, update: Update, limiter: int, places: Places, layout: Layout
+) -> None:
+    """Store the flows, and each cell's own dt/2: the largest for which it gives no more than it
+    has.
+    """
+    # The faces before the strip are made here too, since another thread may not have got to them.
+    _flows(work, at, layout.rows, 0, places, layout)
+    if layout.ndim > 1:
+        _flows(work, at - layout.pitch, layout.rows + 1, 1, places, layout)
+    if layout.ndim > 2:
+        _flows(work, at - layout.plane, layout.rows, 2, places, layout)
+        _flows(work, at, layout.rows, 2, places, layout)
+    if not limiter:
+        return
+    moved, limit, half_dt = places.moved, places.limit, constant(work, update.dt / 2)
     for row in range(at, at + layout.rows * layout.pitch, layout.pitch):
         for i in range(row, row + layout.width, lanes(work)):
-            v, p = load(work, moved + i), load(work, gradient + i)
-            sign = _sign(v, zero, one)
-            lost = _losses(work, moved + i, gradient + i, 1, v, p, sign)
+            lost = _loss(work, i, 0, places, layout)
             if layout.ndim > 1:
-                lost = lost + _losses(work, moved + i, gradient + i, layout.pitch, v, p, sign)
+                lost = lost + _loss(work, i, 1, places, layout)
             if layout.ndim > 2:
-                lost = lost + _losses(work, moved + i, gradient + i, layout.plane, v, p, sign)
-            store(work, limit + i, smaller(magnitude(v / lost), half_dt))
+                lost = lost + _loss(work, i, 2, places, layout)
+            store(work, limit + i, smaller(magnitude(load(work, moved + i) / lost), half_dt))
 
 
 @inline
-def _exchange(work: np.ndarray, j: int, size: Any, cell: Any, limiter: int, layout: Layout) -> Any:
-    """Add the flow to or from neighbour j, at the dt/2 of whichever gives."""
-    v, p, sign, own = cell
-    flow = _inflow(work, start_of(MOVED, layout) + j, start_of(GRADIENT, layout) + j, v, p, sign)
-    if limiter:
-        own = if_greater(flow, constant(work, 0), load(work, start_of(LIMIT, layout) + j), own)
-    return fma(flow, own, size)
+def _gain(
+    work: np.ndarray, i: int, axis: int, own: Any, limiter: int, places: Places, layout: Layout
+) -> Any:
+    """The net flow along an axis, each at the dt/2 of the cell that gives."""
+    flows, limit = places.flows + axis * places.apart + i, places.limit + i
+    zero, distance = constant(work, 0), _distance(axis, layout)
+    inward, outward = load(work, flows), load(work, flows - distance)
+    if not limiter:
+        return own * (inward - outward)
+    gained = inward * if_greater(inward, zero, load(work, limit + distance), own)
+    return gained - outward * if_greater(outward, zero, own, load(work, limit - distance))
 
 
 @inline
-def _transported(work: np.ndarray, i: int, half_dt: Any, limiter: int, layout: Layout) -> Any:
-    zero, v = constant(work, 0), load(work, start_of(MOVED, layout) + i)
-    own = load(work, start_of(LIMIT, layout) + i) if limiter else half_dt
-    cell = (v, load(work, start_of(GRADIENT, layout) + i), _sign(v, zero, constant(work, 1)), own)
-    size = _exchange(work, i - 1, magnitude(v), cell, limiter, layout)
-    size = _exchange(work, i + 1, size, cell, limiter, layout)
+def _transported(
+    work: np.ndarray, i: int, half_dt: Any, limiter: int, places: Places, layout: Layout
+) -> Any:
+    v = load(work, places.moved + i)
+    own = load(work, places.limit + i) if limiter else half_dt
+    size = magnitude(v) + _gain(work, i, 0, own, limiter, places, layout)
     if layout.ndim > 1:
-        size = _exchange(work, i - layout.pitch, size, cell, limiter, layout)
-        size = _exchange(work, i + layout.pitch, size, cell, limiter, layout)
+        size = size + _gain(work, i, 1, own, limiter, places, layout)
     if layout.ndim > 2:
-        size = _exchange(work, i - layout.plane, size, cell, limiter, layout)
-        size = _exchange(work, i + layout.plane, size, cell, limiter, layout)
-    return cell[2] * (larger(zero, size) if limiter else size)
+        size = size + _gain(work, i, 2, own, limiter, places, layout)
+    return times_sign(larger(constant(work, 0), size) if limiter else size, v)
 
 
 @inner
@@ -138,6 +181,7 @@ def shrink_strip(
     sums: np.ndarray,
     update: Update,
     on: Switches,
+    places: Places,
     layout: Layout,
 ) -> None:
     """Write the new iterate over the previous one, and its sums.
@@ -159,7 +203,7 @@ def shrink_strip(
             if on.momentum:
                 z = fma(momentum, old - load(work, previous + i), old)
             if on.transport:
-                v = _transported(work, i, half_dt, on.limiter, layout)
+                v = _transported(work, i, half_dt, on.limiter, places, layout)
             else:
                 v = fma(back, load(work, slope + i - at), z)
             new = v - smaller(larger(v, floor), threshold)
