@@ -2,7 +2,6 @@
 
 import os
 import platform
-import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -44,19 +43,25 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def _repeat(work: Callable[[], object], least: float) -> list[float]:
+    times = [seconds(work)]
+    while sum(times) < least:
+        times.append(seconds(work))
+    return times
+
+
 def race(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
-    """Each contender's median time, taking turns so that all meet the same machine.
+    """The lower quartile of each contender's times, taking turns so that all meet the same machine.
 
     In each turn a contender first runs untimed, until the last one's threads have stopped spinning.
     """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for turn in range(rounds):
         for name, work in contenders.items():
-            warm = time.perf_counter() + 0.15
-            while (turn == 0 or times[name][-1] < 1) and time.perf_counter() < warm:
-                work()
-            times[name].append(seconds(work))
-    return {name: statistics.median(each) for name, each in times.items()}
+            if turn == 0 or times[name][-1] < 1:
+                _repeat(work, 0.2)
+            times[name] += _repeat(work, 0.1)
+    return {name: float(np.percentile(each, 25)) for name, each in times.items()}
 
 
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -12,14 +12,13 @@ from common import race, table
 import torchrecon as tr
 
 GROWTH = """
-import resource, sys, time, torch, torchrecon as tr
+import sys, time, torch, torchrecon as tr
 def solve(y):
     start = time.perf_counter()
     tr.PDEFPCBregman(tr.Convolution(tr.gaussian_kernel((3, 3), 25)), max_iter=100, tol=0)(y)
     return time.perf_counter() - start
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else
-    1024)
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 solve(torch.rand(128, 128))
 y = torch.rand([int(sys.argv[1])] * 2)
 before = peak()
@@ -74,6 +73,8 @@ def threads():
 
 
 def growth():
+    if sys.platform != "linux":
+        return "Peak memory is measured on Linux only.\n"
     rows = []
     for side in (256, 512, 1024, 2048, 4096):
         (took, used), n = in_new_process(GROWTH, side), side**2

@@ -77,6 +77,8 @@ def trials(scene, runs):
     """(seconds, error, run) of ever more careful runs, until one is within 1% or too slow."""
     found = []
     for run in runs:
+        if not found or found[-1][0] < 0.5:
+            run()  # may compile
         start = time.perf_counter()
         error = scene.error(run())
         found.append((time.perf_counter() - start, error, run))
@@ -106,7 +108,6 @@ def run():
             curves, mine = {"scikit-learn LassoLars": lars}, times["ours"]
     scene, counts = scenes[0], [round(100 * 1.6**k) for k in range(14)]
     for library in (skglm, celer):
-        scene.descent(library, 0.1, 1e-2)  # compiles
         curves[library.__name__] = trials(
             scene, [partial(scene.descent, library, 3e-3, 10.0**-k) for k in range(2, 13)]
         )

@@ -80,7 +80,7 @@ def run():
             kind: kind(A, threshold=1e-3, noise=0, max_iter=STEPS, tol=0)
             for kind in (tr.FPCBregman, tr.PDEFPCBregman)
         }
-        times = race({kind: lambda s=s, data=data: s(data) for kind, s in solvers.items()}, 9)
+        times = race({kind: lambda s=s, data=data: s(data) for kind, s in solvers.items()}, 15)
         rows.append(
             cost(
                 f"A PDE-FPC step against an FPC step, {name} iterate",

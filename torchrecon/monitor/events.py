@@ -3,16 +3,15 @@
 `SummaryWriter` checksums each scalar in pure Python, which takes longer than an iteration does.
 """
 
-import io
 import struct
 import time
 import uuid
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import google_crc32c
 import numpy as np
-from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.types_pb2 import DT_STRING
 
@@ -21,6 +20,19 @@ def _checksum(data: bytes) -> bytes:
     """The masked CRC-32C of the TFRecord format."""
     crc = google_crc32c.value(data)
     return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    """A grey PNG, compressed only where that is quick: a dense picture takes ten iterations' time."""
+    rows = np.pad(pixels, ((0, 0), (1, 0))).tobytes()  # each starts with filter 0
+    data = zlib.compress(rows, int(np.count_nonzero(pixels) < pixels.size / 4))
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", *pixels.shape[::-1], 8, 0, 0, 0, 0),
+        b"IDAT" + data,
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
 class EventFile:
@@ -50,12 +62,10 @@ class EventFile:
 
     def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
         """Write a grey (height, width) uint8 picture."""
-        png = io.BytesIO()
-        Image.fromarray(pixels).save(png, "png", compress_level=1)
         event = Event(wall_time=time.time(), step=step)
         image = event.summary.value.add(tag=tag).image
         (image.height, image.width), image.colorspace = pixels.shape, 1
-        image.encoded_image_string = png.getvalue()
+        image.encoded_image_string = _png(pixels)
         self._write(event)
 
     def text(self, step: int, tag: str, markdown: str) -> None:

@@ -21,6 +21,8 @@ _FIELDS = ("x", "previous", "residual", "previous_residual", "excess")
 _INPUTS = ("y", "mask", "truth")
 _NUMBERS = ("step", "threshold", "dt", "momentum", "age", "goal", "ceiling", "gap", "misfit")
 _CHANGED_NUMBERS = ("momentum", "age", "gap", "misfit")
+# A workspace up to this size is kept for the next block, which then need not clear one.
+_KEPT_BYTES = 1 << 26
 
 
 class Recipe(NamedTuple):
@@ -87,9 +89,18 @@ def run_block(
         "momentum" in arrays,
     )
     with runtime.team(len(problems) * math.prod(blur.geometry.shape)) as threads:
-        works, threads = layout.workspaces(
+        # Taken out while in use, so that two Python threads never share it.
+        use = (
+            on,
+            min(len(problems), threads),
+            len(problems) % threads,
+            len(problems) > 4 * threads,
+            threads,
+        )
+        room = blur.spare.pop(use, None) or layout.workspaces(
             blur.bands.layout, sweeps.SLOTS, len(problems), threads, dtype
         )
+        works, threads = room
         schedule = (
             iteration,
             length,
@@ -108,6 +119,8 @@ def run_block(
             tuple(map(int, on)),
             *blur.bands.unpacked(),
         )
+    if works.nbytes <= _KEPT_BYTES:
+        blur.spare = {use: room}
 
     changed = {name: torch.from_numpy(array) for name, array in results.items()}
     for name in _CHANGED_NUMBERS:

@@ -39,6 +39,7 @@ class Separable:
     def __init__(self, kernel: Tensor, factors: list[np.ndarray], geometry: Geometry) -> None:
         self.kernel, self.factors, self.geometry = kernel.detach(), factors, geometry
         self.extensions = [geometry.extension(axis) for axis in geometry.axes]
+        self.spare: dict[Any, tuple[np.ndarray, int]] = {}  # see `run_block`
 
     @cached_property
     def bands(self) -> "Bands":
