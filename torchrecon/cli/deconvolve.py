@@ -1,73 +1,133 @@
-"""`torchrecon deconvolve`."""
+"""`torchrecon deconvolve`: its options."""
 
-import time
-from contextlib import ExitStack
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 from torchrecon.cli.options import check_outputs, numbers
 
 
+class Table(StrEnum):
+    samples = "samples"
+    physical = "physical"
+    thunderstorm = "thunderstorm"
+
+
 def deconvolve(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A TIFF or NPY file.")],
+    source: Annotated[
+        Path, Argument(metavar="INPUT", help="A data file, a Zarr store or a folder of frames.")
+    ],
     sigma: Annotated[
-        str | None,
-        typer.Option(metavar="S", help="A Gaussian's width in samples: S, Y,X or Z,Y,X."),
+        str | None, Option(metavar="S", help="A Gaussian's width in samples: S, Y,X or Z,Y,X.")
     ] = None,
-    kernel: Annotated[Path | None, typer.Option(help="A file that holds the kernel.")] = None,
+    kernel: Annotated[
+        str | None,
+        Option(
+            metavar="FILE_OR_NAME",
+            help="A file, or gaussian:S, ricker:FREQUENCY or calcium:RISE,DECAY in samples. "
+            "A name without numbers is fitted.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The sparse image; its ending picks the format.")
+    ] = None,
+    spikes: Annotated[Path | None, Option(help="The spike table, as CSV.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="A picture of the data, the sources and the residual.")
+    ] = None,
+    table: Annotated[Table, Option(help="The spike table's units and columns.")] = Table.samples,
     upsample: Annotated[
-        int, typer.Option(min=1, help="Solve on a grid this many times finer.")
-    ] = 1,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The sparse image.")] = None,
-    spikes: Annotated[Path | None, typer.Option(help="The spike table, as CSV.")] = None,
-    logdir: Annotated[Path | None, typer.Option(help="Log the solve for TensorBoard.")] = None,
+        str,
+        Option(metavar="N", help="Make the sparse image this many times finer; N, or one an axis."),
+    ] = "1",
+    key: Annotated[str | None, Option(help="Which array, column or frames of the input.")] = None,
+    axes: Annotated[
+        str | None, Option(help="A letter for each axis of the input, such as TYX; Q is any other.")
+    ] = None,
+    spacing: Annotated[
+        str | None,
+        Option(metavar="D", help="The size of a sample; D, or one an axis of the kernel."),
+    ] = None,
+    unit: Annotated[
+        str | None, Option(help="The unit of the spacing, such as nm, um or s.")
+    ] = None,
+    origin: Annotated[
+        str | None, Option(metavar="TAP", help="The tap of a kernel file that lands on the source.")
+    ] = None,
+    oversampling: Annotated[
+        str, Option(metavar="N", help="The taps of a kernel file for each sample.")
+    ] = "1",
+    fit_kernel: Annotated[
+        bool | None,
+        Option(
+            "--fit-kernel/--no-fit-kernel",
+            help="Fit the kernel's numbers. By default only a Gaussian's width is corrected.",
+            show_default=False,
+        ),
+    ] = None,
+    nonneg: Annotated[
+        bool | None,
+        Option(
+            "--nonneg/--signed",
+            help="The sources' sign. By default a blur's are positive.",
+            show_default=False,
+        ),
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        Option(help="Standard errors that a source must stand out by: 5, or 4 in traces."),
+    ] = None,
+    background: Annotated[
+        float | None, Option(help="The background's smoothing length in samples; 0 for none.")
+    ] = None,
+    tile: Annotated[
+        str | None, Option(metavar="N", help="The largest piece of a frame to solve at a time.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from an interrupted run.")] = False,
+    workers: Annotated[int | None, Option(min=1, help="Run on this many new Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    logdir: Annotated[
+        Path | None, Option(help="Log the first job's solve for TensorBoard.")
+    ] = None,
 ) -> None:
     """Find the point sources in a file."""
     if (sigma is None) == (kernel is None):
         raise ValueError("give either --sigma or --kernel")
+    if sum(option is not None for option in (workers, scheduler, logdir)) > 1:
+        raise ValueError("give only one of --workers, --scheduler and --logdir")
+    if not source.exists():
+        raise FileNotFoundError(f"{source} does not exist")
     if output is None and spikes is None:
-        output, spikes = Path(f"{source.stem}_sparse.tif"), Path(f"{source.stem}_spikes.csv")
-    check_outputs([output, spikes], [source, kernel])
-    if output and output.suffix.lower() not in (".tif", ".tiff", ".npy"):
-        raise ValueError(f"cannot write {output}: end its name in .tif or .npy")
-    widths = numbers(sigma, "--sigma")
+        spikes = Path(f"{source.resolve().stem}_spikes.csv")
+    if spikes is None and table != Table.samples:
+        raise ValueError("--table shapes the spike table: add --spikes TABLE.csv")
+    check_outputs([output, spikes, plot], [source, Path(kernel) if kernel else None])
+    shape = (
+        numbers(sigma, "--sigma"),
+        numbers(origin, "--origin", int),
+        numbers(oversampling, "--oversampling"),
+    )
+    factors, tiles, sizes = (
+        numbers(upsample, "--upsample", int, 1),
+        numbers(tile, "--tile", int, 8),
+        numbers(spacing, "--spacing"),
+    )
 
-    import numpy as np
-    from rich.console import Console
-    from rich.progress import Progress
+    from torchrecon.cli.run.driver import Execution, KernelChoice, run
+    from torchrecon.cli.run.outputs import Outputs
+    from torchrecon.cli.run.source import Source
+    from torchrecon.pipeline.plan import Options
 
-    import torchrecon as tr
-    from torchrecon._atomic import atomic
-    from torchrecon.io.formats import write
-
-    data, start = tr.io.read(source).data, time.perf_counter()
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Deconvolving", total=None)
-        found = tr.deconvolve(
-            data,
-            tr.io.read(kernel).data if kernel else None,
-            sigma=widths,
-            upsample=upsample,
-            callbacks=[tr.TensorBoardLogger(logdir)] if logdir else [],
-            progress=lambda done, total: bar.update(task, completed=done, total=total),
-        )
-    with ExitStack() as drafts:
-        if output:
-            write(drafts.enter_context(atomic(output)), found.x.numpy())
-        if spikes:
-            header = ",".join(found.spikes.dtype.names or ())
-            np.savetxt(
-                drafts.enter_context(atomic(spikes)),
-                found.spikes,
-                "%.8g",
-                ",",
-                header=header,
-                comments="",
-            )
-    print(
-        f"{len(found.spikes)} sources in {found.noise.numel()} frames, in "
-        f"{time.perf_counter() - start:.1f} s; noise {found.noise.median():.3g}"
+    run(
+        Source(source, key, axes),
+        KernelChoice(kernel, *shape),
+        Options(factors, nonneg, fit_kernel, threshold, background, tiles),
+        sizes,
+        unit,
+        Outputs(output, spikes, plot, table.value),
+        Execution(resume, scheduler, workers, logdir),
     )

@@ -65,7 +65,7 @@ def ricker_kernel(frequency: float, size: int | None = None) -> Tensor:
 
 
 def rise_decay_kernel(rise: float, decay: float, size: int | None = None) -> Tensor:
-    """A calcium transient exp(−t/decay) − exp(−t/rise) at t = 1, 2, …, of shape (size,) and peak 1.
+    """A calcium transient exp(−t/decay) − exp(−t/rise) at t = 0, 1, …, of shape (size,) and peak 1.
 
     Times are in samples, and `rise=0` is an instant rise. The kernel is causal: use `origin=0`.
 
@@ -76,7 +76,7 @@ def rise_decay_kernel(rise: float, decay: float, size: int | None = None) -> Ten
     require_positive(decay, "decay")
     if rise >= decay:
         raise ValueError(f"rise ({rise}) must be shorter than decay ({decay})")
-    t = 1.0 + np.arange(math.ceil(8 * decay) + 1 if size is None else require_count(size, "size"))
+    t = np.arange(math.ceil(8 * decay) + 1 if size is None else require_count(size, "size", 2))
     kernel = np.exp(-t / decay) - (np.exp(-t / rise) if rise else 0)
     return torch.from_numpy(kernel / kernel.max())
 

@@ -5,9 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-# The background's smoothing length, in widths of the kernel.
-_SMOOTHNESS = 8
+# The default smoothing length in widths of the kernel, by the number of axes: with fewer axes it
+# takes a longer window to see between the sources.
+_SMOOTHNESS = {1: 30, 2: 8, 3: 6}
 _CLIPPING_ROUNDS = 10
+
+
+def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
+    """The σ of the background's window along each axis, in samples."""
+    return (
+        _SMOOTHNESS[len(widths)] * widths if given is None else np.full(len(widths), float(given))
+    )
 
 
 class Smoother:
@@ -17,8 +25,7 @@ class Smoother:
     A plane, unlike a local mean, follows a ramp right up to the border.
     """
 
-    def __init__(self, shape: Sequence[int], widths: np.ndarray) -> None:
-        lengths = _SMOOTHNESS * widths
+    def __init__(self, shape: Sequence[int], lengths: np.ndarray) -> None:
         self.shape = tuple(shape)
         self.edges = [
             np.linspace(0, n, min(n, max(2, round(2 * n / length))) + 1).round().astype(int)
@@ -87,10 +94,14 @@ class Smoother:
 
 
 def first_background(
-    frames: np.ndarray, valid: np.ndarray, noise: np.ndarray, widths: np.ndarray, nonneg: bool
+    frames: np.ndarray,
+    valid: np.ndarray,
+    noise: np.ndarray,
+    widths: np.ndarray,
+    smoother: Smoother,
+    nonneg: bool,
 ) -> np.ndarray:
     """Smooth the frames again and again, leaving out what stands above the last estimate."""
-    smoother = Smoother(frames.shape[1:], widths)
     background = smoother(frames, valid)
     if not nonneg:
         return background + smoother(frames - background, valid)

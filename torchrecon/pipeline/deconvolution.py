@@ -1,46 +1,60 @@
 """`deconvolve`: raw data in, sources out."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon._checks import as_float_tensor, per_axis, require_count
-from torchrecon.operators import Mask
-from torchrecon.operators.noise import noise_level
-from torchrecon.pipeline.background import first_background
-from torchrecon.pipeline.peaks import find_peaks
-from torchrecon.pipeline.psf import Psf, fine_positions, gaussian_psf, measured_psf
-from torchrecon.solvers import Callback, PDEFPCBregman
-
-_COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
-# Cells of the fine grid that are solved at a time.
-_CHUNK = 1 << 22
-_MOST_ITERATIONS = 300
-# A source counts when its amplitude is this many times what noise would give.
-_SIGNIFICANCE = 5.0
+from torchrecon._checks import require_extra
+from torchrecon.pipeline import jobs
+from torchrecon.pipeline.families import Family, choose_family
+from torchrecon.pipeline.plan import (
+    Frames,
+    Options,
+    check_data,
+    misfit_warnings,
+    read_probes,
+    settle_kernel,
+)
+from torchrecon.solvers import Callback
 
 
 @dataclass(frozen=True)
 class Deconvolution:
-    """What `deconvolve` found.
+    """What `deconvolve` found. For Dask or Zarr data each field is lazy, until `compute`.
 
     Attributes:
-        x: The sources on the finer grid, of shape (*batch, *(upsample · shape)).
-        spikes: A NumPy structured array with the fields `frame`, then `t` or `[z,] y, x` in samples
-            (the first sample's centre is 0), then `amplitude`.
+        x: The sources on the finer grid, of shape (*batch, *(upsample · shape)), in float32.
+        spikes: A NumPy structured array: `frame`, then `t` or `[z,] y, x` in samples (the first
+            sample's centre is 0), then `amplitude`, then the standard error of each, as `x_error`
+            and so on. A blur's amplitude is its total signal; a wavelet's is its factor.
         background: What was taken off the data, in its shape.
-        noise: The noise's standard deviation, of shape (*batch).
+        noise: The noise's typical standard deviation, of shape (*batch).
+        kernel: The kernel that was used, such as "gaussian:1.1,1.1".
+        warnings: Sentences on what looks wrong.
     """
 
     x: Tensor
     spikes: np.ndarray
     background: Tensor
     noise: Tensor
+    kernel: str
+    warnings: tuple[str, ...]
+
+    def compute(self, **options: Any) -> "Deconvolution":
+        """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
+        if isinstance(self.x, Tensor):
+            return self
+        lazy = (getattr(self, field.name) for field in fields(self))
+        x, spikes, background, noise, *rest = require_extra("dask", "dask").compute(
+            *lazy, **options
+        )
+        return Deconvolution(
+            torch.as_tensor(x), spikes, torch.as_tensor(background), torch.as_tensor(noise), *rest
+        )
 
 
 def deconvolve(
@@ -51,87 +65,84 @@ def deconvolve(
     upsample: int | Sequence[int] = 1,
     origin: int | Sequence[int] | None = None,
     nonneg: bool | None = None,
+    oversampling: float | Sequence[float] = 1,
+    fit_kernel: bool | None = None,
+    threshold: float | None = None,
+    background: float | None = None,
+    tile: int | Sequence[int] | None = None,
     callbacks: Sequence[Callback] = (),
-    progress: Callable[[int, int], object] | None = None,
 ) -> Deconvolution:
     """Find the point sources in data = kernel ∗ sources + background + noise.
 
     The kernel acts on the last axes of `data`; any axes before those count frames. NaN is missing.
+
+    Args:
+        kernel: An array, or "gaussian:Y,X", "ricker:FREQUENCY" or "calcium:RISE,DECAY", in samples.
+            Without its numbers, a name is fitted to the data.
+        sigma: A Gaussian's width. One number means 2-D frames, or a trace for 1-D data.
+        upsample: How much finer the grid of `x` is. Positions in the table are off any grid.
+        origin: The tap of an array that lands on the source. By default a blur's peak, the start of
+            a causal trace, or a wavelet's middle.
+        nonneg: Sources are positive; the default for a blur.
+        oversampling: The taps of an array for each sample of the data.
+        fit_kernel: True fits all the kernel's numbers, and False none. By default a Gaussian's
+            width is corrected where the data clearly asks for it.
+        threshold: The standard errors that a source must stand out by: 5, or 4 in a trace.
+        background: The background's smoothing length in samples; 0 means that there is none.
+        tile: The largest piece of a frame to solve at a time; by default about a million samples.
+        callbacks: Watch the solve on the grid, which gives the first guess.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=1.5, snr=20)
         >>> len(tr.deconvolve(problem.y + 100, sigma=1.5).spikes)
         5
     """
-    values = as_float_tensor(data, "data").numpy(force=True)
-    if (kernel is None) == (sigma is None):
-        raise ValueError("give either a kernel or sigma")
-    if sigma is None:
-        psf = measured_psf(kernel, origin)
-    else:
-        psf = gaussian_psf(
-            per_axis(sigma, np.size(sigma) if np.ndim(sigma) else min(2, values.ndim), "sigma")
-        )
-    if values.ndim < psf.ndim or values.size == 0:
-        raise ValueError(f"a {psf.ndim}-D kernel does not fit data of shape {values.shape}")
-    factors = [require_count(u, "upsample") for u in per_axis(upsample, psf.ndim, "upsample")]
-    batch, shape = values.shape[: -psf.ndim], values.shape[-psf.ndim :]
-    frames = values.reshape(-1, *shape)
-    size = max(1, _CHUNK // math.prod([*shape, *factors]))
-    pieces = []
-    for first in range(0, len(frames), size):
-        pieces.append(
-            _solve(
-                frames[first : first + size],
-                first,
-                psf,
-                factors,
-                psf.is_positive if nonneg is None else nonneg,
-                callbacks,
+    is_lazy = type(data).__module__.split(".")[0] in ("dask", "zarr")
+    if isinstance(data, Tensor):
+        data = (data.float() if data.dtype == torch.bfloat16 else data).numpy(force=True)
+    elif isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.float64), np.nan)
+    elif not is_lazy:
+        data = np.asarray(data)
+    family = choose_family(kernel, sigma, origin, oversampling, max(1, data.ndim))
+    if data.ndim < family.ndim:
+        raise ValueError(f"a {family.ndim}-D kernel does not fit data of shape {data.shape}")
+    frames = Frames(data, range(data.ndim - family.ndim, data.ndim))
+    options = Options(upsample, nonneg, fit_kernel, threshold, background, tile)
+    check_data(frames, family, options)
+    if not is_lazy:
+        return _in_memory(frames, family, options, callbacks)
+    if callbacks:
+        raise ValueError("callbacks cannot watch a lazy run: leave them out, or pass a NumPy array")
+    from torchrecon.pipeline.lazy import lazy_fields
+
+    return Deconvolution(*lazy_fields(frames, family, options))
+
+
+def _in_memory(
+    frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
+) -> Deconvolution:
+    family, warnings = settle_kernel(read_probes(frames), family, options)
+    settings, tiling, shape = options.settings(family), options.tiling(frames, family), frames.shape
+    x = np.empty((len(frames), *np.multiply(shape, settings.upsample)), np.float32)
+    background = np.empty((len(frames), *shape), np.result_type(frames.array.dtype, np.float32))
+    groups, whole = [], tuple(slice(0, n) for n in shape)
+    for group in range(tiling.groups):
+        parts = []
+        for job in tiling.jobs(group):
+            own = slice(job.frames.start, job.frames.stop)
+            part, background[own][:, *job.core] = jobs.run_job(
+                frames.read(job.frames, job.window), job, shape, settings, callbacks
             )
-        )
-        if progress:
-            progress(min(first + size, len(frames)), len(frames))
-    x, spikes, background, noise = map(np.concatenate, zip(*pieces, strict=True))
+            parts.append(part)
+        groups.append(jobs.join(parts, tiling.cores, shape, settings))
+        x[own] = jobs.draw_sparse(groups[-1].spikes, job.frames, whole, shape, settings.upsample)
+    spikes, noise, mismatch = map(np.concatenate, zip(*groups, strict=True))
+
+    def batched(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.reshape(frames.batch + array.shape[1:]))
+
+    warnings = warnings or misfit_warnings(float(np.median(mismatch)))
     return Deconvolution(
-        torch.from_numpy(x.reshape(batch + x.shape[1:])),
-        spikes,
-        torch.from_numpy(background.reshape(values.shape)),
-        torch.from_numpy(noise.reshape(batch)),
+        batched(x), spikes, batched(background), batched(noise), str(family), warnings
     )
-
-
-def _solve(
-    frames: np.ndarray,
-    first: int,
-    psf: Psf,
-    upsample: Sequence[int],
-    nonneg: bool,
-    callbacks: Sequence[Callback],
-) -> tuple[np.ndarray, ...]:
-    valid = np.isfinite(frames)
-    frames = np.where(valid, frames, 0).astype(np.float64)
-    noise = noise_level(torch.from_numpy(frames), psf.ndim, taken=torch.from_numpy(valid)).numpy()
-    noise = np.maximum(noise, 1e-7 * np.abs(frames).reshape(len(frames), -1).max(1))
-    background = first_background(frames, valid, noise, psf.widths, nonneg)
-    y = torch.from_numpy((frames - background) * valid).float()
-    operator = Mask(valid, ndim=psf.ndim) @ psf.operator(upsample)
-    solver = PDEFPCBregman(
-        operator, noise=torch.from_numpy(noise), nonneg=nonneg, max_iter=_MOST_ITERATIONS
-    )
-    x = solver.solve(y, callbacks=callbacks).x.numpy()
-    columns = [
-        ("frame", np.int64),
-        *((name, np.float64) for name in (*_COORDINATES[psf.ndim], "amplitude")),
-    ]
-    tables = []
-    for index, image in enumerate(x):
-        cells, amplitudes = find_peaks(image, psf.widths * upsample)
-        kept = np.abs(amplitudes) > _SIGNIFICANCE * noise[index] / np.linalg.norm(psf.pixels)
-        fields = [
-            np.full(kept.sum(), first + index),
-            *fine_positions(cells[kept], upsample).T,
-            amplitudes[kept],
-        ]
-        tables.append(np.asarray(np.rec.fromarrays(fields, dtype=columns), columns))
-    return x, np.concatenate(tables), background, noise

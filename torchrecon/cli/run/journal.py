@@ -1,0 +1,74 @@
+"""The finished jobs of a run, kept on disk so that it can be resumed."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrecon._atomic import atomic
+from torchrecon.pipeline.jobs import Findings
+
+_VERSION = 1
+_HASHED = 1 << 20
+
+
+def fingerprint(path: Path) -> str:
+    """Of each file's name, size and time of change, and of a single file's two ends."""
+    digest = hashlib.sha256()
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        status = file.stat()
+        if file.is_file():
+            digest.update(
+                repr((str(file.relative_to(path)), status.st_size, status.st_mtime_ns)).encode()
+            )
+    if path.is_file():
+        with path.open("rb") as stream:
+            digest.update(stream.read(_HASHED))
+            stream.seek(max(0, path.stat().st_size - _HASHED))
+            digest.update(stream.read())
+    return digest.hexdigest()
+
+
+class Journal:
+    """A hidden folder beside the first output, with a file for each finished job."""
+
+    def __init__(self, output: Path, identity: dict[str, Any]) -> None:
+        self.folder = output.with_name(f".{output.name}.resume")
+        self.identity = json.loads(json.dumps(identity | {"journal version": _VERSION}))
+
+    def resume(self) -> dict[str, Any] | None:
+        """What `begin` stored, or None if there is nothing to go on from."""
+        if not (self.folder / "run.json").exists():
+            return None
+        stored = json.loads((self.folder / "run.json").read_text())
+        if changed := [
+            name for name, value in self.identity.items() if stored["identity"].get(name) != value
+        ]:
+            raise ValueError(
+                f"cannot resume, since this has changed: {', '.join(changed)}; restore it, or "
+                "start afresh without --resume"
+            )
+        return stored["settled"]
+
+    def begin(self, settled: dict[str, Any]) -> None:
+        self.discard()
+        with atomic(self.folder / "run.json") as draft:
+            draft.write_text(json.dumps({"identity": self.identity, "settled": settled}))
+
+    def has(self, number: int) -> bool:
+        return zipfile.is_zipfile(self.folder / f"{number}.npz")
+
+    def add(self, number: int, findings: Findings) -> None:
+        with atomic(self.folder / f"{number}.npz") as draft:
+            np.savez(draft, **findings._asdict())
+
+    def get(self, number: int) -> Findings:
+        with np.load(self.folder / f"{number}.npz", allow_pickle=False) as stored:
+            return Findings(**stored)
+
+    def discard(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,0 +1,68 @@
+"""Pairs too close to show in their shape, told by their brightness.
+
+In a crowded frame, the count of neighbours at a distance that is resolved says how many pairs hide
+at distances that are not. The frame's own amplitudes then say which sources those are: the ones
+that are likelier as a sum of two than as one.
+"""
+
+import numpy as np
+from scipy import spatial
+
+# In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
+_HIDDEN, _RING = 1.3, 2.3
+# The ring's count is short of its own hidden pairs, and neighbours crowd in rather than out.
+_CLUSTERING = 2.0
+_FEWEST_SOURCES, _FEWEST_NEIGHBOURS = 30, 8
+# The least blur of the amplitudes' histogram, as a share of an amplitude.
+_BANDWIDTH = 0.08
+_BINS = 128
+# A companion fainter than this share of the other is no reason to halve a source.
+_FAINTEST = 0.25
+# How far from the pair's centre its members typically are, in widths.
+_SCATTER = 0.3
+
+
+def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
+    """The share of the sources that are really pairs."""
+    ndim = len(widths)
+    tree = spatial.KDTree(sources[:, 3 - ndim : 3] / widths)
+    near, within = (tree.count_neighbors(tree, [_HIDDEN, _RING]) - len(sources)) / 2
+    if within - near < _FEWEST_NEIGHBOURS:
+        return 0.0
+    expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
+    return float(np.clip(_CLUSTERING * (expected - near) / len(sources), 0, 0.4))
+
+
+def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Each positive source's probability of being two."""
+    if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
+        return np.zeros(len(sources))
+    logs = np.log(sources[:, 3])
+    grid = np.linspace(logs.min(), logs.max() + 1, _BINS)
+    bins = np.rint((logs - grid[0]) / (grid[1] - grid[0])).astype(int)
+    blur = np.exp(-(((grid[:, None] - grid) / max(_BANDWIDTH, grid[1] - grid[0])) ** 2) / 2)
+    sums = (
+        np.rint((np.logaddexp.outer(grid, grid) - grid[0]) / (grid[1] - grid[0]))
+        .astype(int)
+        .clip(max=_BINS - 1)
+    )
+    alike = np.abs(grid[:, None] - grid) < -np.log(_FAINTEST)
+    seen, chance = np.bincount(bins, minlength=_BINS) / len(bins), np.zeros(_BINS)
+    for _ in range(5):
+        single = seen * (1 - chance) / (seen @ (1 - chance))
+        double = np.bincount(sums.ravel(), (np.outer(single, single) * alike).ravel(), _BINS)
+        chance = np.minimum(share * (blur @ double) / (blur @ seen + 1e-30), 0.95)
+    return chance[bins]
+
+
+def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Halve the sources that are likelier two than one, along their elongation.
+
+    Takes the columns of `ops.sources.refine`, and returns the first eight.
+    """
+    is_pair = pair_chance(sources, widths) > 0.5
+    halves, shift = sources[is_pair, :8], np.pad(sources[is_pair, 8:], ((0, 0), (0, 5)))
+    halves[:, 3] /= 2
+    halves[:, 7 - len(widths) : 7] = np.hypot(halves[:, 7 - len(widths) : 7], _SCATTER * widths)
+    halves[:, 7] = np.hypot(halves[:, 7], _SCATTER * halves[:, 3])
+    return np.concatenate([sources[~is_pair, :8], halves - shift, halves + shift])
