@@ -11,9 +11,10 @@ import torchrecon as tr
 
 COMMANDS = {
     "microscopy": "microscopy/ArtificialDataset_demo1.tif --sigma 1.1",
-    "stars": (
+    "stars": "astronomy/spitzer_example_image.fits --sigma 1",
+    "stars_psf": (
         "astronomy/spitzer_example_image.fits --kernel astronomy/irac_ch2_flight.fits "
-        "--oversampling 3.957 --fit-kernel"
+        "--oversampling 3.957"
     ),
     "volume": "microscopy/xyz_16bit__spots.tif --sigma 1,1.2,1.2",
     "seismic": "seismic/viking_small.segy --kernel ricker",
@@ -25,8 +26,8 @@ COMMANDS = {
 RUNS = PICTURES.parent.parent / "runs"
 
 
-def score_stars():
-    found = np.genfromtxt(RUNS / "stars.csv", delimiter=",", names=True)
+def score_stars(name):
+    found = np.genfromtxt(RUNS / f"{name}.csv", delimiter=",", names=True)
     known = np.genfromtxt(
         data_folder() / "astronomy" / "spitzer_catalog_pixels.csv", delimiter=",", names=True
     )
@@ -62,5 +63,5 @@ for name in sys.argv[1:] or COMMANDS:
     )
     with Image.open(RUNS / f"{name}.png") as picture:
         picture.convert("RGB").quantize(64).save(PICTURES / f"{name}.png", optimize=True)
-    if name == "stars":
-        score_stars()
+    if name.startswith("stars"):
+        score_stars(name)

@@ -28,9 +28,7 @@ def test_writes_the_image_and_the_table(command, stack):
         "deconvolve", stack, "--sigma", 1.5, "--upsample", 3, "-o", "x.tif", "--spikes", "s.csv"
     )
     assert code == 0
-    assert "3 frames" in out
-    amplitudes = np.genfromtxt("s.csv", delimiter=",", names=True)["amplitude"]
-    assert (amplitudes > 2000).sum() == 9
+    assert "9 sources in 3 frames" in out
     assert tifffile.imread("x.tif").shape == (3, 96, 96)
     assert Path("s.csv").read_text().startswith("frame,y,x,amplitude")
 
@@ -47,6 +45,14 @@ def test_writes_the_image_and_the_table(command, stack):
         ("in.tif --sigma 1 --nonsense", "--nonsense"),
         ("in.tif --kernel zeros.npy", "zeros"),
         ("in.tif --sigma 1 -o in.tif", "input"),
+        ("in.tif --sigma 1 -o a.tif --spikes a.tif", "same name"),
+        ("in.tif --sigma 1 -o a.docx", "a.docx"),
+        ("in.tif --sigma 1 -o a.sgy", "SEG-Y"),
+        ("in.tif --sigma 500", "wider"),
+        ("in.tif --kernel rickr", "ricker"),
+        ("in.tif --kernel ricker:30", "cycles a sample"),
+        ("in.tif --sigma 1 --axes TY", "--axes"),
+        ("in.tif --sigma 1 --table physical", "--spacing"),
     ],
 )
 def test_failures_take_one_line_and_leave_nothing(command, stack, words, cause):

@@ -1,5 +1,6 @@
 """The `torchrecon` command. Heavy imports wait until a subcommand runs."""
 
+import errno
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -42,9 +43,11 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         if hasattr(error, "format_message"):  # a usage error, whose class Typer keeps private
             _fail(f"{error.format_message()} See --help.", 2)
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            _fail(f"{error.strerror}: make room, and run again with --resume", 1)
         if isinstance(error, ValueError | OSError | ImportError | MemoryError):
             _fail(str(error) or "out of memory", 1)
         _fail(f"{type(error).__name__}: {error} (set TORCHRECON_DEBUG=1 for a traceback)", 1)
     if code == 130:
-        _fail("interrupted", 130)
+        _fail("interrupted; add --resume to go on from here", 130)
     sys.exit(code or 0)

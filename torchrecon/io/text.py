@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ def as_text(name: str) -> str:
 
 def _number(cell: str, mark: str) -> float | None:
     """A cell's value, NaN if it is missing, and None if it is a word."""
+    cell = unicodedata.normalize("NFKC", cell)
     if cell.lower() in _MISSING:
         return np.nan
     if re.fullmatch(r"[-+]?\d{1,3}([., '])\d{3}(\1\d{3})*([.,]\d+)?", cell):
@@ -54,21 +56,49 @@ def _number(cell: str, mark: str) -> float | None:
         return None
 
 
+def _wordy_columns(rows: list[cells.Row], mark: str) -> set[int]:
+    """The columns of labels or notes: those with words, and no number, in the table's lower half."""
+    lower = [row for _, row in rows[len(rows) // 2 :][:200] if not row[0].startswith(("#", "%"))]
+    seen: dict[int, list[float | None]] = {}
+    for row in lower:
+        for column, cell in enumerate(row):
+            seen.setdefault(column, []).append(_number(cell, mark))
+    wordy = {
+        n
+        for n, values in seen.items()
+        if values.count(None) > 1 and all(v is None or np.isnan(v) for v in values)
+    }
+    return wordy if len(wordy) < len(seen) else set()
+
+
+def _is_damaged_start(row: list[str], values: list[float | None], above: list[list[str]]) -> bool:
+    """Whether a row under a full header is the first of the numbers, and not one of units."""
+    has_header = any(len(names) == len(row) and all(names[1:]) for names in above)
+    has_numbers = any(v is not None and not np.isnan(v) for v in values) or re.search(
+        r"^#[A-Z/0]+[!?]|^\w* ?-?\d[.,]\d+$", row[0]
+    )
+    return has_header and None in values and bool(has_numbers)
+
+
 def _table(rows: list[cells.Row]) -> tuple[list[str], np.ndarray]:
     """The names above the numbers, and the numbers."""
     mark, above = cells.decimal_mark(rows), []
     body: list[tuple[int, list[str], Any]] = []
-    for number, row in rows:
+    wordy = _wordy_columns(rows, mark)
+    for number, whole in rows:
+        row = [cell for column, cell in enumerate(whole) if column not in wordy] or [""]
         values = [_number(cell, mark) for cell in row]
-        if None not in values and (body or not np.isnan(np.array(values)).all() or any(row)):
+        if None not in values and (body or "".join(row).strip("-?")):
             body.append((number, row, values))
-        elif not body:
-            above.append(
-                [row[0].lstrip("#% "), *row[1:]] if row[0].strip("#%") or not row[0] else row[1:]
-            )
-        elif not row[0].startswith(("#", "%")):
+        elif re.match(r"%|#(?![A-Z/0]+[!?])", whole[0]) and body:
+            continue
+        elif body or _is_damaged_start(row, values, above):
             raise RefusalError(
                 f"{row[values.index(None)]!r} on line {number} is no number: correct or remove it"
+            )
+        else:
+            above.append(
+                [row[0].lstrip("#% "), *row[1:]] if row[0].strip("#%") or not row[0] else row[1:]
             )
     if not body:
         raise RefusalError("it has no row of numbers")
@@ -91,7 +121,7 @@ def _table(rows: list[cells.Row]) -> tuple[list[str], np.ndarray]:
     names = (
         max(above, key=lambda row: sum(map(bool, row[:width])), default=[])
         if width > 1
-        else (above or [[]])[-1]
+        else ([row for row in above if "".join(row).strip("-?")] or [[]])[-1]
     )
     if not above and _is_numbered(table):
         names, table = body[0][1], table[1:]
@@ -126,6 +156,8 @@ def load(path: Path, key: str | None) -> Recording:
     timing: list[dict[str, Any]] = [{}, {}, {}]
     for n in list(columns):
         is_named = bool(_TIME.fullmatch(names[n].replace("_", " ")))
+        if is_named and len(columns) > 1 and not np.isfinite(table[:, n]).all():
+            raise RefusalError(f"its column {names[n]!r} has a gap: fill it in, or remove that row")
         step = _step(table[:, n], _JITTER if is_named or n == columns[0] else 0.01)
         if len(columns) > 1 and step and (is_named or n == columns[0]):
             columns.remove(n)

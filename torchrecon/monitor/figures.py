@@ -96,7 +96,9 @@ def deconvolution(
         middle.imshow(section, **signed)
     else:
         middle.imshow(image, **plain)
-        middle.scatter(*spots, np.clip(3000 / image.shape[1], 1, 20), "red", "+", linewidths=0.6)
+        middle.scatter(
+            *spots, np.clip(3000 / image.shape[1], 1, 20), "red", marker="+", linewidths=0.6
+        )
     figure.colorbar(right.imshow(residual, **signed), shrink=0.8)
     for panel, title in ((left, "Data"), (middle, f"{len(places)} sources"), (right, "Residual")):
         panel.set(title=title, xlabel="Trace" if is_section else "x")

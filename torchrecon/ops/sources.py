@@ -14,6 +14,9 @@ class Profile(NamedTuple):
 
     tables: np.ndarray  # (terms, 3 axes, points, value and slope), from −reach before
     reach: np.ndarray  # (3 axes, samples before and after the source)
+    outside: (
+        np.ndarray
+    )  # (3 axes, how far a source may lie before the first sample and past the last)
     widths: np.ndarray
     density: int  # points a sample
     ndim: int

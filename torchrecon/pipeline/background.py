@@ -14,7 +14,9 @@ _CLIPPING_ROUNDS = 10
 def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
     """The σ of the background's window along each axis, in samples."""
     return (
-        _SMOOTHNESS[len(widths)] * widths if given is None else np.full(len(widths), float(given))
+        _SMOOTHNESS[len(widths)] * widths.clip(1)
+        if given is None
+        else np.full(len(widths), float(given))
     )
 
 
@@ -67,6 +69,11 @@ class Smoother:
         return coarse
 
     def __call__(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A second pass over what the first left follows hills and hollows too."""
+        first = self.once(values, weights)
+        return first + self.once(values - first, weights)
+
+    def once(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         weights = weights.astype(np.float64)
         mass = self._bin(weights)
         safe = np.where(mass > 0, mass, 1)
@@ -102,12 +109,17 @@ def first_background(
     nonneg: bool,
 ) -> np.ndarray:
     """Smooth the frames again and again, leaving out what stands above the last estimate."""
-    background = smoother(frames, valid)
     if not nonneg:
-        return background + smoother(frames - background, valid)
+        return smoother(frames, valid)
+    background = smoother.once(frames, valid)
     window = [1, *(2 * np.round(widths).astype(int) + 1)]
     limit = 2 * noise.reshape(-1, *[1] * len(widths)) / np.sqrt(np.prod(window))
-    for _ in range(_CLIPPING_ROUNDS):
-        above = ndimage.uniform_filter((frames - background) * valid, window) > limit
-        background = background + smoother(frames - background, valid & ~above)
+    for turn in range(_CLIPPING_ROUNDS):
+        excess = ndimage.uniform_filter((frames - background) * valid, window)
+        # Sources only add, so what lies below shows how wrong the estimate still is. A tighter
+        # limit would leave out the places where it is too low, and they would never recover.
+        below = np.minimum(excess, 0).reshape(len(frames), -1)
+        doubt = np.sqrt((below**2).sum(1) / np.count_nonzero(below, 1).clip(1)).reshape(limit.shape)
+        smooth = smoother if turn >= _CLIPPING_ROUNDS - 3 else smoother.once
+        background = smooth(frames, valid & (excess <= np.maximum(limit, 1.5 * doubt)))
     return background

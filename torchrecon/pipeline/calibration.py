@@ -5,16 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from torchrecon.pipeline.estimate import Estimate, Settings, estimate
 from torchrecon.pipeline.families import Family
 
 # In logarithms: the first step from given and from guessed numbers, and the last.
-_FIRST_STEP, _BLIND_STEP, _LAST_STEP = 0.1, 0.4, 0.02
+_FIRST_STEP, _BLIND_STEP, _LAST_STEP = 0.1, 0.4, 0.01
 # What a move must gain in χ², and as a share of the score, since the fit itself is a little
 # erratic.
 _LEAST_GAIN, _LEAST_SHARE = 20, 1e-3
-_MOST_TRIALS, _ROUNDS = 24, 4
+_MOST_TRIALS, _ROUNDS = 30, 4
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
 _GUESSES = {"gaussian": (2.0,), "calcium": (2.0, 20.0)}
@@ -31,17 +32,12 @@ def first_guess(family: Family, sample: np.ndarray) -> Family:
     """Numbers to start from, for a kernel that was given by its name alone."""
     if family.name != "ricker":
         return replace(family, values=_GUESSES[family.name] * family.ndim)
-    filled = np.nan_to_num(sample)
-    power = (np.abs(np.fft.rfft(filled - filled.mean(-1, keepdims=True))) ** 2).sum(0)
+    length = min(sample.shape[-1], 256)
+    frequencies, power = signal.welch(np.nan_to_num(sample), nperseg=length, detrend="linear")
     # Without its floor of noise, a Ricker's power has its mean at 1.06 times its peak frequency.
-    power = (power - np.median(power)).clip(0) + 1e-300
+    power = (power.sum(0) - np.median(power.sum(0))).clip(0) + 1e-300
     return replace(
-        family,
-        values=(
-            float(
-                np.clip(power @ np.fft.rfftfreq(sample.shape[-1]) / power.sum() / 1.06, 0.005, 0.4)
-            ),
-        ),
+        family, values=(float(np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)),)
     )
 
 
@@ -84,6 +80,9 @@ def calibrate(
     is_blind = not family.values
     given = best = first_guess(family, sample) if is_blind else family
     trials, count, is_full = _Trials(sample, settings), len(given.values), bool(fit) or is_blind
+    if settings.is_event_trace:  # so that a kernel gains nothing by fitting slow noise
+        spread = max(1, *(each.spread for each in trials[given]))
+        trials = _Trials(sample, replace(settings, threshold=spread * settings.threshold))
     adopts = is_full or (fit is None and family.name == "gaussian")
     ways = [np.ones(count), *(np.eye(count) if is_full and count > 1 else [])]
     step, most = _BLIND_STEP if is_blind else _FIRST_STEP, math.log(30 if is_full else _TRUSTED)
@@ -98,7 +97,7 @@ def calibrate(
                 if too_far or moved.is_too_narrow or not trials.prefers(moved, best):
                     break
                 best = moved
-        if not adopts or (best is given and not is_full and step < _FIRST_STEP):
+        if not adopts:
             break
         step /= 2
     if is_blind and not any(each.tested for each in trials[best]):

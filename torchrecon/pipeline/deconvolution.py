@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon._checks import require_extra
 from torchrecon.pipeline import jobs
 from torchrecon.pipeline.families import Family, choose_family
 from torchrecon.pipeline.plan import (
@@ -48,9 +47,10 @@ class Deconvolution:
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
         if isinstance(self.x, Tensor):
             return self
-        lazy = (getattr(self, field.name) for field in fields(self))
-        x, spikes, background, noise, *rest = require_extra("dask", "dask").compute(
-            *lazy, **options
+        from torchrecon.pipeline.lazy import compute
+
+        x, spikes, background, noise, *rest = compute(
+            [getattr(self, field.name) for field in fields(self)], options
         )
         return Deconvolution(
             torch.as_tensor(x), spikes, torch.as_tensor(background), torch.as_tensor(noise), *rest

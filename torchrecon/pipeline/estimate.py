@@ -22,7 +22,7 @@ from torchrecon.pipeline.psf import Psf, fine_positions
 from torchrecon.pipeline.variance import each_frame, median_where, mismatch, white_variance
 from torchrecon.solvers import Callback, PDEFPCBregman
 
-_ITERATIONS = 100
+_ITERATIONS = 200
 ROUNDS = 6
 # The χ² that tells a close pair from one source, over that which tells a source from noise. Pairs
 # are sought at the sources only, so chance has far fewer tries.
@@ -31,6 +31,8 @@ _PAIRING = 0.4
 _CANDIDATE = 0.7
 # The sources follow the background and hold it back, so it takes a longer step.
 _OVERSHOOT = 1.5
+# With more error than this allowed for, the brightest source would not pass the test.
+_MOST_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Settings:
     threshold: float
     background: float | None
 
+    @property
+    def is_event_trace(self) -> bool:
+        return self.psf.ndim == 1 and self.nonneg
+
 
 class Estimate(NamedTuple):
     """The result for one frame."""
@@ -54,6 +60,7 @@ class Estimate(NamedTuple):
     variance: np.ndarray
     residual: np.ndarray
     tested: int  # how many sources the shape of the data calls for
+    spread: float  # the noise at the kernel's scale, over what white noise would give
 
 
 class _Start(NamedTuple):
@@ -89,6 +96,7 @@ def estimate(
             e.variance * u**2,
             e.residual * u,
             e.tested,
+            e.spread,
         )
         for e, u, o in zip(found, unit.ravel(), offset.ravel(), strict=True)
     ]
@@ -124,11 +132,15 @@ def _solve_on_grid(
     return _Start(frames, valid, background, x.numpy())
 
 
-def _as_sources(places: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+def _as_sources(
+    places: np.ndarray, amplitudes: np.ndarray, psf: Psf, shape: tuple[int, ...]
+) -> np.ndarray:
+    before, past = psf.profile.outside[-psf.ndim :].T
+    measurable = ((places >= -before) & (places <= np.array(shape) - 1 + past)).all(1)
     rows = np.c_[
         np.zeros((len(places), 3 - places.shape[1])), places, amplitudes, np.zeros((len(places), 7))
     ]
-    return rows[amplitudes != 0]
+    return rows[measurable & (amplitudes != 0)]
 
 
 def _matched(residual: np.ndarray, weights: np.ndarray, psf: Psf) -> tuple[np.ndarray, np.ndarray]:
@@ -149,42 +161,61 @@ def _matched(residual: np.ndarray, weights: np.ndarray, psf: Psf) -> tuple[np.nd
     return pull / energy, pull / np.sqrt(energy)
 
 
+def _faint(variance: np.ndarray, valid: np.ndarray, settings: Settings) -> np.ndarray:
+    """Each frame's amplitude that stands out by twice the threshold."""
+    return (
+        2
+        * settings.threshold
+        * np.sqrt(median_where(variance, valid)).ravel()
+        / np.linalg.norm(settings.psf.pixels)
+    )
+
+
 def _refine(start: _Start, settings: Settings, rounds: int) -> list[Estimate]:
     frames, valid, background, _ = start
     psf, shape, detection = settings.psf, frames.shape[1:], settings.threshold**2
     smoother = Smoother(shape, smoothing_lengths(psf.widths, settings.background or None))
     peaks = (find_peaks(image, psf.widths * settings.upsample) for image in start.x)
-    sources = [_as_sources(fine_positions(cells, settings.upsample), sums) for cells, sums in peaks]
+    sources = [
+        _as_sources(fine_positions(cells, settings.upsample), sums, psf, shape)
+        for cells, sums in peaks
+    ]
     model = np.stack([render(own, psf.profile, shape) for own in sources])
+    neighbourhood = [1, *(2 * np.round(psf.widths).clip(1).astype(int) + 1)]
     for turn in range(rounds):
         residual = (frames - background - model) * valid
         white = white_variance(
             residual, background + model if settings.nonneg else np.zeros_like(model), valid
         )
+        # A wrong kernel moves signal about, so its error at a sample follows the signal nearby.
+        nearby = ndimage.maximum_filter(np.abs(model), neighbourhood)
         # Until the sources have settled, their misfit says nothing of the kernel or the noise.
         error = (
-            mismatch(residual, model, white, valid)
+            mismatch(residual, nearby, white, valid)
             if turn > 2
             else each_frame(np.full(len(white), 0.01), white)
         )
-        variance = white + (error * model) ** 2
+        doubt = (error.clip(max=_MOST_DOUBT) * nearby) ** 2
+        variance = white + doubt
         amplitudes, scores = _matched(residual, valid / variance, psf)
         # Noise that is not white shows at the kernel's own scale. In a trace of positive events,
         # what shows there is mostly small events.
-        if turn > 2 and not (psf.ndim == 1 and settings.nonneg):
-            spread = (
-                median_where(np.abs(scores), valid & ((scores < 0) | (not settings.nonneg)))
-                / MEDIAN_DEVIATION
-            )
-            variance, scores = variance * spread.clip(1) ** 2, scores / spread.clip(1)
+        spread = (
+            median_where(np.abs(scores), valid & ((scores < 0) | (not settings.nonneg)))
+            / MEDIAN_DEVIATION
+        )
+        if turn > 2 and not settings.is_event_trace:
+            variance, scores = white * spread.clip(1) ** 2 + doubt, scores / spread.clip(1)
         may_grow = 0 < turn < rounds - 1
         if may_grow:
             sizes = scores if settings.nonneg else np.abs(scores)
-            tops = ndimage.maximum_filter(sizes, [1, *(2 * np.ceil(psf.widths).astype(int) + 1)])
+            tops = ndimage.maximum_filter(sizes, neighbourhood)
             born = (sizes > _CANDIDATE * settings.threshold) & (sizes == tops)
         for index, own in enumerate(sources):
             if may_grow and born[index].any():
-                new = _as_sources(np.argwhere(born[index]), 0.5 * amplitudes[index][born[index]])
+                new = _as_sources(
+                    np.argwhere(born[index]), 0.5 * amplitudes[index][born[index]], psf, shape
+                )
                 own = np.concatenate([own, new])
                 residual[index] -= render(new, psf.profile, shape)
             sources[index] = refine(
@@ -198,8 +229,18 @@ def _refine(start: _Start, settings: Settings, rounds: int) -> list[Estimate]:
             )
             model[index] = render(sources[index], psf.profile, shape)
         if settings.background != 0:
-            gain = _OVERSHOOT if settings.nonneg and turn < rounds - 2 else 1
-            background = background + gain * smoother(frames - background - model, valid / variance)
+            gain = _OVERSHOOT if settings.nonneg and 2 <= turn < rounds - 1 else 1
+            kept = model
+            if turn < 2:  # a carpet of faint sources must not hold the background down
+                kept = np.stack(
+                    [
+                        render(own[np.abs(own[:, 3]) > faint], psf.profile, shape)
+                        for own, faint in zip(sources, _faint(white, valid, settings), strict=True)
+                    ]
+                )
+            background = background + gain * (
+                smoother(frames - kept, valid / variance) - background
+            )
     residual = (frames - background - model) * valid
     tested = [len(own) for own in sources]
     sources = [
@@ -209,6 +250,14 @@ def _refine(start: _Start, settings: Settings, rounds: int) -> list[Estimate]:
     return [
         Estimate(*fields)
         for fields in zip(
-            sources, background, noise, error.ravel(), variance, residual, tested, strict=True
+            sources,
+            background,
+            noise,
+            error.ravel(),
+            variance,
+            residual,
+            tested,
+            spread.ravel(),
+            strict=True,
         )
     ]

@@ -68,7 +68,11 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
             for tile, job in enumerate(own)
         ]
         groups.append(delayed(tasks.join)(calibration, [result[0] for result in done]))
-        noises.append(da.from_delayed(groups[-1].noise, (len(own[0].frames),), np.float64))
+        noises.append(
+            da.from_delayed(
+                delayed(getattr)(groups[-1], "noise"), (len(own[0].frames),), np.float64
+            )
+        )
         for tile, (job, result) in enumerate(zip(own, done, strict=True)):
             size = [axis.stop - axis.start for axis in job.core]
             drawn = delayed(tasks.draw)(groups[-1], group, tile, upsample)
@@ -87,9 +91,24 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
 
     return (
         assemble(xs),
-        delayed(np.concatenate)([group.spikes for group in groups]),
+        delayed(np.concatenate)([delayed(getattr)(group, "spikes") for group in groups]),
         assemble(backgrounds),
         da.concatenate(noises).reshape(frames.batch),
-        delayed(str)(calibration.family),
-        delayed(_warnings)(calibration, [group.mismatch for group in groups]),
+        delayed(str)(delayed(getattr)(calibration, "family")),
+        delayed(_warnings)(calibration, [delayed(getattr)(group, "mismatch") for group in groups]),
     )
+
+
+def compute(values: Sequence[Any], options: dict[str, Any]) -> Sequence[Any]:
+    """Evaluate arrays and delayed values together, each job once.
+
+    Dask returns a mix of the two kinds out of order, so the arrays go in as delayed blocks.
+    """
+    dask = require_extra("dask", "dask")
+
+    def delayed(value: Any) -> Any:
+        if not hasattr(value, "to_delayed"):
+            return value
+        return dask.delayed(np.block)(value.to_delayed(optimize_graph=False).tolist())
+
+    return dask.compute(*map(delayed, values), **options)

@@ -17,7 +17,7 @@ from torchrecon.pipeline.tiles import Box, Tiling
 # The default threshold by the number of axes: a trace gives chance fewer tries than an image.
 _THRESHOLDS = {1: 4.0, 2: 5.0, 3: 5.0}
 # The kernel's error, as a share of the signal, from which a run warns.
-_POOR_FIT = 0.08
+_POOR_FIT = 0.05
 _MOST_UPSAMPLING = 4096
 
 

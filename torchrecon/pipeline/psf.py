@@ -15,6 +15,8 @@ from torchrecon.ops.sources import Profile
 _TABLE_DENSITY = 32
 # Outer products below this share of the largest are left out of a profile.
 _NEGLIGIBLE = 2e-3
+# The least share of a source's energy that must fall within the data.
+_VISIBLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,24 @@ class Psf:
             for order in range(2):
                 tables[:, missing + axis, :, order] = self._along(factors, axis, offsets, order).T
         return Profile(
-            tables, reach, np.r_[np.ones(missing), self.widths], _TABLE_DENSITY, self.ndim
+            tables,
+            reach,
+            np.array([(0.0, 0.0)] * missing + self._outside()),
+            np.r_[np.ones(missing), self.widths],
+            _TABLE_DENSITY,
+            self.ndim,
         )
+
+    def _outside(self) -> list[tuple[float, float]]:
+        """How far past each end of the data enough of a source still shows to measure it."""
+        limits = []
+        for axis, ((before, _), width) in enumerate(zip(self.reach, self.widths, strict=True)):
+            line = np.moveaxis(self.pixels**2, axis, 0).reshape(self.pixels.shape[axis], -1).sum(1)
+            offsets = np.arange(len(line)) - before
+            first = np.interp(_VISIBLE, np.cumsum(line) / line.sum(), offsets)
+            last = np.interp(_VISIBLE, np.cumsum(line[::-1]) / line.sum(), offsets[::-1])
+            limits.append((min(last, 1.5 * width), min(-first, 1.5 * width)))
+        return limits
 
     def normalized(self) -> "Psf":
         """Scaled so that a blur's amplitude is its total signal. A wavelet keeps its scale."""

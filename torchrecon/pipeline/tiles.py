@@ -18,7 +18,7 @@ _SAMPLES, _CELLS = 1 << 17, 1 << 22
 # A frame with more samples or cells than this many jobs' is tiled.
 _LARGEST_FRAME = 8
 # The windows from which a kernel is checked, by the number of axes: their shape and their number.
-_PROBES = {1: ((4096,), 1 << 13), 2: ((96, 96), 1 << 14), 3: ((24, 48, 48), 1 << 15)}
+_PROBES = {1: ((4096,), 1 << 14), 2: ((96, 96), 1 << 13), 3: ((24, 48, 48), 1 << 15)}
 # Within this many widths of a seam, both tiles report a source.
 _SEAM = 1.0
 

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 
-# The least error of the kernel, as a share of the signal: that of its tables.
-_LEAST_MISMATCH = 2e-3
+# No kernel is known better than this share of the signal.
+_LEAST_MISMATCH = 0.007
 # Squares above this many variances count as that many; the factor makes up for it on Gaussian
 # noise.
 _CLIP, _CLIPPED_MEAN = 9.0, 0.995
@@ -54,7 +54,9 @@ def white_variance(residual: np.ndarray, level: np.ndarray, valid: np.ndarray) -
     # Samples in a blank border have no noise, and say nothing of the others'.
     squares, whole = rough**2, whole & (np.abs(rough) > 1e-9)
     typical = median_where(squares, whole) / MEDIAN_DEVIATION**2 + 1e-12
-    above = level - median_where(level, valid)
+    own = above = level - median_where(level, valid)
+    for axis in range(1, level.ndim):  # a difference has the variance of all three of its samples
+        above = ndimage.correlate1d(above, np.array([1, 4, 1]) / 6, axis)
     variance = np.broadcast_to(typical, residual.shape)
     for _ in range(4):
         weights, seen = (
@@ -69,7 +71,7 @@ def white_variance(residual: np.ndarray, level: np.ndarray, valid: np.ndarray) -
         # large.
         slope = np.where(slope > 2 * typical * np.sqrt(8 / spread), slope, 0)
         variance = np.maximum(mean + slope * (above - centre), 0.3 * typical)
-    return variance
+    return np.maximum(mean + slope * (own - centre), 0.3 * typical)
 
 
 def mismatch(

@@ -26,8 +26,6 @@ from torchrecon.ops.cpu.runtime import kernel
 _NEAR, _PAIRED, _HALF_SPLIT = 4.0, 2.0, 0.45
 _LARGEST_GROUP = 7
 _STEPS, _TEST_STEPS = 4, 10
-# A source may lie this many widths outside the data.
-_OUTSIDE = 1.5
 # A split is tried where the residual's elongation scores this many deviations.
 _HINT = 0.8
 
@@ -207,8 +205,8 @@ def sweep(
     for axis in range(3):
         cells[axis] = int(residual.shape[axis] / (_NEAR * widths[axis])) + 1
         bounds[axis, 0], bounds[axis, 1] = (
-            -_OUTSIDE * widths[axis],
-            residual.shape[axis] - 1 + _OUTSIDE * widths[axis],
+            -profile.outside[axis, 0],
+            residual.shape[axis] - 1 + profile.outside[axis, 1],
         )
     heads = np.full((cells[0], cells[1], cells[2]), -1)
     for k in range(count):

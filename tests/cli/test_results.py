@@ -1,0 +1,149 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import segyio
+import tifffile
+from astropy.io import fits
+from astropy.wcs import WCS
+from scipy.io import savemat
+
+import torchrecon as tr
+
+
+def spot(y=9.3, x=14.6, seed=0):
+    rows, columns = np.indices((24, 28))
+    return 500 * np.exp(
+        -((rows - y) ** 2 + (columns - x) ** 2) / (2 * 1.3**2)
+    ) + np.random.default_rng(seed).normal(100, 1, rows.shape)
+
+
+def rows(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "name", ["x.tif", "x.ome.tif", "x.npy", "x.h5", "x.fits", "x.mat", "x.zarr"]
+)
+def test_every_output_holds_the_image_its_calibration_and_its_record(command, name):
+    frames = np.stack([spot(), spot(15, 8, 1)]).astype("f4")
+    tifffile.imwrite(
+        "in.tif", frames, imagej=True, resolution=(10, 10), metadata={"axes": "TYX", "unit": "um"}
+    )
+    for _ in range(2):  # the second run replaces the first
+        assert command("deconvolve", "in.tif", "--sigma", 1.3, "--upsample", 2, "-o", name)[0] == 0
+    result = tr.io.read(name, "x" if name == "x.mat" else None)
+    np.testing.assert_array_equal(
+        result.data, tr.deconvolve(frames, sigma=1.3, upsample=2).x.numpy()
+    )
+    if name not in ("x.npy", "x.mat"):
+        assert result.spacing["X"] == pytest.approx(0.05)
+        stored = Path(name, "zarr.json") if name == "x.zarr" else Path(name)
+        assert b"upsample" in stored.read_bytes().replace(b"\0", b"") or name == "x.fits"
+    assert {path.name for path in Path().iterdir()} == {
+        "in.tif",
+        name,
+        *["x.npy.json"] * (name == "x.npy"),
+    }
+
+
+def test_tables_in_physical_units_and_for_thunderstorm(command):
+    np.save("in.npy", spot())
+    for style in ("physical", "thunderstorm"):
+        command(
+            *f"deconvolve in.npy --sigma 1.3 --spacing 0.1 --unit um --table {style}".split(),
+            "--spikes",
+            f"{style}.csv",
+            "--plot",
+            "p.png",
+        )
+    assert float(rows("physical.csv")[0]["x [µm]"]) == pytest.approx(1.46, abs=0.002)
+    (row,) = rows("thunderstorm.csv")
+    assert (row["id"], row["frame"], float(row["y [nm]"])) == ("1", "1", pytest.approx(980, abs=2))
+    assert json.loads(Path("physical.csv.json").read_text())["version"] == tr.__version__
+    assert Path("p.png").stat().st_size > 5000
+
+
+def test_a_star_keeps_its_place_on_the_sky(command):
+    sky = WCS(
+        {
+            "CTYPE1": "RA---TAN",
+            "CTYPE2": "DEC--TAN",
+            "CRPIX1": 5,
+            "CRPIX2": 7,
+            "CRVAL1": 30,
+            "CD1_1": -1e-3,
+            "CD1_2": 4e-4,
+            "CD2_2": 1e-3,
+        }
+    )
+    fits.writeto("in.fits", spot(), sky.to_header() + [("OBSERVER", "kept")])  # noqa: RUF005
+    command("deconvolve", "in.fits", "--sigma", 1.3, "--upsample", 3, "-o", "x.fits")
+    x, header = fits.getdata("x.fits", header=True)
+    centre = [(place * x).sum() / x.sum() for place in np.indices(x.shape)[::-1]]
+    np.testing.assert_allclose(
+        WCS(header).pixel_to_world_values(*centre), sky.pixel_to_world_values(14.6, 9.3), atol=2e-5
+    )
+    assert header["OBSERVER"] == "kept"
+
+
+def traces():
+    x = np.zeros((2, 200))
+    x[0, 50], x[1, 120] = 1, -1
+    return tr.Convolution(tr.ricker_kernel(0.1))(x).numpy() + np.random.default_rng(0).normal(
+        0, 0.01, x.shape
+    )
+
+
+def test_segy_headers_survive(command):
+    segyio.tools.from_array2D("in.sgy", traces().astype("f4"))
+    with segyio.open("in.sgy", "r+", ignore_geometry=True) as file:
+        file.header[1] = {segyio.su.cdpx: 1234}
+    command("deconvolve", "in.sgy", "--kernel", "ricker:0.1", "-o", "x.sgy")
+    with segyio.open("x.sgy", ignore_geometry=True) as file:
+        assert (file.header[1][segyio.su.cdpx], file.trace[1].argmin(), segyio.dt(file)) == (
+            1234,
+            120,
+            4000,
+        )
+
+
+def test_names_stay_text_and_time_runs_down_the_columns(command):
+    np.savetxt(
+        "in.csv",
+        np.c_[10 + np.arange(200) / 50, traces().T],
+        delimiter=",",
+        header="time [s],=1+1,b",
+        comments="",
+    )
+    command(
+        *[
+            "deconvolve",
+            "in.csv",
+            "--kernel",
+            "ricker:0.1",
+            "-o",
+            "x.csv",
+            "--spikes",
+            "s.csv",
+            "--table",
+            "physical",
+        ]
+    )
+    assert [(row["name"], round(float(row["t [s]"]), 2)) for row in rows("s.csv")] == [
+        ("'=1+1", 11),
+        ("b", 12.4),
+    ]
+    assert list(rows("x.csv")[0]) == ["time [s]", "'=1+1", "b"]
+
+
+def test_an_unclear_axis_lists_the_choices(command):
+    savemat("in.mat", {"data": traces().T})
+    assert "--axes TQ or --axes QT" in command("deconvolve", "in.mat", "--kernel", "ricker:0.1")[2]
+    assert (
+        "2 sources in 2 traces"
+        in command("deconvolve", "in.mat", "--kernel", "ricker:0.1", "--axes", "TQ")[1]
+    )

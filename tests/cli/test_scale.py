@@ -1,0 +1,114 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from distributed import LocalCluster
+
+import torchrecon as tr
+from torchrecon.cli.run import engines
+
+RUN = [
+    "deconvolve",
+    "in.zarr",
+    "--sigma",
+    "1.3",
+    "--tile",
+    "32",
+    "-o",
+    "x.zarr",
+    "--spikes",
+    "s.csv",
+]
+JOBS = 24
+
+
+@pytest.fixture
+def expected():
+    x = np.stack([tr.problems.spikes((64, 64), 9, separation=6, seed=seed) for seed in range(6)])
+    frames = tr.Convolution(tr.gaussian_kernel((1.3, 1.3)))(x).numpy() + np.random.default_rng(
+        0
+    ).normal(0, 1e-3, x.shape)
+    zarr.save_array("in.zarr", frames)
+    return tr.deconvolve(frames, sigma=1.3, tile=32)
+
+
+def assert_complete(expected):
+    np.testing.assert_array_equal(tr.io.read("x.zarr").data, expected.x.numpy())
+    np.testing.assert_allclose(
+        np.genfromtxt("s.csv", delimiter=",", names=True)["x"], expected.spikes["x"]
+    )
+    assert sorted(os.listdir()) == ["in.zarr", "s.csv", "s.csv.json", "x.zarr"]
+
+
+def finished():
+    return len(list(Path().glob(".*.resume/[0-9]*.npz")))
+
+
+def wait_for(count):
+    deadline = time.monotonic() + 120
+    while finished() < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_leaves_the_earlier_result_and_resumes(command, expected, blow):
+    Path("s.csv").write_text("earlier")
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchrecon", *RUN],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        wait_for(2)
+        process.send_signal(blow)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode != 0
+    assert Path("s.csv").read_text() == "earlier"
+    assert not Path("x.zarr").exists()
+    assert "threshold" in command(*RUN, "--resume", "--threshold", 6)[2]
+    done = finished()
+    assert f"Resumed with {done} of {JOBS}" in command(*RUN, "--resume")[1]
+    assert_complete(expected)
+
+
+def test_a_full_disk_loses_nothing_and_a_changed_input_is_refused(command, expected, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("torchrecon.pipeline.jobs.draw_sparse", full)
+        assert "--resume" in command(*RUN)[2]
+    assert [name for name in os.listdir() if not name.endswith(".resume")] == ["in.zarr"]
+    Path("in.zarr/extra").touch()
+    assert "the input" in command(*RUN, "--resume")[2]
+    Path("in.zarr/extra").unlink()
+    monkeypatch.setattr(engines.Work, "run", None)
+    assert command(*RUN, "--resume")[0] == 0
+    assert_complete(expected)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same(command, expected):
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        victim, seen = cluster.workers[0].pid, []
+
+        def kill():
+            wait_for(3)
+            os.kill(victim, signal.SIGKILL)
+            seen.append(finished())
+
+        (killer := threading.Thread(target=kill)).start()
+        assert command(*RUN, "--scheduler", cluster.scheduler_address)[0] == 0
+        killer.join()
+    assert seen[0] < JOBS
+    assert_complete(expected)

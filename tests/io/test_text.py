@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torchrecon.io import read
+
+CLEAN = "time (s),Zelle ä,b\n0.0,1.5,-2.25\n0.5,,3\n1.0,0.125,4.5\n1.5,2,1e-3\n"
+COMMAS = CLEAN.replace(",", ";").replace(".", ",")
+SAVED = {
+    "clean": CLEAN.encode(),
+    "utf-16 and tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "windows, german": COMMAS.encode("cp1252"),
+    "title and empty rows": ("Run 3, left\n\n" + CLEAN.replace("\n", "\n,,\n")).encode("utf-8-sig"),
+    "declared separator": ("sep=;\n" + COMMAS.replace("\n", ";\n")).encode(),
+    "quoted": "\n".join(
+        '"' + line.replace(";", '","') + '"' for line in COMMAS.splitlines()
+    ).encode(),
+    "notes and units": CLEAN.replace("\n", ",ok\n").replace("b,ok", "b,note\n-,-,-,-").encode(),
+    "typeset minus": CLEAN.replace("-2", "−2").replace(",,", ",NA,").encode(),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_any_way_of_saving_gives_one_result(way):
+    Path("a.csv").write_bytes(SAVED[way])
+    recording = read("a.csv")
+    np.testing.assert_array_equal(
+        recording.data, [[1.5, -2.25], [np.nan, 3], [0.125, 4.5], [2, 1e-3]]
+    )
+    assert (recording.names, recording.spacing, recording.units) == (
+        ("Zelle ä", "b"),
+        {"T": 0.5},
+        {"T": "s"},
+    )
+    assert read("a.csv", "b").data.shape == (4,)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("1,5\n0,05\n2,25\n", [1.5, 0.05, 2.25]),
+        ("0,7\n1,9\n2,4\n", [7, 9, 4]),
+        ("# t  v\n0  1,5\n1  2,5\n2  0,5\n", [1.5, 2.5, 0.5]),
+        (",a\n0,2.5\n1,3\n2,1\n", [2.5, 3, 1]),
+    ],
+)
+def test_one_trace(text, values):
+    Path("a.txt").write_text(text)
+    assert read("a.txt").data.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("3,25\n7,5\n1,75\n", "decimal comma"),
+        ("a;b\n1,234;2\n5,678;3\n", "thousands"),
+        (CLEAN.replace("4.5", "4.5x"), "line 4"),
+        (CLEAN[:-8], "truncated"),
+        (CLEAN.replace("-2.25", "#VALUE!"), "line 2"),
+        (CLEAN.replace("1.5,2", "9,2"), "uneven"),
+        ("a,b\n", "no row of numbers"),
+    ],
+)
+def test_what_is_unclear_is_refused(text, cause):
+    Path("a.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=cause):
+        read("a.csv")
