@@ -63,8 +63,7 @@ class Matching:
 
 
 def match_points(found: Any, true: Any, radius: float = 1.0) -> Matching:
-    """Pair points of shape (count, axes) one to one within `radius`: the most pairs, then the
-    closest.
+    """Pair points of shape (count, axes) within `radius`: the most pairs, then the closest.
 
     The Jaccard index is pairs / (found + true − pairs). To keep frames apart, add a column that
     holds the frame times a number above the radius.

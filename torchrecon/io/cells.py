@@ -20,9 +20,7 @@ Row = tuple[int, list[str]]
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32. Anything else is taken as Windows-1252, which only names
-    feel.
-    """
+    """Text in a UTF encoding, or else in Windows-1252: a wrong guess there harms only names."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"

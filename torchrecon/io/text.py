@@ -82,7 +82,8 @@ def _is_damaged_start(row: list[str], values: list[float | None], above: list[li
 
 def _table(rows: list[cells.Row]) -> tuple[list[str], np.ndarray]:
     """The names above the numbers, and the numbers."""
-    mark, above = cells.decimal_mark(rows), []
+    mark = cells.decimal_mark(rows)
+    above: list[list[str]] = []
     body: list[tuple[int, list[str], Any]] = []
     wordy = _wordy_columns(rows, mark)
     for number, whole in rows:

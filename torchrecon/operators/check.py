@@ -44,8 +44,7 @@ def check_operator(
     tol: float = 1e-4,
     seed: int = 0,
 ) -> dict[str, float]:
-    """Test A(ax + z) = a·Ax + Az, Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ and normal(x) = AᴴAx on random x of
-    `shape`.
+    """Test linearity, Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ and normal(x) = AᴴAx, on random x of `shape`.
 
     Returns the relative errors, and raises `ValueError` if one is above `tol`. An operator with
     no adjoint gets the first test alone.

@@ -21,8 +21,7 @@ def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
 
 
 class Smoother:
-    """Fits a local plane to weighted frames of shape (frames, *shape), in time linear in their
-    size.
+    """Fits a local plane to weighted frames of shape (frames, *shape), in linear time.
 
     A plane, unlike a local mean, follows a ramp right up to the border.
     """

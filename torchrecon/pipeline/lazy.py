@@ -107,7 +107,7 @@ def compute(values: Sequence[Any], options: dict[str, Any]) -> Sequence[Any]:
     dask = require_extra("dask", "dask")
 
     def delayed(value: Any) -> Any:
-        if not hasattr(value, "to_delayed"):
+        if not isinstance(value, require_extra("dask.array", "dask").Array):
             return value
         return dask.delayed(np.block)(value.to_delayed(optimize_graph=False).tolist())
 

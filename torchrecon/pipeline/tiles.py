@@ -104,9 +104,7 @@ def plan_tiles(
 
 
 def probes(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
-    """Windows spread evenly over the frames and over each frame: four times as many as `busiest`
-    keeps.
-    """
+    """Windows spread evenly over the data: four times as many as `busiest` keeps."""
     sides = np.minimum(_PROBES[len(shape)][0], shape)
     counts = np.array(shape) // sides
     total = frames * math.prod(counts.tolist())

@@ -37,9 +37,7 @@ class BregmanState(ThresholdState):
 
 
 def hidden_noise(solver: ThresholdingSolver[BregmanState], state: BregmanState) -> Tensor:
-    """The deviation of noise that the signal hid in y, where the residual is now that noise; else
-    0.
-    """
+    """The deviation of noise that the signal hid in y and the residual now shows; else 0."""
     unexplained = (
         (state.code == Status.RUNNING)
         & (state.noise_norm == 0)

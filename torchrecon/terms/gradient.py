@@ -25,9 +25,7 @@ def numerical_gradient(
     h: Tensor,
     delta: Tensor,
 ) -> Tensor:
-    """(F(x + h·eᵢ) − F(x − h·eᵢ)) / 2h for F = Σ loss(Ax, y), with h and Huber's δ of shape
-    (*batch).
-    """
+    """(F(x + h·eᵢ) − F(x − h·eᵢ)) / 2h for F = Σ loss(Ax, y), with h and δ of shape (*batch)."""
     residual = batch.flatten(residual, columns.out_ndim)
     h, delta = (
         batch.per_problem(value, residual[..., 0]).expand(residual.shape[:-1])

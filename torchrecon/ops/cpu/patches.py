@@ -56,8 +56,7 @@ def draw(
     rows: np.ndarray,
     gain: float,
 ) -> tuple[int, int]:
-    """Add `gain` times a unit source to rows[0], and its slopes along the last axes to any further
-    rows.
+    """Add `gain` times a unit source to rows[0], and its slopes to any further rows.
 
     Returns the flat range that it touched.
     """
@@ -155,9 +154,7 @@ def solve(matrix: np.ndarray, damping: float, targets: np.ndarray) -> None:
 def _moved(
     group: np.ndarray, step: np.ndarray, profile: Any, bounds: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """The sources after a step, each by at most half a width and with its sign, and if that is
-    allowed.
-    """
+    """The sources after a step, kept short and with their signs, and whether it is allowed."""
     trial, each, allowed = group.copy(), 1 + profile.ndim, True
     for k in range(len(group)):
         trial[k, AMPLITUDE] *= max(1 + step[k * each] / group[k, AMPLITUDE], 0.1)

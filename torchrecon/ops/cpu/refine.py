@@ -78,9 +78,7 @@ def _members(
 def _exchange(
     field: np.ndarray, root: np.ndarray, window: Window, flat: np.ndarray, back: bool
 ) -> None:
-    """Copy a window of the weighted residual and the weights out of the frame, or the residual
-    back.
-    """
+    """Copy a window's residual and weights out of the frame, or its residual back in."""
     (z0, y0, x0), (depth, height, width) = window.low, window.size
     for z in range(depth):
         for y in range(height):
@@ -134,9 +132,7 @@ def _without_first(group: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, b
 def _elongation(
     source: np.ndarray, local: Any, window: Window, widths: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The direction in which the residual makes the first source wider, and its score in
-    deviations.
-    """
+    """How much the residual widens the first source, in deviations, and in which direction."""
     residual, rows, ranges = local
     moments, energy, offset = np.zeros((3, 3)), 1e-300, np.empty(3)
     for i in range(ranges[0, 0], ranges[0, 1]):

@@ -188,8 +188,7 @@ def _pipeline(
     on: Switches,
     bands: Bands,
 ) -> None:
-    """Move, limit and shrink, each one strip behind the last, with a strip of overlap between
-    threads.
+    """Move, limit and shrink, each a strip behind the last; threads overlap by a strip.
 
     The five fields in between trail each other through one stretch of memory, so that each is
     written to lines that are still in cache.

@@ -121,9 +121,7 @@ def _loss(work: np.ndarray, i: int, axis: int, places: Places, layout: Layout) -
 def limit_strip(
     work: np.ndarray, at: int, update: Update, limiter: int, places: Places, layout: Layout
 ) -> None:
-    """Store the flows, and each cell's own dt/2: the largest for which it gives no more than it
-    has.
-    """
+    """Store the flows, and the largest dt/2 for which each cell gives no more than it has."""
     # The faces before the strip are made here too, since another thread may not have got to them.
     _flows(work, at, layout.rows, 0, places, layout)
     if layout.ndim > 1:

@@ -1,0 +1,138 @@
+"""What released versions promise. Add to public.txt and stored/; never change what is there."""
+
+import ast
+import dataclasses
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchrecon as tr
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+STORED = HERE / "stored" / "0.1.0"
+REFERENCE = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+# Each may import only from those after it.
+LAYERS = [
+    "cli",
+    "pipeline io monitor learn",
+    "problems metrics",
+    "solvers",
+    "terms",
+    "operators",
+    "ops",
+]
+
+
+def surface():
+    for name, value in REFERENCE["public"]():
+        yield REFERENCE["call"](name, value)
+        yield from (f"{name}.{member}" for member in REFERENCE["members"](value))
+        if dataclasses.is_dataclass(value):
+            documented = re.findall(r"^ +(\w+): ", value.__doc__, re.MULTILINE)
+            yield from (
+                f"{name}.{f.name}"
+                for f in dataclasses.fields(value)
+                if f.name in documented or name.startswith(("problems", "metrics"))
+            )
+    yield from (f"torchrecon {name} {flag}" for name, flag, _ in REFERENCE["flags"]())
+
+
+def is_kept(promised, present):
+    """A signature may only grow at its end."""
+    return promised in present or (
+        promised.endswith(")") and any(line.startswith(promised[:-1] + ", ") for line in present)
+    )
+
+
+def test_public_names_signatures_and_flags():
+    promised, present = (HERE / "public.txt").read_text().splitlines(), set(surface())
+    assert [line for line in promised if not is_kept(line, present)] == []
+    assert sorted(present - set(promised)) == [], "new public names belong in public.txt"
+
+
+def stored_net():
+    A = tr.Mask(torch.ones(8, 8)) @ tr.Convolution(torch.ones(3, 3))
+    return tr.Unrolled(tr.PDEFPCBregman(A, penalty=tr.WeightedL1(torch.ones(8, 8))), 3)
+
+
+def stored_modules():
+    return torch.nn.ModuleList(
+        [
+            tr.Lasso(torch.zeros(3, 4), torch.tensor(1.0), penalty=tr.GroupL1([0] * 4)),
+            tr.ISTA(tr.Fourier([True, False]).H, step=torch.tensor(1.0)),
+            tr.Unrolled(tr.NewtonFlowTracker(tr.RudinShapiro((4, 4))), 2),
+        ]
+    )
+
+
+def test_a_stored_state_dict_and_checkpoint_give_their_result():
+    stored = torch.load(STORED / "state_dicts.pt", weights_only=True)
+    stored_modules().load_state_dict(stored["modules"])
+    first, second = stored_net(), stored_net()
+    first.load_state_dict(stored["net"])
+    optimizer = torch.optim.Adam(second.parameters())
+    assert tr.load_checkpoint(STORED / "checkpoint.pt", net=second, optimizer=optimizer) == 5
+    assert len(optimizer.state) == 5
+    for net in (first, second):
+        assert_close(net(stored["y"]), stored["x"])
+
+
+def test_a_stored_tracker_goes_on():
+    state, frames = (
+        tr.TrackerState.load(STORED / "tracker.pt"),
+        tr.problems.moving_disc(4, 0.3, size=24),
+    )
+    tracker = tr.NewtonFlowTracker(A := tr.RudinShapiro((24, 24), 0.5), predictor="auto")
+    assert_close(A(frames[2]), state.y)
+    assert (
+        tr.metrics.psnr(tracker.predict(state)[0], frames[3])
+        > tr.metrics.psnr(state.x, frames[3]) + 3
+    )
+    assert tr.metrics.psnr(tracker.step(state, A(frames[3])).x, frames[3]) > 50
+
+
+def test_a_newer_file_is_refused():
+    torch.save(torch.load(STORED / "checkpoint.pt", weights_only=True) | {"version": 99}, "new.pt")
+    with pytest.raises(ValueError, match="newer"):
+        tr.load_checkpoint("new.pt")
+
+
+def test_imports_point_one_way():
+    rank = {name: place for place, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "torchrecon").rglob("*.py"):
+        own = path.relative_to(ROOT / "torchrecon").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            other = (
+                [*getattr(node, "module", "").split("."), ""][1]
+                if isinstance(node, ast.ImportFrom)
+                else ""
+            )
+            if (
+                own in rank
+                and other in rank
+                and other != own
+                and node.module.startswith("torchrecon")
+            ):
+                assert rank[other] > rank[own], f"{path} imports {node.module}"
+
+
+def test_help_imports_nothing_heavy():
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchrecon", "deconvolve", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--sigma" in run.stdout
+    assert not re.search(r"\| +(torch|numpy|numba|scipy)$", run.stderr, re.MULTILINE)
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == REFERENCE["page"]()
