@@ -61,7 +61,10 @@ for name in sys.argv[1:] or COMMANDS:
         cwd=data_folder(),
         check=True,
     )
-    with Image.open(RUNS / f"{name}.png") as picture:
-        picture.convert("RGB").quantize(64).save(PICTURES / f"{name}.png", optimize=True)
+    if name not in ("stars_psf", "microscopy"):
+        Image.open(RUNS / f"{name}.png").convert("RGB").save(PICTURES / f"{name}.jpg", quality=80)
+    if name == "microscopy":
+        picture = Image.open(RUNS / f"{name}.png").convert("RGB")
+        picture.crop((0, 40, 930, 490)).save(PICTURES / f"{name}.jpg", quality=85)
     if name.startswith("stars"):
         score_stars(name)

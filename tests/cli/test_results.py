@@ -147,3 +147,18 @@ def test_an_unclear_axis_lists_the_choices(command):
         "2 sources in 2 traces"
         in command("deconvolve", "in.mat", "--kernel", "ricker:0.1", "--axes", "TQ")[1]
     )
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel"),
+    [
+        ((200,), "gaussian:2"),
+        ((20, 60), "ricker:0.1"),
+        ((170, 30), "gaussian:2"),
+        ((8, 20, 20), "gaussian:1,1,1"),
+    ],
+)
+def test_a_plot_of_a_trace_a_section_a_large_frame_and_a_volume(command, shape, kernel):
+    np.save("in.npy", np.random.default_rng(0).normal(size=shape))
+    assert command("deconvolve", "in.npy", "--kernel", kernel, "--plot", "p.png")[0] == 0
+    assert Path("p.png").stat().st_size > 5000

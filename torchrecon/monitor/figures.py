@@ -11,6 +11,7 @@ from torchrecon.solvers import Result
 
 # From this many traces on, they are drawn side by side as an image.
 _SECTION = 16
+_CORNER = 160
 
 
 def comparison(problem: Problem, results: Mapping[str, Result]) -> Figure:
@@ -71,6 +72,9 @@ def deconvolution(
     if image.ndim == 3:
         strongest = np.abs(np.nan_to_num(residual)).argmax(0)[None]
         image, residual = np.fmax.reduce(image), np.take_along_axis(residual, strongest, 0)[0]
+    whole = image.shape
+    if not is_section:  # of a large frame, a corner in which sources can be told apart
+        image, residual = image[:_CORNER, :_CORNER], residual[:_CORNER, :_CORNER]
     low, high = (
         np.percentile(image[np.isfinite(image)], [1, 99.7]) if np.isfinite(image).any() else (0, 1)
     )
@@ -103,4 +107,8 @@ def deconvolution(
     for panel, title in ((left, "Data"), (middle, f"{len(places)} sources"), (right, "Residual")):
         panel.set(title=title, xlabel="Trace" if is_section else "x")
     left.set_ylabel("Sample" if is_section else "y")
+    if image.shape != whole:
+        left.set(
+            title="Data, a corner", xlim=(-0.5, image.shape[1] - 0.5), ylim=(len(image) - 0.5, -0.5)
+        )
     return figure

@@ -67,6 +67,9 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     distributed = require_extra("distributed", "dask")
     with ExitStack() as stack:
         if workers:
+            # Dask's own setting hands memory back so eagerly that each array costs page faults.
+            trimming = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+            stack.enter_context(require_extra("dask", "dask").config.set(trimming))
             local = {
                 "host": "127.0.0.1",
                 "dashboard_address": None,
