@@ -65,6 +65,6 @@ for name in sys.argv[1:] or COMMANDS:
         Image.open(RUNS / f"{name}.png").convert("RGB").save(PICTURES / f"{name}.jpg", quality=80)
     if name == "microscopy":
         picture = Image.open(RUNS / f"{name}.png").convert("RGB")
-        picture.crop((0, 40, 930, 490)).save(PICTURES / f"{name}.jpg", quality=85)
+        picture.crop((0, 40, 920, 490)).save(PICTURES / f"{name}.jpg", quality=85)
     if name.startswith("stars"):
         score_stars(name)

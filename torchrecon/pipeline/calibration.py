@@ -18,6 +18,8 @@ _LEAST_GAIN, _LEAST_SHARE = 20, 1e-3
 _MOST_TRIALS, _ROUNDS = 30, 4
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
+# Above this, a trace's slow noise would leave no event to fit the kernel to.
+_MOST_SPREAD = 3
 _GUESSES = {"gaussian": (2.0,), "calcium": (2.0, 20.0)}
 
 
@@ -81,7 +83,7 @@ def calibrate(
     given = best = first_guess(family, sample) if is_blind else family
     trials, count, is_full = _Trials(sample, settings), len(given.values), bool(fit) or is_blind
     if settings.is_event_trace:  # so that a kernel gains nothing by fitting slow noise
-        spread = max(1, *(each.spread for each in trials[given]))
+        spread = float(np.clip(max(each.spread for each in trials[given]), 1, _MOST_SPREAD))
         trials = _Trials(sample, replace(settings, threshold=spread * settings.threshold))
     adopts = is_full or (fit is None and family.name == "gaussian")
     ways = [np.ones(count), *(np.eye(count) if is_full and count > 1 else [])]
@@ -101,7 +103,9 @@ def calibrate(
             break
         step /= 2
     if is_blind and not any(each.tested for each in trials[best]):
-        raise ValueError(f"found no source to fit the kernel to: give its numbers, as in {given}")
+        return Calibration(
+            given, (f"no source was clear enough to fit the kernel to, so {given} is a guess",)
+        )
     if adopts or best is given:
         return Calibration(best, ())
     return Calibration(
