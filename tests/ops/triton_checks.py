@@ -99,5 +99,6 @@ def cubins():
         assert triton.compile(source, target).asm["cubin"].startswith(b"\x7fELF")
 
 
-torch.manual_seed(0)
-cubins() if sys.argv[1] == "compile" else numbers(sys.argv[1])
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    cubins() if sys.argv[1] == "compile" else numbers(sys.argv[1])
