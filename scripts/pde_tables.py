@@ -1,4 +1,4 @@
-"""Tables 1 to 3 of Mao, Dong and Osher with the paper's parameters, and our defaults beside them."""
+"""Tables 1 to 3 of Mao, Dong and Osher with the paper's parameters, beside our defaults."""
 
 import warnings
 

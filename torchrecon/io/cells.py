@@ -35,7 +35,7 @@ def decode(data: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """The separator that the lines with numbers agree on; " " is any run of spaces, None is none."""
+    """The separator that the lines with numbers agree on; " " is any run of spaces."""
     sample = [
         re.sub('"[^"]*"', "0", line)
         for line in lines[:: len(lines) // 200 + 1] + lines[-3:]

@@ -56,7 +56,7 @@ def format_of(path: Path, writing: bool = False) -> Any:
 
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Libraries fail on a damaged file in many ways. Report each as one kind, with the file's name."""
+    """Libraries fail on a damaged file in many ways. Report all alike, with the file's name."""
     try:
         yield
     except (ImportError, PermissionError):

@@ -24,7 +24,7 @@ def _scaled(name: str, factor: float = 1, start: float = 0) -> Column:
 def columns_for(
     style: str, fields: tuple[str, ...], letters: str, like: Recording
 ) -> dict[str, Column]:
-    """Each column's title, and how it follows from a table whose coordinates lie along `letters`."""
+    """Each column's title, and how it follows from a table with coordinates along `letters`."""
     axes = dict(zip(fields[1:], letters, strict=False))
     if style == "samples":
         return {name: _scaled(name) for name in fields}

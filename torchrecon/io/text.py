@@ -57,7 +57,7 @@ def _number(cell: str, mark: str) -> float | None:
 
 
 def _wordy_columns(rows: list[cells.Row], mark: str) -> set[int]:
-    """The columns of labels or notes: those with words, and no number, in the table's lower half."""
+    """The columns of labels or notes: words, and no number, in the table's lower half."""
     lower = [row for _, row in rows[len(rows) // 2 :][:200] if not row[0].startswith(("#", "%"))]
     seen: dict[int, list[float | None]] = {}
     for row in lower:

@@ -23,7 +23,7 @@ def _checksum(data: bytes) -> bytes:
 
 
 def _png(pixels: np.ndarray) -> bytes:
-    """A grey PNG, compressed only where that is quick: a dense picture takes ten iterations' time."""
+    """A grey PNG, compressed only where that is quick: a dense picture takes many iterations."""
     rows = np.pad(pixels, ((0, 0), (1, 0))).tobytes()  # each starts with filter 0
     data = zlib.compress(rows, int(np.count_nonzero(pixels) < pixels.size / 4))
     chunks = (

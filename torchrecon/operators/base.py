@@ -180,7 +180,7 @@ class Operator(nn.Module):
         return y.real.new_zeros(y.shape[: y.ndim - self.out_ndim])
 
     def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
-        """The inner products of some columns, given by flat index, or None if that is too costly."""
+        """The inner products of some columns, by flat index, or None if that is too costly."""
         if len(columns) * math.prod(shape) > _GRAM_BUDGET:
             return None
         spikes = like.new_zeros(len(columns), math.prod(shape))

@@ -158,7 +158,7 @@ class Convolution(Operator):
         return Spectral(kernel, geometry)
 
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """The peak of the kernel's spectrum, with the bands that a stride folds together added up."""
+        """The peak of the kernel's spectrum, adding up the bands that a stride folds together."""
         kernel = self.kernel.to(like)
         is_periodic = self.boundary == "circular" and all(
             n % s == 0 for n, s in zip(shape, self.stride, strict=True)

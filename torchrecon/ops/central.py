@@ -85,7 +85,7 @@ def entrywise_difference(
     y: Tensor,
     h: Tensor,
 ) -> Tensor:
-    """The same for a loss that depends only on the values of (prediction, y): it skips A's zeros."""
+    """The same for a loss that depends on (prediction, y) alone: it skips A's zeros."""
     pieces = []
     for block in matrix.T.split(max(1, 8 * _BLOCK // prediction.numel())):
         columns, rows = block.nonzero().T

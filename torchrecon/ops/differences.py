@@ -17,7 +17,7 @@ _MOST_SAMPLES = 1 << 14
 def difference_energies(
     kernel: Tensor, orders: Sequence[Sequence[int]], lags: Sequence[int]
 ) -> Tensor:
-    """The zero-extended kernel's squared norm after differences, for each list of orders by axis."""
+    """The zero-extended kernel's squared norm after differences, for each row of orders."""
     if backend(kernel) == "cpu":
         from torchrecon.ops.cpu import differences, layout, runtime
 

@@ -17,7 +17,7 @@ def shrink(x: Tensor, threshold: Tensor | float, nonneg: bool = False) -> Tensor
     if not isinstance(threshold, Tensor) and not threshold >= 0:
         raise ValueError(f"threshold must be 0 or more, not {threshold}")
     if not nonneg:
-        return torch.sgn(x) * torch.relu(x.abs() - threshold)
+        return (x.sgn() if x.is_complex() else x.sign()) * torch.relu(x.abs() - threshold)
     if x.is_complex():
         raise ValueError("complex values have no sign: leave out nonneg")
     return torch.relu(x - threshold)

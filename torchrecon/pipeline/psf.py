@@ -21,7 +21,7 @@ _VISIBLE = 0.05
 
 @dataclass(frozen=True)
 class Psf:
-    """A cubic spline through `taps`, which lie 1/density samples apart with `origin` on the source."""
+    """A cubic spline through `taps`, 1/density samples apart, with `origin` on the source."""
 
     taps: np.ndarray
     origin: tuple[float, ...]

@@ -154,7 +154,7 @@ def is_reported(depth: np.ndarray) -> np.ndarray:
 
 
 def join(places: np.ndarray, tiles: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Which reports to keep, for places in widths: one of each source, whichever side it falls on."""
+    """Which reports to keep, for places in widths: one of each source, on whichever side."""
     kept, near = depths >= 0, np.flatnonzero(depths < _SEAM)
     pairs = spatial.KDTree(places[near]).query_pairs(_SEAM / 2, output_type="ndarray")
     pairs = near[pairs].reshape(-1, 2)

@@ -228,8 +228,8 @@ def each_problem(value: float | Tensor, like: Tensor, name: str) -> Tensor:
 
 
 def _fits(value: Tensor, like: Tensor) -> bool:
-    pairs = zip(value.shape[::-1], like.shape[::-1], strict=False)
-    return value.ndim <= like.ndim and all(mine in (1, theirs) for mine, theirs in pairs)
+    last = range(-value.ndim, 0)  # in a list below, since torch 2.9 cannot compile a generator
+    return value.ndim <= like.ndim and all([value.shape[a] in (1, like.shape[a]) for a in last])  # noqa: C419
 
 
 def _like_unknown(values: Tensor, like: Tensor, name: str) -> Tensor:

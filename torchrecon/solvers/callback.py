@@ -61,7 +61,7 @@ def watch(
     truth: Tensor | None,
     callbacks: Sequence[Callback | Callable[[State], object]],
 ) -> tuple[S, dict[str, Tensor]]:
-    """Run through the blocks with the callbacks looking on; return the last state and all traces."""
+    """Run through the blocks with the callbacks; return the last state and all traces."""
     watchers = [each if isinstance(each, Callback) else EachIterate(each) for each in callbacks]
     empty = state.misfit.new_empty((0, *state.misfit.shape))
     pieces = {name: [empty] for name in TRACES[: 2 if truth is None else 3]}

@@ -220,7 +220,7 @@ class Lasso(PenalizedSolver[LassoState]):
         )
 
     def _duality_gap(self, state: LassoState) -> tuple[Tensor, Tensor]:
-        """The gap to the dual point s·(y − Ax), with s as large as is feasible, and the objective."""
+        """The gap to the dual point s·(y − Ax), with the largest feasible s, and the objective."""
         pull = self._dual_norm((-state.gradient).relu() if self.nonneg else state.gradient)
         share = torch.where(pull > state.lam, state.lam / pull, 1)
         fit, size = state.misfit**2 / 2, state.lam * (self.penalty or L1).value(state.x, self._ndim)

@@ -144,7 +144,7 @@ class ThresholdingSolver(Solver[T]):
         }
 
     def _default_dt(self, scales: Scales) -> Tensor:
-        """c/(a·κ): a = g/‖k‖² estimates the brightest spike, and κ is the kernel's squared slope."""
+        """c/(a·κ): a = g/‖k‖² estimates the brightest spike; κ is the kernel's squared slope."""
         energy, slope = self.operator._spike_response(scales.correlation)
         return self._dt_gain * batch.ratio(energy, slope * scales.peak)
 
@@ -170,7 +170,7 @@ class ThresholdingSolver(Solver[T]):
         return (self.penalty or L1).prox(v, batch.per_problem(threshold, v), self._ndim)
 
     def _descend(self, state: T, z: Tensor, gradient: Tensor) -> T:
-        """The state after the update from z, with the length of the move over the step as its gap."""
+        """The state after the update from z, with the move's length over the step as its gap."""
         x = self._update(state, z, gradient)
         return replace(
             self._moved_to(state, x),

@@ -29,7 +29,7 @@ class Penalty(nn.Module):
         return batch.norm(x, ndim, 1)
 
     def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
-        """The x that minimises ½‖x − v‖² + threshold · value(x); `threshold` broadcasts against v."""
+        """The x that minimises ½‖x − v‖² + threshold · value(x); `threshold` broadcasts."""
         return shrink(v, threshold)
 
     def dual_norm(self, v: Tensor, ndim: int) -> Tensor:

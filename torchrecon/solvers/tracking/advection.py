@@ -7,7 +7,7 @@ from torchrecon.ops import flow
 
 
 def velocity_between(before: Tensor, after: Tensor, ndim: int) -> Tensor:
-    """The motion from one frame of (*batch, *shape) to the next, of shape (*batch, ndim, *shape)."""
+    """The motion between two frames of (*batch, *shape), of shape (*batch, ndim, *shape)."""
     shape, lead = after.shape[-ndim:], after.shape[:-ndim]
     if ndim > 3:
         return after.real.new_zeros(*lead, ndim, *shape)

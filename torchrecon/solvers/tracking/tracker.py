@@ -157,7 +157,7 @@ class NewtonFlowTracker(nn.Module):
     def iterate(
         self, ys: Tensor | Sequence[Tensor | None], *, x0: Tensor | TrackerState | None = None
     ) -> Iterator[TrackerState]:
-        """Yield the state after each frame. `x0` is a guess of the first, or a state to go on from."""
+        """Yield the state after each frame. `x0` guesses the first, or is a state to resume."""
         state = x0 if isinstance(x0, TrackerState) else None
         if getattr(ys, "ndim", torch.inf) <= self.operator.out_ndim:
             raise ValueError("a sequence needs time as its first axis: for one frame, use init")
