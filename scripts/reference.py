@@ -67,11 +67,10 @@ def flags():
     """(command, flag, help) of every option."""
     for name, command in typer.main.get_command(app).commands.items():
         for option in command.params:
-            yield (
-                name,
-                " / ".join(option.opts + option.secondary_opts).replace("source", "INPUT"),
-                option.help,
-            )
+            if option.name == "source":
+                yield name, "INPUT", "A data file, a Zarr store or a folder of frames."
+            else:
+                yield name, " / ".join(option.opts + option.secondary_opts), option.help
 
 
 def page():
