@@ -91,3 +91,9 @@ def require_extra(module: str, extra: str) -> Any:
         raise ImportError(
             f'this needs the package {module}: run pip install "torchrecon[{extra}]"'
         ) from error
+
+
+def broadcasts_to(value: Tensor, like: Tensor) -> bool:
+    """Whether `value` can be expanded to the shape of `like`."""
+    last = range(-value.ndim, 0)  # in a list below, since torch 2.9 cannot compile a generator
+    return value.ndim <= like.ndim and all([value.shape[a] in (1, like.shape[a]) for a in last])  # noqa: C419

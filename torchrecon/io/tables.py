@@ -11,7 +11,6 @@ import numpy as np
 from torchrecon.io.recording import Recording
 from torchrecon.io.text import as_text
 
-STYLES = ("samples", "physical", "thunderstorm")
 _NANOMETRES = {"nm": 1, "µm": 1e3, "um": 1e3, "mm": 1e6}
 
 Column = Callable[[np.ndarray], Any]

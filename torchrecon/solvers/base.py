@@ -7,7 +7,13 @@ from typing import Any, Generic
 import torch
 from torch import Tensor, nn
 
-from torchrecon._checks import as_float_tensor, require_count, require_finite, require_positive
+from torchrecon._checks import (
+    as_float_tensor,
+    broadcasts_to,
+    require_count,
+    require_finite,
+    require_positive,
+)
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask, full_precision
@@ -219,17 +225,12 @@ def each_problem(value: float | Tensor, like: Tensor, name: str) -> Tensor:
         return torch.full_like(like, value)
     while value.ndim > like.ndim and value.shape[-1] == 1:
         value = value[..., 0]
-    if not _fits(value, like):
+    if not broadcasts_to(value, like):
         raise ValueError(
             f"{name} of shape {tuple(value.shape)} must be one number, or one a problem: "
             f"{tuple(like.shape)}"
         )
     return value.to(like).expand_as(like)
-
-
-def _fits(value: Tensor, like: Tensor) -> bool:
-    last = range(-value.ndim, 0)  # in a list below, since torch 2.9 cannot compile a generator
-    return value.ndim <= like.ndim and all([value.shape[a] in (1, like.shape[a]) for a in last])  # noqa: C419
 
 
 def _like_unknown(values: Tensor, like: Tensor, name: str) -> Tensor:

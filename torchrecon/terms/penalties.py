@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrecon._checks import as_float_tensor, require_positive
+from torchrecon._checks import as_float_tensor, broadcasts_to, require_positive
 from torchrecon.ops import batch, shrink
 
 
@@ -43,15 +43,6 @@ class Penalty(nn.Module):
         return torch.func.grad(lambda v: self.value(v, ndim).sum())(x)
 
 
-def _require_fit(own: Tensor, x: Tensor, ndim: int, name: str) -> None:
-    pairs = zip(own.shape[::-1], x.shape[::-1], strict=False)
-    if own.ndim > x.ndim or any(mine not in (1, theirs) for mine, theirs in pairs):
-        raise ValueError(
-            f"{name} of shape {tuple(own.shape)} must have the unknown's shape "
-            f"{tuple(x.shape[-ndim:])}"
-        )
-
-
 class WeightedL1(Penalty):
     """Σ weights · |x|. The weights broadcast against x, and 0 leaves an entry free.
 
@@ -72,7 +63,11 @@ class WeightedL1(Penalty):
             self.register_buffer("weights", as_float_tensor(weights, "weights").clone())
 
     def _like(self, x: Tensor, ndim: int) -> Tensor:
-        _require_fit(self.weights, x, ndim, "weights")
+        if not broadcasts_to(self.weights, x):
+            raise ValueError(
+                f"weights of shape {tuple(self.weights.shape)} must have the unknown's shape "
+                f"{tuple(x.shape[-ndim:])}"
+            )
         return self.weights.to(x.real.dtype)
 
     def value(self, x: Tensor, ndim: int) -> Tensor:
