@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 import torchrecon as tr
-from torchrecon.pipeline.peaks import find_peaks
+from torchrecon.pipeline.stages.crowds import find_peaks
 
 GRID = np.arange(64)
 

@@ -38,7 +38,8 @@ def test_writes_the_image_and_the_table(command, stack):
     [
         ("missing.tif --sigma 1", "missing.tif"),
         ("junk.tif --sigma 1", "junk.tif"),
-        ("in.tif", "--sigma"),
+        ("in.tif --sigma 1 --kernel ricker", "--sigma"),
+        ("in.tif --save-kernel k.docx", "k.docx"),
         ("in.tif --sigma -1", "sigma"),
         ("in.tif --sigma wide", "wide"),
         ("in.tif --sigma 1 --upsample 0", "--upsample"),

@@ -20,7 +20,11 @@ def deconvolve(
         Path, Argument(metavar="INPUT", help="A data file, a Zarr store or a folder of frames.")
     ],
     sigma: Annotated[
-        str | None, Option(metavar="S", help="A Gaussian's width in samples: S, Y,X or Z,Y,X.")
+        str | None,
+        Option(
+            metavar="S",
+            help="A first guess of the width in samples: S, Y,X or Z,Y,X. An image needs none.",
+        ),
     ] = None,
     kernel: Annotated[
         str | None,
@@ -35,7 +39,7 @@ def deconvolve(
     ] = None,
     spikes: Annotated[Path | None, Option(help="The spike table, as CSV.")] = None,
     plot: Annotated[
-        Path | None, Option(help="A picture of the data, the sources and the residual.")
+        Path | None, Option(help="A picture of the sources, the residual and the kernel.")
     ] = None,
     table: Annotated[Table, Option(help="The spike table's units and columns.")] = Table.samples,
     upsample: Annotated[
@@ -63,7 +67,7 @@ def deconvolve(
         bool | None,
         Option(
             "--fit-kernel/--no-fit-kernel",
-            help="Fit the kernel's numbers. By default only a Gaussian's width is corrected.",
+            help="Fit the kernel to the data. The default for images, volumes and Gaussians.",
             show_default=False,
         ),
     ] = None,
@@ -80,7 +84,10 @@ def deconvolve(
         Option(help="Standard errors that a source must stand out by: 5, or 4 in traces."),
     ] = None,
     background: Annotated[
-        float | None, Option(help="The background's smoothing length in samples; 0 for none.")
+        float | None,
+        Option(
+            help="The background's smoothing length in samples, by default learned; 0 for none."
+        ),
     ] = None,
     tile: Annotated[
         str | None, Option(metavar="N", help="The largest piece of a frame to solve at a time.")
@@ -93,10 +100,13 @@ def deconvolve(
     logdir: Annotated[
         Path | None, Option(help="Log the first job's solve for TensorBoard.")
     ] = None,
+    save_kernel: Annotated[
+        Path | None, Option(metavar="FILE", help="The kernel that was used, for --kernel to read.")
+    ] = None,
 ) -> None:
     """Find the point sources in a file."""
-    if (sigma is None) == (kernel is None):
-        raise ValueError("give either --sigma or --kernel")
+    if sigma is not None and kernel is not None:
+        raise ValueError("give either --sigma or --kernel, not both")
     if sum(option is not None for option in (workers, scheduler, logdir)) > 1:
         raise ValueError("give only one of --workers, --scheduler and --logdir")
     if not source.exists():
@@ -105,7 +115,7 @@ def deconvolve(
         spikes = Path(f"{source.resolve().stem}_spikes.csv")
     if spikes is None and table != Table.samples:
         raise ValueError("--table shapes the spike table: add --spikes TABLE.csv")
-    check_outputs([output, spikes, plot], [source, Path(kernel) if kernel else None])
+    check_outputs([output, spikes, plot, save_kernel], [source, Path(kernel) if kernel else None])
     shape = (
         numbers(sigma, "--sigma"),
         numbers(origin, "--origin", int),
@@ -120,7 +130,7 @@ def deconvolve(
     from torchrecon.cli.run.driver import Execution, KernelChoice, run
     from torchrecon.cli.run.outputs import Outputs
     from torchrecon.cli.run.source import Source
-    from torchrecon.pipeline.plan import Options
+    from torchrecon.pipeline.options import Options
 
     run(
         Source(source, key, axes),
@@ -128,6 +138,6 @@ def deconvolve(
         Options(factors, nonneg, fit_kernel, threshold, background, tiles),
         sizes,
         unit,
-        Outputs(output, spikes, plot, table.value),
+        Outputs(output, spikes, plot, save_kernel, table.value),
         Execution(resume, scheduler, workers, logdir),
     )

@@ -35,7 +35,7 @@ def columns_for(
     if style == "physical":
         columns = {}
         for name in fields:
-            letter = axes.get(name.removesuffix("_error"), "")
+            letter = axes.get(name.removesuffix("_error").removesuffix("_width"), "")
             unit = f" [{like.units[letter]}]" if letter in like.units else ""
             columns[name + unit] = _scaled(
                 name, like.spacing.get(letter, 1), like.origin.get(letter, 0) * (name in axes)

@@ -1,23 +1,18 @@
 """`deconvolve`: raw data in, sources out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.pipeline import jobs
+from torchrecon.pipeline import jobs, plan
 from torchrecon.pipeline.families import Family, choose_family
-from torchrecon.pipeline.plan import (
-    Frames,
-    Options,
-    check_data,
-    misfit_warnings,
-    read_probes,
-    settle_kernel,
-)
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.learning import diagnosis
+from torchrecon.pipeline.options import Options
 from torchrecon.solvers import Callback
 
 
@@ -29,11 +24,14 @@ class Deconvolution:
         x: The sources on the finer grid, of shape (*batch, *(upsample · shape)), in float32.
         spikes: A NumPy structured array: `frame`, then `t` or `[z,] y, x` in samples (the first
             sample's centre is 0), then `amplitude`, then the standard error of each, as `x_error`
-            and so on. A blur's amplitude is its total signal; a wavelet's is its factor.
+            and so on. A blur's amplitude is its total signal; a wavelet's is its factor. Then
+            come the source's σ along each axis, as `x_width` and so on, the `background` under it,
+            and its `significance`: how many deviations it stands out by.
         background: What was taken off the data, in its shape.
         noise: The noise's typical standard deviation, of shape (*batch).
-        kernel: The kernel that was used, such as "gaussian:1.1,1.1".
-        warnings: Sentences on what looks wrong.
+        kernel: The kernel's name and corrected numbers, such as "gaussian:1.1,1.1".
+        warnings: Sentences on what looks wrong, each with its cure.
+        psf: The mean kernel that was used, wings and all, as a NumPy array that `kernel` takes.
     """
 
     x: Tensor
@@ -42,6 +40,7 @@ class Deconvolution:
     noise: Tensor
     kernel: str
     warnings: tuple[str, ...]
+    psf: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def compute(self, **options: Any) -> "Deconvolution":
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
@@ -50,7 +49,7 @@ class Deconvolution:
         from torchrecon.pipeline.lazy import compute
 
         x, spikes, background, noise, *rest = compute(
-            [getattr(self, field.name) for field in fields(self)], options
+            [getattr(self, each.name) for each in fields(self)], options
         )
         return Deconvolution(
             torch.as_tensor(x), spikes, torch.as_tensor(background), torch.as_tensor(noise), *rest
@@ -74,23 +73,26 @@ def deconvolve(
 ) -> Deconvolution:
     """Find the point sources in data = kernel ∗ sources + background + noise.
 
-    The kernel acts on the last axes of `data`; any axes before those count frames. NaN is missing.
+    The kernel acts on the last axes of `data`; any axes before those count frames. The kernel and
+    the noise of images and volumes are learned from the data, and an image needs no first guess.
+    NaN is missing, and so are hot pixels, saturated samples and masks of zeros.
 
     Args:
         kernel: An array, or "gaussian:Y,X", "ricker:FREQUENCY" or "calcium:RISE,DECAY", in samples.
             Without its numbers, a name is fitted to the data.
-        sigma: A Gaussian's width. One number means 2-D frames, or a trace for 1-D data.
+        sigma: A first guess of the width. One number means 2-D frames, or a trace for 1-D data.
         upsample: How much finer the grid of `x` is. Positions in the table are off any grid.
         origin: The tap of an array that lands on the source. By default a blur's peak, the start of
             a causal trace, or a wavelet's middle.
         nonneg: Sources are positive; the default for a blur.
         oversampling: The taps of an array for each sample of the data.
-        fit_kernel: True fits all the kernel's numbers, and False none. By default a Gaussian's
-            width is corrected where the data clearly asks for it.
+        fit_kernel: False keeps the kernel as given. By default that of an image or a volume is
+            learned, and a trace's only if it is a Gaussian; True fits any trace's numbers.
         threshold: The standard errors that a source must stand out by: 5, or 4 in a trace.
-        background: The background's smoothing length in samples; 0 means that there is none.
+        background: The background's smoothing length in samples, by default learned; 0 means
+            that there is none.
         tile: The largest piece of a frame to solve at a time; by default about a million samples.
-        callbacks: Watch the solve on the grid, which gives the first guess.
+        callbacks: Watch the solve on the grid, which gives the first guess in a crowd.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=1.5, snr=20)
@@ -109,7 +111,7 @@ def deconvolve(
         raise ValueError(f"a {family.ndim}-D kernel does not fit data of shape {data.shape}")
     frames = Frames(data, range(data.ndim - family.ndim, data.ndim))
     options = Options(upsample, nonneg, fit_kernel, threshold, background, tile)
-    check_data(frames, family, options)
+    plan.check_data(frames, family, options)
     if not is_lazy:
         return _in_memory(frames, family, options, callbacks)
     if callbacks:
@@ -122,8 +124,9 @@ def deconvolve(
 def _in_memory(
     frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
 ) -> Deconvolution:
-    family, warnings = settle_kernel(read_probes(frames), family, options)
-    settings, tiling, shape = options.settings(family), options.tiling(frames, family), frames.shape
+    learned, instrument, warnings = plan.calibrate(*plan.read_probes(frames), family, options)
+    settings, shape = options.settings(learned, instrument), frames.shape
+    tiling = plan.tiling_for(frames, family, learned, options)
     x = np.empty((len(frames), *np.multiply(shape, settings.upsample)), np.float32)
     background = np.empty((len(frames), *shape), np.result_type(frames.array.dtype, np.float32))
     groups, whole = [], tuple(slice(0, n) for n in shape)
@@ -137,12 +140,11 @@ def _in_memory(
             parts.append(part)
         groups.append(jobs.join(parts, tiling.cores, shape, settings))
         x[own] = jobs.draw_sparse(groups[-1].spikes, job.frames, whole, shape, settings.upsample)
-    spikes, noise, mismatch = map(np.concatenate, zip(*groups, strict=True))
+    spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
 
     def batched(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.reshape(frames.batch + array.shape[1:]))
 
-    warnings = warnings or misfit_warnings(float(np.median(mismatch)))
-    return Deconvolution(
-        batched(x), spikes, batched(background), batched(noise), str(family), warnings
-    )
+    warnings += diagnosis.Symptoms().add(*groups).warnings()
+    images = batched(x), spikes, batched(background), batched(noise)
+    return Deconvolution(*images, str(learned), warnings, instrument.image())

@@ -1,263 +1,136 @@
-"""Sources, background and noise of some frames, each improved in turn.
+"""The driver: from frames and an instrument to sources, background and noise.
 
-Arrays have the shape (frames, *shape). No frame's result depends on another frame.
+No frame's result depends on another frame.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
 
-from torchrecon.operators import Mask
-from torchrecon.operators.noise import MEDIAN_DEVIATION
-from torchrecon.ops.sources import refine, render
-from torchrecon.pipeline.background import Smoother, first_background, smoothing_lengths
-from torchrecon.pipeline.pairs import split_hidden_pairs
-from torchrecon.pipeline.peaks import find_peaks
-from torchrecon.pipeline.psf import Psf, fine_positions
-from torchrecon.pipeline.variance import each_frame, median_where, mismatch, white_variance
-from torchrecon.solvers import Callback, PDEFPCBregman
+from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.stages import (
+    background,
+    clutter,
+    crowds,
+    fitting,
+    noise,
+    pairs,
+    peaks,
+    samples,
+)
+from torchrecon.solvers import Callback
 
-_ITERATIONS = 200
-ROUNDS = 6
-# The χ² that tells a close pair from one source, over that which tells a source from noise. Pairs
-# are sought at the sources only, so chance has far fewer tries.
-_PAIRING = 0.4
-# A peak of the residual becomes a candidate at this share of the threshold.
-_CANDIDATE = 0.7
-# The sources follow the background and hold it back, so it takes a longer step.
-_OVERSHOOT = 1.5
-# With more error than this allowed for, the brightest source would not pass the test.
-_MOST_DOUBT = 0.1
+ROUNDS = 7
+# A background of this share of the longest length leaves most of a wide source.
+_STIFF = 0.45
+_CELLS_A_WIDTH = 2.0
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What every frame of a run shares."""
-
-    psf: Psf
-    upsample: tuple[int, ...]
-    nonneg: bool
-    threshold: float
-    background: float | None
-
-    @property
-    def is_event_trace(self) -> bool:
-        return self.psf.ndim == 1 and self.nonneg
+def for_each(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`work` on each item, on as many threads as torch has."""
+    threads = min(len(items), torch.get_num_threads())
+    if threads < 2:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))
 
 
-class Estimate(NamedTuple):
-    """The result for one frame."""
+def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
+    """A frame's usable samples, its noise and a first background."""
+    instrument = settings.instrument
+    scene = samples.open_scene(frame, corner, settings)
+    background.fit_background(scene, settings)
+    noise.measure_noise(scene, instrument.noise)
+    samples.drop_sharp_samples(scene, instrument)
+    peaks.add_saturated(scene, instrument)
+    background.fit_background(scene, settings)
+    return scene
 
-    sources: np.ndarray  # rows of z, y, x, amplitude and their standard errors
-    background: np.ndarray
-    noise: float
-    mismatch: float  # the kernel's error, as a share of the signal
-    variance: np.ndarray
-    residual: np.ndarray
-    tested: int  # how many sources the shape of the data calls for
-    spread: float  # the noise at the kernel's scale, over what white noise would give
+
+def find_the_boldest(scene: Scene, settings: Settings) -> None:
+    """A supple background would swallow wide sources and groups, so those get a stiff one first."""
+    stiff = background.no_suppler_than(settings, _STIFF)
+    if stiff is not settings:
+        background.fit_background(scene, stiff)
+        settle(scene, stiff, 3)
+        # The rest may be hills of the background. Any that are sources will be found again.
+        is_bold = scene.sources["significance"] > 1.6 * settings.threshold
+        scene.replace(scene.sources[is_bold], settings.instrument)
+        background.fit_background(scene, settings)
 
 
-class _Start(NamedTuple):
-    frames: np.ndarray  # with their median as 0 and their range as 1
-    valid: np.ndarray
-    background: np.ndarray
-    x: np.ndarray
+def resolve_crowds(
+    scenes: Sequence[Scene], settings: Settings, callbacks: Sequence[Callback] = ()
+) -> None:
+    """Start scenes from the sparse solve, since no peak stands out in a crowd."""
+    if settings.psf.ndim == 2:  # clumps on the data's own grid would merge
+        needed = np.ceil(_CELLS_A_WIDTH / settings.psf.widths).astype(int)
+        settings = replace(settings, upsample=tuple(np.maximum(settings.upsample, needed).tolist()))
+    if settings.has_background and settings.nonneg:
+        for_each(lambda scene: crowds.lower_background(scene, settings), scenes)
+
+    def adopt(pair: tuple[Scene, np.ndarray]) -> None:
+        crowds.add_clumps(*pair, settings)
+        fitting.fit_sources(pair[0], settings, may_split=False)
+        background.fit_background(pair[0], settings)
+
+    for_each(
+        adopt, list(zip(scenes, crowds.solve_on_grid(scenes, settings, callbacks), strict=True))
+    )
+
+
+def improve(scene: Scene, settings: Settings) -> bool:
+    """One round of every stage. Returns whether the sources or the clutter changed."""
+    before, cluttered = len(scene.sources), float(samples.thinned(scene.clutter).mean())
+    noise.measure_noise(scene, settings.instrument.noise)
+    scores, weights = clutter.measure_clutter(scene, settings)
+    peaks.add_peaks(scene, scores, weights, settings)
+    born = len(scene.sources) - before
+    if born:  # until now, they bent the background and passed for clutter
+        background.fit_background(scene, settings)
+        clutter.measure_clutter(scene, settings)
+    changes = fitting.fit_sources(scene, settings)
+    background.fit_background(scene, settings)
+    is_steady = 0.8 < samples.thinned(scene.clutter).mean() / cluttered < 1.25
+    return changes != born or len(scene.sources) != before or (not is_steady and before > 0)
+
+
+def settle(scene: Scene, settings: Settings, rounds: int = ROUNDS) -> None:
+    """Improve a scene until a round changes nothing."""
+    for _ in range(rounds):
+        if not improve(scene, settings):
+            break
 
 
 def estimate(
-    data: np.ndarray, settings: Settings, callbacks: Sequence[Callback] = (), rounds: int = ROUNDS
-) -> list[Estimate]:
-    """Solve on the grid, and then refine off it."""
-    valid = np.isfinite(data)
-    frames = np.where(valid, data, 0).astype(np.float64)
-    offset = median_where(frames, valid) * (settings.background != 0)
-    frames = (frames - offset) * valid
-    unit = each_frame(np.abs(frames).reshape(len(frames), -1).max(1), frames)
-    frames /= np.where(unit > 0, unit, 1)
-    start = _solve_on_grid(frames, valid, settings, callbacks)
-    shares = np.array_split(np.arange(len(frames)), min(len(frames), torch.get_num_threads()))
-    with ThreadPoolExecutor(len(shares)) as pool:
-        parts = pool.map(
-            lambda own: _refine(_Start(*(field[own] for field in start)), settings, rounds), shares
-        )
-        found = [each for part in parts for each in part]
-    return [
-        Estimate(
-            e.sources * np.tile([1, 1, 1, u], 2),
-            e.background * u + o,
-            e.noise * u,
-            e.mismatch,
-            e.variance * u**2,
-            e.residual * u,
-            e.tested,
-            e.spread,
-        )
-        for e, u, o in zip(found, unit.ravel(), offset.ravel(), strict=True)
-    ]
+    frames: np.ndarray,
+    corner: np.ndarray,
+    settings: Settings,
+    callbacks: Sequence[Callback] = (),
+    rounds: int = ROUNDS,
+) -> list[Scene]:
+    """The scenes of (frames, *shape), whose first sample lies at `corner` of the whole frame."""
+    scenes = for_each(lambda frame: begin(frame, corner, settings), list(frames))
+    if settings.instrument.is_crowded:
+        resolve_crowds(scenes, settings, callbacks)
+    else:
+        if callbacks:  # watching must not change the result
+            crowds.solve_on_grid(scenes, settings, callbacks)
+        for_each(lambda scene: find_the_boldest(scene, settings), scenes)
+    for_each(lambda scene: settle(scene, settings, rounds), scenes)
+    return scenes
 
 
-def _solve_on_grid(
-    frames: np.ndarray, valid: np.ndarray, settings: Settings, callbacks: Sequence[Callback]
-) -> _Start:
-    psf = settings.psf
-    noise = np.sqrt(
-        white_variance(frames, np.zeros_like(frames), valid).reshape(len(frames), -1)[:, 0]
-    )
-    background = np.zeros_like(frames)
-    if settings.background != 0:
-        smoother = Smoother(frames.shape[1:], smoothing_lengths(psf.widths, settings.background))
-        background = first_background(frames, valid, noise, psf.widths, smoother, settings.nonneg)
-    blur = psf.operator(settings.upsample)
-    # A mask cannot raise the norm, and the blur's own is known without iterating.
-    step = (
-        1.8 / blur.norm(torch.empty(np.multiply(frames.shape[1:], settings.upsample).tolist())) ** 2
-    )
-    solver = PDEFPCBregman(
-        Mask(valid, ndim=psf.ndim) @ blur,
-        step,
-        noise=torch.from_numpy(noise),
-        nonneg=settings.nonneg,
-        max_iter=_ITERATIONS,
-    )
-    with torch.no_grad():
-        x = solver.solve(
-            torch.from_numpy((frames - background) * valid).float(), callbacks=callbacks
-        ).x
-    return _Start(frames, valid, background, x.numpy())
-
-
-def _as_sources(
-    places: np.ndarray, amplitudes: np.ndarray, psf: Psf, shape: tuple[int, ...]
-) -> np.ndarray:
-    before, past = psf.profile.outside[-psf.ndim :].T
-    measurable = ((places >= -before) & (places <= np.array(shape) - 1 + past)).all(1)
-    rows = np.c_[
-        np.zeros((len(places), 3 - places.shape[1])), places, amplitudes, np.zeros((len(places), 7))
-    ]
-    return rows[measurable & (amplitudes != 0)]
-
-
-def _matched(residual: np.ndarray, weights: np.ndarray, psf: Psf) -> tuple[np.ndarray, np.ndarray]:
-    """The best amplitude of one more source at each sample, and its size in standard errors."""
-    window = (
-        slice(None),
-        *(
-            slice(after, after + n)
-            for (_, after), n in zip(psf.reach, residual.shape[1:], strict=True)
-        ),
-    )
-    kernel, axes = np.flip(psf.pixels)[None], tuple(range(1, residual.ndim))
-    pull = signal.fftconvolve(residual * weights, kernel, axes=axes)[window]
-    energy = signal.fftconvolve(weights, kernel**2, axes=axes)[window]
-    energy = np.maximum(
-        energy, 1e-9 * each_frame(energy.reshape(len(energy), -1).max(1), energy) + 1e-30
-    )
-    return pull / energy, pull / np.sqrt(energy)
-
-
-def _faint(variance: np.ndarray, valid: np.ndarray, settings: Settings) -> np.ndarray:
-    """Each frame's amplitude that stands out by twice the threshold."""
-    return (
-        2
-        * settings.threshold
-        * np.sqrt(median_where(variance, valid)).ravel()
-        / np.linalg.norm(settings.psf.pixels)
-    )
-
-
-def _refine(start: _Start, settings: Settings, rounds: int) -> list[Estimate]:
-    frames, valid, background, _ = start
-    psf, shape, detection = settings.psf, frames.shape[1:], settings.threshold**2
-    smoother = Smoother(shape, smoothing_lengths(psf.widths, settings.background or None))
-    peaks = (find_peaks(image, psf.widths * settings.upsample) for image in start.x)
-    sources = [
-        _as_sources(fine_positions(cells, settings.upsample), sums, psf, shape)
-        for cells, sums in peaks
-    ]
-    model = np.stack([render(own, psf.profile, shape) for own in sources])
-    neighbourhood = [1, *(2 * np.round(psf.widths).clip(1).astype(int) + 1)]
-    for turn in range(rounds):
-        residual = (frames - background - model) * valid
-        white = white_variance(
-            residual, background + model if settings.nonneg else np.zeros_like(model), valid
-        )
-        # A wrong kernel moves signal about, so its error at a sample follows the signal nearby.
-        nearby = ndimage.maximum_filter(np.abs(model), neighbourhood)
-        # Until the sources have settled, their misfit says nothing of the kernel or the noise.
-        error = (
-            mismatch(residual, nearby, white, valid)
-            if turn > 2
-            else each_frame(np.full(len(white), 0.01), white)
-        )
-        doubt = (error.clip(max=_MOST_DOUBT) * nearby) ** 2
-        variance = white + doubt
-        amplitudes, scores = _matched(residual, valid / variance, psf)
-        # Noise that is not white shows at the kernel's own scale. In a trace of positive events,
-        # what shows there is mostly small events.
-        spread = (
-            median_where(np.abs(scores), valid & ((scores < 0) | (not settings.nonneg)))
-            / MEDIAN_DEVIATION
-        )
-        if turn > 2 and not settings.is_event_trace:
-            variance, scores = white * spread.clip(1) ** 2 + doubt, scores / spread.clip(1)
-        may_grow = 0 < turn < rounds - 1
-        if may_grow:
-            sizes = scores if settings.nonneg else np.abs(scores)
-            tops = ndimage.maximum_filter(sizes, neighbourhood)
-            born = (sizes > _CANDIDATE * settings.threshold) & (sizes == tops)
-        for index, own in enumerate(sources):
-            if may_grow and born[index].any():
-                new = _as_sources(
-                    np.argwhere(born[index]), 0.5 * amplitudes[index][born[index]], psf, shape
-                )
-                own = np.concatenate([own, new])
-                residual[index] -= render(new, psf.profile, shape)
-            sources[index] = refine(
-                own,
-                residual[index],
-                valid[index] / variance[index],
-                psf.profile,
-                detection,
-                _PAIRING * detection,
-                may_grow and settings.nonneg,
-            )
-            model[index] = render(sources[index], psf.profile, shape)
-        if settings.background != 0:
-            gain = _OVERSHOOT if settings.nonneg and 2 <= turn < rounds - 1 else 1
-            kept = model
-            if turn < 2:  # a carpet of faint sources must not hold the background down
-                kept = np.stack(
-                    [
-                        render(own[np.abs(own[:, 3]) > faint], psf.profile, shape)
-                        for own, faint in zip(sources, _faint(white, valid, settings), strict=True)
-                    ]
-                )
-            background = background + gain * (
-                smoother(frames - kept, valid / variance) - background
-            )
-    residual = (frames - background - model) * valid
-    tested = [len(own) for own in sources]
-    sources = [
-        split_hidden_pairs(own, psf.widths) if settings.nonneg else own[:, :8] for own in sources
-    ]
-    noise = np.sqrt(median_where(white, valid)).ravel()
-    return [
-        Estimate(*fields)
-        for fields in zip(
-            sources,
-            background,
-            noise,
-            error.ravel(),
-            variance,
-            residual,
-            tested,
-            spread.ravel(),
-            strict=True,
-        )
-    ]
+def reported(scene: Scene, settings: Settings) -> np.ndarray:
+    """A settled scene's sources, without cosmic rays and with the pairs that a crowd hides."""
+    instrument = settings.instrument
+    sources = scene.sources[~samples.is_too_sharp(scene.sources, instrument)]
+    sources["place_error"] *= clutter.place_error_factors(scene, sources, instrument)
+    if instrument.is_crowded and settings.nonneg:
+        return pairs.split_hidden_pairs(sources, instrument.psf.widths)
+    return sources

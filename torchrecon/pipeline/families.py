@@ -10,11 +10,14 @@ from scipy import ndimage
 
 from torchrecon._checks import as_float_tensor, per_axis, require_positive
 from torchrecon.operators import Convolution, gaussian_kernel, ricker_kernel, rise_decay_kernel
+from torchrecon.pipeline.measured import without_pedestal
 from torchrecon.pipeline.psf import Psf
 
 NAMES = ("gaussian", "ricker", "calcium")
 # Taps a sample in the table of a formula.
 _DENSITY = 4
+# In widths: a Gaussian cut off here leaves no ring even in data without noise.
+_GAUSSIAN_REACH = 5
 # A kernel may span at most this many samples.
 _LARGEST = 1 << 24
 
@@ -51,10 +54,7 @@ class Family:
     def psf(self) -> Psf:
         """The kernel itself."""
         if self.measured is not None:
-            density = tuple(
-                d / stretch for d, stretch in zip(self.measured.density, self.values, strict=True)
-            )
-            return replace(self.measured, density=density).normalized()
+            return self.measured.stretched(self.values).normalized()
         lengths = [1 / (4 * self.values[0])] if self.name == "ricker" else self.values[-self.ndim :]
         if math.prod(8 * length for length in lengths) > _LARGEST or min(lengths) < 0.1:
             raise ValueError(
@@ -62,9 +62,9 @@ class Family:
             )
         if self.name == "gaussian":
             density = tuple(math.ceil(_DENSITY / width) for width in self.values)
-            taps = gaussian_kernel(
-                [width * d for width, d in zip(self.values, density, strict=True)]
-            ).numpy()
+            widths = np.multiply(self.values, density)
+            sizes = 2 * np.ceil(_GAUSSIAN_REACH * widths).astype(int) + 1
+            taps = gaussian_kernel(widths.tolist(), sizes.tolist()).numpy()
             return Psf(taps, tuple((n - 1) / 2 for n in taps.shape), density).normalized()
         if self.name == "ricker":
             taps = ricker_kernel(self.values[0] / _DENSITY).numpy()
@@ -79,8 +79,15 @@ def choose_family(
     kernel: Any, sigma: Any, origin: Any, oversampling: Any, data_ndim: int
 ) -> Family:
     """The kernel that the arguments of `deconvolve` describe."""
-    if (kernel is None) == (sigma is None):
-        raise ValueError("give either a kernel or sigma")
+    if kernel is not None and sigma is not None:
+        raise ValueError("give either a kernel or sigma (--kernel or --sigma), not both")
+    if kernel is None and sigma is None:
+        if data_ndim < 2:
+            raise ValueError(
+                f"a trace needs a kernel: give --sigma, or --kernel with one of {', '.join(NAMES)} "
+                "(sigma= or kernel= in Python)"
+            )
+        kernel = "gaussian"
     if kernel is not None and not isinstance(kernel, str):
         return _measured(kernel, origin, oversampling)
     if origin is not None or np.any(np.asarray(oversampling) != 1):
@@ -125,11 +132,10 @@ def _measured(kernel: Any, origin: Any, oversampling: Any) -> Family:
     checked = Convolution(values, origin=origin)
     taps = checked.kernel.numpy(force=True).astype(np.float64)
     require_positive(oversampling, "oversampling")
-    psf = Psf(
-        taps, checked.origin, tuple(map(float, per_axis(oversampling, taps.ndim, "oversampling")))
-    )
+    density = tuple(map(float, per_axis(oversampling, taps.ndim, "oversampling")))
+    psf = Psf(without_pedestal(taps), checked.origin, density)
     if origin is None and psf.is_positive:
-        psf = replace(psf, origin=_centre(taps))
+        psf = replace(psf, origin=_centre(psf.taps))
     return Family("measured", taps.ndim, (1.0,) * taps.ndim, psf)
 
 

@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrecon.pipeline import tiles
-from torchrecon.pipeline.estimate import Settings, estimate
+from torchrecon.pipeline.estimate import estimate, reported
+from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.sources import in_three, widths_over_kernel
+from torchrecon.pipeline.stages.samples import saturated, thinned
 from torchrecon.pipeline.tiles import Box, Job
 from torchrecon.solvers import Callback
 
@@ -16,13 +20,10 @@ COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
 
 def table_dtype(ndim: int) -> np.dtype:
     """The columns of a spike table."""
-    names = (*COORDINATES[ndim], "amplitude")
-    return np.dtype(
-        [
-            ("frame", np.int64),
-            *((name + end, np.float64) for end in ("", "_error") for name in names),
-        ]
-    )
+    fitted = (*COORDINATES[ndim], "amplitude")
+    errors, widths = (f"{name}_error" for name in fitted), (f"{n}_width" for n in fitted[:-1])
+    names = *fitted, *errors, *widths, "background", "significance"
+    return np.dtype([("frame", np.int64), *((name, np.float64) for name in names)])
 
 
 def places_of(spikes: np.ndarray) -> np.ndarray:
@@ -31,12 +32,51 @@ def places_of(spikes: np.ndarray) -> np.ndarray:
     return np.stack([spikes[name] for name in names[1 : names.index("amplitude")]], 1)
 
 
+def spikes_of(scene: Scene, frame: int, settings: Settings) -> np.ndarray:
+    """A scene's rows of the spike table, in the units and places of the whole frame."""
+    psf, sources = settings.psf, reported(scene, settings)
+    spikes = np.empty(len(sources), table_dtype(psf.ndim))
+    widths = in_three(psf.sigmas, 1) * widths_over_kernel(sources["shape"])
+    for axis, name in enumerate(COORDINATES[psf.ndim], 3 - psf.ndim):
+        spikes[name] = sources["place"][:, axis] + scene.corner[axis]
+        spikes[f"{name}_error"] = sources["place_error"][:, axis]
+        spikes[f"{name}_width"] = widths[:, axis]
+    spikes["frame"] = frame
+    spikes["amplitude"] = scene.unit * sources["amplitude"]
+    spikes["amplitude_error"] = scene.unit * sources["amplitude_error"]
+    spikes["background"] = scene.as_read(scene.background[scene.nearest(sources["place"])])
+    spikes["significance"] = sources["significance"]
+    return spikes
+
+
 class Findings(NamedTuple):
-    """What a job, or a group of jobs, found."""
+    """What a job, or a group of jobs, found. All but the spikes have one value a frame."""
 
     spikes: np.ndarray
-    noise: np.ndarray  # one value a frame
-    mismatch: np.ndarray
+    noise: np.ndarray
+    clutter: np.ndarray  # the factor by which it raises the threshold over the sample's
+    saturated: np.ndarray  # samples
+
+
+def findings_of(
+    scenes: Sequence[Scene], job: Job, shape: tuple[int, ...], settings: Settings
+) -> Findings:
+    """What a job's scenes hold in and near its core."""
+    spikes = np.concatenate(
+        [spikes_of(scene, n, settings) for n, scene in zip(job.frames, scenes, strict=True)]
+    )
+    depths = tiles.depth_inside(places_of(spikes), job.core, shape, settings.psf.widths)
+    noise = settings.instrument.noise
+    return Findings(
+        spikes[tiles.is_reported(depths)],
+        np.array(
+            [scene.unit * (noise.per_sample * scene.fine_variance) ** 0.5 for scene in scenes]
+        ),
+        np.array(
+            [(np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5 for scene in scenes]
+        ),
+        np.array([np.count_nonzero(saturated(s)[job.core_in_scene]) for s in scenes]),
+    )
 
 
 def run_job(
@@ -47,29 +87,9 @@ def run_job(
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Findings, np.ndarray]:
     """The findings in a block of (frames, *window), and the background of its core."""
-    found, ndim = estimate(np.asarray(block), settings, callbacks), len(shape)
-    rows = np.concatenate([each.sources for each in found])
-    places = rows[:, 3 - ndim : 3] + [axis.start for axis in job.window]
-    spikes = np.empty(len(rows), table_dtype(ndim))
-    columns = (
-        np.repeat(job.frames, [len(each.sources) for each in found]),
-        *places.T,
-        rows[:, 3],
-        *rows[:, 7 - ndim :].T,
-    )
-    for name, column in zip(spikes.dtype.names or (), columns, strict=True):
-        spikes[name] = column
-    spikes = spikes[
-        tiles.is_reported(tiles.depth_inside(places, job.core, shape, settings.psf.widths))
-    ]
-    core = tuple(
-        slice(c.start - w.start, c.stop - w.start)
-        for c, w in zip(job.core, job.window, strict=True)
-    )
-    findings = Findings(
-        spikes, np.array([e.noise for e in found]), np.array([e.mismatch for e in found])
-    )
-    return findings, np.stack([each.background[core] for each in found])
+    scenes = estimate(np.asarray(block), job.corner, settings, callbacks)
+    background = np.stack([s.as_read(s.background[job.core_in_scene]) for s in scenes])
+    return findings_of(scenes, job, shape, settings), background
 
 
 def join(
@@ -84,8 +104,9 @@ def join(
         ]
         owners = np.repeat(np.arange(len(parts)), [len(part.spikes) for part in parts])
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
-    noise, mismatch = np.median([(part.noise, part.mismatch) for part in parts], 0)
-    return Findings(np.sort(spikes), noise, mismatch)
+    noise, clutter = np.median([(part.noise, part.clutter) for part in parts], 0)
+    order = np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])
+    return Findings(spikes[order], noise, clutter, sum(part.saturated for part in parts))  # type: ignore[arg-type]
 
 
 def draw_sparse(

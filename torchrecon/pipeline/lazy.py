@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import require_extra
-from torchrecon.pipeline import jobs
-from torchrecon.pipeline.calibration import Calibration
+from torchrecon.pipeline import jobs, plan
 from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.plan import Frames, Options, misfit_warnings, read_probes, settle_kernel
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.learning import diagnosis
+from torchrecon.pipeline.learning.calibration import Calibration
+from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.tiles import Tiling
 
 
@@ -23,13 +25,19 @@ class _Tasks:
     def run(
         self, calibration: Calibration, block: np.ndarray, group: int, tile: int
     ) -> tuple[jobs.Findings, np.ndarray]:
-        job, settings = self.tiling.job(group, tile), self.options.settings(calibration.family)
+        job, settings = (
+            self.tiling.job(group, tile),
+            self.options.settings(calibration.family, calibration.instrument),
+        )
         findings, background = jobs.run_job(block, job, self.tiling.shape, settings)
         return findings, background.astype(np.result_type(block.dtype, np.float32))
 
     def join(self, calibration: Calibration, parts: Sequence[jobs.Findings]) -> jobs.Findings:
         return jobs.join(
-            parts, self.tiling.cores, self.tiling.shape, self.options.settings(calibration.family)
+            parts,
+            self.tiling.cores,
+            self.tiling.shape,
+            self.options.settings(calibration.family, calibration.instrument),
         )
 
     def draw(
@@ -39,8 +47,12 @@ class _Tasks:
         return jobs.draw_sparse(findings.spikes, job.frames, job.core, self.tiling.shape, upsample)
 
 
-def _warnings(calibration: Calibration, mismatches: Sequence[np.ndarray]) -> tuple[str, ...]:
-    return calibration.warnings or misfit_warnings(float(np.median(np.concatenate(mismatches))))
+def _warnings(calibration: Calibration, groups: Sequence[jobs.Findings]) -> tuple[str, ...]:
+    return calibration.warnings + diagnosis.Symptoms().add(*groups).warnings()
+
+
+def _psf(calibration: Calibration) -> np.ndarray:
+    return calibration.instrument.image()
 
 
 def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, ...]:
@@ -50,9 +62,9 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
         frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array),
         frames.axes,
     )
-    calibration = delayed(partial(settle_kernel, family=family, options=options))(
-        read_probes(frames)
-    )
+    windows, boxes = plan.read_probes(frames)
+    learn = partial(plan.calibrate, boxes=boxes, family=family, options=options)
+    calibration = delayed(learn)(windows)
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = calibration.compute()
         family, calibration = settled.family, delayed(settled, traverse=False)
@@ -95,7 +107,8 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
         assemble(backgrounds),
         da.concatenate(noises).reshape(frames.batch),
         delayed(str)(delayed(getattr)(calibration, "family")),
-        delayed(_warnings)(calibration, [delayed(getattr)(group, "mismatch") for group in groups]),
+        delayed(_warnings)(calibration, groups),
+        delayed(_psf)(calibration),
     )
 
 

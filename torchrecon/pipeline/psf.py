@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, ndimage, optimize
 
 from torchrecon.operators import Convolution
-from torchrecon.ops.sources import Profile
 
-# Points a sample in the tables of a profile.
-_TABLE_DENSITY = 32
-# Outer products below this share of the largest are left out of a profile.
-_NEGLIGIBLE = 2e-3
+# The share of the kernel's norm that a filter or a first guess may leave out.
+_NEGLIGIBLE = 0.15
 # The least share of a source's energy that must fall within the data.
 _VISIBLE = 0.05
 
@@ -46,12 +43,32 @@ class Psf:
         places = (offsets * self.density[axis] + self.origin[axis] + 3).clip(0, len(padded) - 1)
         return spline(places, order) * self.density[axis] ** order
 
-    def sample(self, offsets: Sequence[np.ndarray]) -> np.ndarray:
-        """Its values on a grid of offsets from the source, one list an axis."""
+    def sample(self, offsets: Sequence[np.ndarray], slope: int | None = None) -> np.ndarray:
+        """Its values, or its slope along an axis, on a grid of offsets from the source."""
         values = self.taps
         for axis, offset in enumerate(offsets):
-            values = np.moveaxis(self._along(values, axis, offset), 0, -1)
+            values = np.moveaxis(self._along(values, axis, offset, int(axis == slope)), 0, -1)
         return values
+
+    @property
+    def offsets(self) -> list[np.ndarray]:
+        """Of the taps from the source, in samples, along each axis."""
+        axes = zip(self.taps.shape, self.origin, self.density, strict=True)
+        return [(np.arange(n) - origin) / density for n, origin, density in axes]
+
+    @property
+    def peak(self) -> float:
+        return float(np.abs(self.taps).max())
+
+    def stretched(self, factors: Sequence[float] | np.ndarray) -> "Psf":
+        """Longer by a factor along each axis, with the same taps."""
+        return replace(self, density=tuple(np.divide(self.density, factors).tolist()))
+
+    @cached_property
+    def envelope(self) -> np.ndarray:
+        """At each tap, the largest size within a width: an error in shape moves light that far."""
+        size = 2 * np.round(self.widths * self.density).astype(int) + 1
+        return ndimage.maximum_filter(np.abs(self.taps), size.tolist())
 
     @cached_property
     def pixels(self) -> np.ndarray:
@@ -77,30 +94,43 @@ class Psf:
         return np.maximum(widths, 0.5)
 
     @cached_property
-    def profile(self) -> Profile:
-        """The form that the off-grid fit reads."""
-        missing, terms = (
-            3 - self.ndim,
-            _outer_products(self.taps, _NEGLIGIBLE * np.linalg.norm(self.taps)),
-        )
-        reach = np.array([(0, 0)] * missing + self.reach)
-        tables = np.zeros((len(terms), 3, reach.sum(1).max() * _TABLE_DENSITY + 2, 2))
-        tables[:, :missing, :, 0] = 1
-        for axis, (before, _) in enumerate(self.reach):
-            offsets = np.arange(tables.shape[2]) / _TABLE_DENSITY - before
-            factors = np.stack([term[axis] for term in terms], 1)
-            for order in range(2):
-                tables[:, missing + axis, :, order] = self._along(factors, axis, offsets, order).T
-        return Profile(
-            tables,
-            reach,
-            np.array([(0.0, 0.0)] * missing + self._outside()),
-            np.r_[np.ones(missing), self.widths],
-            _TABLE_DENSITY,
-            self.ndim,
-        )
+    def sigmas(self) -> np.ndarray:
+        """Along each axis, the σ of the Gaussian that fits an image's blur best; else `widths`."""
+        if self.ndim == 1 or not self.is_positive:
+            return self.widths
 
-    def _outside(self) -> list[tuple[float, float]]:
+        def unlikeness(logs: np.ndarray) -> float:
+            overlap = self.taps
+            for offsets, sigma in zip(self.offsets, np.exp(logs), strict=True):
+                bell = np.exp(-0.5 * (offsets / sigma) ** 2)
+                overlap = np.tensordot(bell / np.linalg.norm(bell), overlap, 1)
+            return -float(overlap) / self.peak
+
+        most = [(width - 1, width + 1) for width in np.log(self.widths)]
+        return np.exp(optimize.minimize(unlikeness, np.log(self.widths), bounds=most).x)
+
+    @cached_property
+    def factors(self) -> list[list[tuple[np.ndarray, int]]]:
+        """A few outer products that make most of `pixels`: for each axis, taps and their centre."""
+        terms = _outer_products(self.pixels, _NEGLIGIBLE * float(np.linalg.norm(self.pixels)))
+        return [
+            [_trimmed(line, before) for line, (before, _) in zip(term, self.reach, strict=True)]
+            for term in terms
+        ]
+
+    @cached_property
+    def core(self) -> "Psf":
+        """A blur's best outer product if that is close, since solvers are far faster on one."""
+        terms = _outer_products(self.taps, _NEGLIGIBLE * float(np.linalg.norm(self.taps)))
+        if len(terms) > 1 or self.ndim == 1:
+            return self
+        lines = [_trimmed(line, round(at)) for line, at in zip(terms[0], self.origin, strict=True)]
+        origin = [at + o - round(o) for (_, at), o in zip(lines, self.origin, strict=True)]
+        taps = reduce(np.multiply.outer, [line for line, _ in lines])
+        return Psf(taps, tuple(origin), self.density)
+
+    @cached_property
+    def outside(self) -> list[tuple[float, float]]:
         """How far past each end of the data enough of a source still shows to measure it."""
         limits = []
         for axis, ((before, _), width) in enumerate(zip(self.reach, self.widths, strict=True)):
@@ -125,6 +155,12 @@ class Psf:
         ]
         origin = [before * u + u - 1 for (before, _), u in pairs]
         return Convolution(self.sample(offsets), origin=origin, stride=upsample)
+
+
+def _trimmed(line: np.ndarray, centre: int) -> tuple[np.ndarray, int]:
+    """Without the ends that are under 0.3% of its peak."""
+    kept = np.r_[np.flatnonzero(np.abs(line) > 0.003 * np.abs(line).max()), centre]
+    return line[kept.min() : kept.max() + 1], int(centre - kept.min())
 
 
 def _outer_products(taps: np.ndarray, least: float) -> list[list[np.ndarray]]:

@@ -5,20 +5,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import spatial
 
-from torchrecon.pipeline.background import smoothing_lengths
-from torchrecon.pipeline.estimate import Settings
+from torchrecon.pipeline.instrument import Settings
 
 # The samples, and the cells of the finer grid, that a job should hold.
 _SAMPLES, _CELLS = 1 << 17, 1 << 22
 # A frame with more samples or cells than this many jobs' is tiled.
 _LARGEST_FRAME = 8
-# The windows from which a kernel is checked, by the number of axes: their shape and their number.
-_PROBES = {1: ((4096,), 1 << 14), 2: ((96, 96), 1 << 13), 3: ((24, 48, 48), 1 << 15)}
 # Within this many widths of a seam, both tiles report a source.
 _SEAM = 1.0
 
@@ -31,6 +28,18 @@ class Job(NamedTuple):
     frames: range
     window: Box
     core: Box
+
+    @property
+    def corner(self) -> np.ndarray:
+        """The place of the window's first sample."""
+        return np.array([axis.start for axis in self.window])
+
+    @property
+    def core_in_scene(self) -> tuple[int | slice, ...]:
+        """The index of the core in a window that has been given three axes."""
+        sides = zip(self.core, self.window, strict=True)
+        box = tuple(slice(core.start - own.start, core.stop - own.start) for core, own in sides)
+        return (0,) * (3 - len(box)) + box
 
 
 @dataclass(frozen=True)
@@ -82,9 +91,7 @@ def plan_tiles(
 ) -> Tiling:
     """Tiles overlap by what a source and the background's window reach."""
     psf, samples = settings.psf, min(_SAMPLES, _CELLS // math.prod(settings.upsample))
-    lengths = smoothing_lengths(psf.widths, settings.background).clip(
-        max=40 * psf.widths * (1 + 2 * (psf.ndim == 1))
-    )
+    lengths = settings.instrument.smoothing.clip(max=40 * psf.widths * (1 + 2 * (psf.ndim == 1)))
     margin = tuple(
         math.ceil(2 * max(reach) + 2 * length)
         for reach, length in zip(psf.reach, lengths, strict=True)
@@ -101,40 +108,6 @@ def plan_tiles(
     return Tiling(
         frames, shape, max(1, samples // math.prod(shape)) if is_whole else 1, tuple(tile), margin
     )
-
-
-def probes(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
-    """Windows spread evenly over the data: four times as many as `busiest` keeps."""
-    sides = np.minimum(_PROBES[len(shape)][0], shape)
-    counts = np.array(shape) // sides
-    total = frames * math.prod(counts.tolist())
-    wanted = min(total, 4 * max(1, _PROBES[len(shape)][1] // math.prod(sides.tolist())))
-    found = []
-    for number in range(wanted):
-        frame, *place = np.unravel_index(
-            (2 * number + 1) * total // (2 * wanted), (frames, *counts)
-        )
-        starts = place * sides + (shape - counts * sides) // 2
-        found.append(
-            (
-                int(frame),
-                tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True)),
-            )
-        )
-    return found
-
-
-def busiest(windows: Sequence[Any]) -> np.ndarray:
-    """The windows that vary most, which are the likeliest to hold sources."""
-    stack = np.stack(windows).astype(np.float64)
-    spread = np.ma.masked_invalid(stack).reshape(len(stack), -1).std(1).filled(0)
-    return stack[
-        np.sort(
-            np.argsort(-spread, kind="stable")[
-                : max(1, _PROBES[stack.ndim - 1][1] // stack[0].size)
-            ]
-        )
-    ]
 
 
 def depth_inside(

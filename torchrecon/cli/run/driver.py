@@ -18,8 +18,11 @@ from torchrecon.cli.run.outputs import Outputs
 from torchrecon.cli.run.source import Source
 from torchrecon.monitor import TensorBoardLogger
 from torchrecon.pipeline import jobs, plan
-from torchrecon.pipeline.calibration import Calibration
 from torchrecon.pipeline.families import NAMES, Family, choose_family
+from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
+from torchrecon.pipeline.learning import diagnosis
+from torchrecon.pipeline.learning.calibration import Calibration
+from torchrecon.pipeline.options import Options
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class _Tally:
     def __init__(self) -> None:
         self.sources = 0
         self.noise: list[float] = []
-        self.mismatch: list[float] = []
+        self.symptoms = diagnosis.Symptoms()
 
     def of(self, work: engines.Work, journal: Journal) -> Iterator[jobs.Findings]:
         cores = work.tiling.cores
@@ -78,14 +81,26 @@ class _Tally:
             )
             self.sources += len(findings.spikes)
             self.noise.append(float(np.median(findings.noise)))
-            self.mismatch.append(float(np.median(findings.mismatch)))
+            self.symptoms.add(findings)
             yield findings
+
+
+def _storable(calibration: Calibration) -> dict[str, Any]:
+    family, instrument, warnings = calibration
+    return {"values": family.values, "instrument": as_plain(instrument), "warnings": warnings}
+
+
+def _restored(stored: dict[str, Any], given: Family) -> Calibration:
+    family = replace(given, values=tuple(stored["values"]))
+    return Calibration(
+        family, from_plain(Instrument, stored["instrument"]), tuple(stored["warnings"])
+    )
 
 
 def run(
     source: Source,
     choice: KernelChoice,
-    options: plan.Options,
+    options: Options,
     spacing: Any,
     unit: str | None,
     outputs: Outputs,
@@ -114,18 +129,16 @@ def run(
         bar = stack.enter_context(
             Progress(console=console, transient=True, disable=not console.is_terminal)
         )
-        task = bar.add_task("Checking the kernel (a first run also compiles)", total=None)
+        task = bar.add_task("Learning the instrument (a first run also compiles)", total=None)
         if stored is None:
-            calibration = plan.settle_kernel(plan.read_probes(frames), family, options)
+            calibration = plan.calibrate(*plan.read_probes(frames), family, options)
         else:
-            calibration = Calibration(
-                replace(family, values=tuple(stored["values"])), tuple(stored["warnings"])
-            )
-        work = engines.Work(
-            source, options.tiling(frames, calibration.family), options.settings(calibration.family)
-        )
+            calibration = _restored(stored, family)
+        learned, instrument, warnings = calibration
+        tiling = plan.tiling_for(frames, family, learned, options)
+        work = engines.Work(source, tiling, options.settings(learned, instrument))
         if stored is None:
-            journal.begin({"values": calibration.family.values, "warnings": calibration.warnings})
+            journal.begin(_storable(calibration))
         left = [number for number in range(len(work)) if not journal.has(number)]
         bar.update(
             task, description="Deconvolving", total=len(work), completed=len(work) - len(left)
@@ -143,7 +156,7 @@ def run(
             "version": __version__,
             "input": source.path.name,
             "settings": settings,
-            "kernel": str(calibration.family),
+            "kernel": str(learned),
         }
         tally = _Tally()
         outputs.write(tally.of(work, journal), work, like, record)
@@ -156,8 +169,10 @@ def run(
     )
     if stored is not None:
         print(f"Resumed with {len(work) - len(left)} of {len(work)} jobs done")
-    fitted = "" if calibration.family.values == family.values else ", fitted to the data"
-    print(f"Kernel {calibration.family}{fitted}; noise {np.median(tally.noise):.3g}")
-    for warning in calibration.warnings or plan.misfit_warnings(float(np.median(tally.mismatch))):
+    fitted = "" if learned.values == family.values else ", fitted to the data"
+    print(f"Kernel {learned}{fitted}; noise {np.median(tally.noise):.3g}")
+    if choice.kernel is None and choice.sigma is None and "Z" in like.axes:
+        print("Each plane was taken as an image; for a volume, give --sigma Z,Y,X")
+    for warning in warnings + tally.symptoms.warnings():
         print(f"Warning: {warning}")
     print("Wrote", ", ".join(map(str, outputs.paths)))

@@ -13,7 +13,7 @@ import numpy as np
 from torchrecon._checks import require_extra
 from torchrecon.cli.run.source import Source
 from torchrecon.pipeline import jobs
-from torchrecon.pipeline.estimate import Settings
+from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.tiles import Tiling
 from torchrecon.solvers import Callback
 

@@ -12,7 +12,7 @@ import numpy as np
 from torchrecon._atomic import atomic
 from torchrecon.pipeline.jobs import Findings
 
-_VERSION = 1
+_VERSION = 2
 _HASHED = 1 << 20
 
 

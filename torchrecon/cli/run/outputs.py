@@ -1,4 +1,4 @@
-"""Making the image, the table and the picture from a run's findings."""
+"""Making the image, the table, the kernel's file and the picture from a run's findings."""
 
 import json
 from collections.abc import Iterable
@@ -14,9 +14,10 @@ from torchrecon.cli.run.engines import Work
 from torchrecon.io import tables
 from torchrecon.io.formats import format_of
 from torchrecon.io.recording import Recording, describe
-from torchrecon.ops.sources import render
 from torchrecon.pipeline import jobs
-from torchrecon.pipeline.plan import Frames
+from torchrecon.pipeline.estimate import estimate, reported
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.sources import joined
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,20 @@ class Outputs:
     image: Path | None
     table: Path | None
     plot: Path | None
+    kernel: Path | None
     style: str
 
     @property
     def paths(self) -> list[Path]:
-        return [path for path in (self.image, self.table, self.plot) if path]
+        return [path for path in (self.image, self.table, self.plot, self.kernel) if path]
 
     def check(self, like: Recording, upsample: tuple[int, ...]) -> None:
         """Refuse now what would otherwise fail after all the work."""
         self._columns(like)
-        if self.image:
-            getattr(format_of(self.image, writing=True), "check", lambda _: None)(
-                _finer(like, upsample)
-            )
+        kernel = _kernel_recording(like, np.zeros((9,) * len(upsample)))
+        for path, recording in (self.image, _finer(like, upsample)), (self.kernel, kernel):
+            if path:
+                getattr(format_of(path, writing=True), "check", lambda _: None)(recording)
         if self.plot and self.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise ValueError(f"cannot draw {self.plot}: end its name in .png, .pdf, .svg or .jpg")
 
@@ -61,14 +63,20 @@ class Outputs:
                     json.dumps(record | describe(calibration), indent=1)
                 )
 
-            if self.image:
-                module = format_of(self.image, writing=True)
-                array = files.enter_context(
-                    module.create(drafts.enter_context(atomic(self.image)), finer, record)
-                )
-                image = Frames(array, [finer.axes.index(letter) for letter in letters])
+            def created(path: Path, recording: Recording) -> Any:
+                module, draft = format_of(path, writing=True), drafts.enter_context(atomic(path))
                 if not getattr(module, "KEEPS_RECORD", False):
-                    record_beside(self.image, finer)
+                    record_beside(path, recording)
+                return files.enter_context(module.create(draft, recording, record))
+
+            if self.image:
+                array = created(self.image, finer)
+                image = Frames(array, [finer.axes.index(letter) for letter in letters])
+            if self.kernel:
+                kernel = _kernel_recording(like, work.settings.instrument.image())
+                created(self.kernel, kernel)[tuple(slice(0, n) for n in kernel.data.shape)] = (
+                    kernel.data
+                )
             if self.table:
                 names = like.names if len(like.names) == tiling.frames else ()
                 draft = drafts.enter_context(atomic(self.table))
@@ -110,21 +118,32 @@ def _finer(like: Recording, upsample: tuple[int, ...]) -> Recording:
     return replace(like, data=np.broadcast_to(np.float32(0), shape), spacing=spacing, origin=origin)
 
 
+def _kernel_recording(like: Recording, kernel: np.ndarray) -> Recording:
+    letters = like.header["kernel axes"]
+    spacing = {letter: size for letter, size in like.spacing.items() if letter in letters}
+    units = {letter: unit for letter, unit in like.units.items() if letter in letters}
+    header = {"kernel axes": letters}
+    return Recording(kernel.astype(np.float32), letters, spacing, units, header=header)
+
+
 def _draw(work: Work) -> Any:
     """The first frame, or its first tile; for traces, those of the first job."""
-    from torchrecon.monitor.figures import deconvolution
+    from torchrecon.monitor.check import Evidence, figure_of
 
-    job, psf = work.tiling.job(0, 0), work.settings.psf
-    job = job._replace(frames=job.frames[: None if psf.ndim == 1 else 1])
-    frames = work.source.frames(psf.ndim)
-    findings, background = jobs.run_job(
-        frames.read(job.frames, job.window), job, frames.shape, work.settings
+    job, settings, ndim = work.tiling.job(0, 0), work.settings, work.settings.psf.ndim
+    job = job._replace(frames=job.frames[: None if ndim == 1 else 1])
+    data = work.source.frames(ndim).read(job.frames, job.window)
+    scenes = estimate(data, job.corner, settings)
+    tables = [reported(scene, settings) for scene in scenes]
+    sources = joined(*tables)
+    evidence = Evidence(
+        data.astype(np.float64),
+        np.reshape([scene.as_read(scene.background + scene.model) for scene in scenes], data.shape),
+        np.reshape([scene.deviations(settings.instrument.noise) for scene in scenes], data.shape),
+        settings.instrument.image(),
+        np.repeat(range(len(scenes)), list(map(len, tables))),
+        sources["place"][:, -ndim:],
+        np.concatenate([s.unit * own["amplitude"] for s, own in zip(scenes, tables, strict=True)]),
+        sources["is_extended"] > 0,
     )
-    places, owners = jobs.places_of(findings.spikes), findings.spikes["frame"]
-    rows = np.c_[np.zeros((len(places), 3 - psf.ndim)), places, findings.spikes["amplitude"]]
-    model = background + [
-        render(rows[owners == frame], psf.profile, background.shape[1:]) for frame in job.frames
-    ]
-    return deconvolution(
-        frames.read(job.frames, job.core).astype(np.float64), model, owners, places, rows[:, 3]
-    )
+    return figure_of(evidence)

@@ -10,7 +10,7 @@ import numpy as np
 from torchrecon._checks import per_axis, require_positive
 from torchrecon.io.formats import open_lazily
 from torchrecon.io.recording import Recording, Sliced
-from torchrecon.pipeline.plan import Frames
+from torchrecon.pipeline.frames import Frames
 
 _LETTERS = {1: "T", 2: "YX", 3: "ZYX"}
 

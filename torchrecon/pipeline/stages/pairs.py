@@ -8,6 +8,8 @@ that are likelier as a sum of two than as one.
 import numpy as np
 from scipy import spatial
 
+from torchrecon.pipeline.sources import in_three, joined
+
 # In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
 _HIDDEN, _RING = 1.3, 2.3
 # The ring's count is short of its own hidden pairs, and neighbours crowd in rather than out.
@@ -18,14 +20,14 @@ _BANDWIDTH = 0.08
 _BINS = 128
 # A companion fainter than this share of the other is no reason to halve a source.
 _FAINTEST = 0.25
-# How far from the pair's centre its members typically are, in widths.
-_SCATTER = 0.3
+# How far from the pair's centre its members typically are, and may be put, in widths.
+_SCATTER, _FARTHEST = 0.3, 0.5
 
 
 def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
     """The share of the sources that are really pairs."""
     ndim = len(widths)
-    tree = spatial.KDTree(sources[:, 3 - ndim : 3] / widths)
+    tree = spatial.KDTree(sources["place"][:, -ndim:] / widths)
     near, within = (tree.count_neighbors(tree, [_HIDDEN, _RING]) - len(sources)) / 2
     if within - near < _FEWEST_NEIGHBOURS:
         return 0.0
@@ -37,7 +39,7 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Each positive source's probability of being two."""
     if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
         return np.zeros(len(sources))
-    logs = np.log(sources[:, 3])
+    logs = np.log(sources["amplitude"])
     grid = np.linspace(logs.min(), logs.max() + 1, _BINS)
     bins = np.rint((logs - grid[0]) / (grid[1] - grid[0])).astype(int)
     blur = np.exp(-(((grid[:, None] - grid) / max(_BANDWIDTH, grid[1] - grid[0])) ** 2) / 2)
@@ -56,13 +58,17 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Halve the sources that are likelier two than one, along their elongation.
-
-    Takes the columns of `ops.sources.refine`, and returns the first eight.
-    """
-    is_pair = pair_chance(sources, widths) > 0.5
-    halves, shift = sources[is_pair, :8], np.pad(sources[is_pair, 8:], ((0, 0), (0, 5)))
-    halves[:, 3] /= 2
-    halves[:, 7 - len(widths) : 7] = np.hypot(halves[:, 7 - len(widths) : 7], _SCATTER * widths)
-    halves[:, 7] = np.hypot(halves[:, 7], _SCATTER * halves[:, 3])
-    return np.concatenate([sources[~is_pair, :8], halves - shift, halves + shift])
+    """Halve the sources that are likelier two than one, along their elongation."""
+    is_pair = (pair_chance(sources, widths) > 0.5) & (sources["is_extended"] == 0)
+    if not is_pair.any():
+        return sources
+    first = sources[is_pair]
+    first["amplitude"] /= 2
+    first["significance"] /= 2
+    first["place_error"] = np.hypot(first["place_error"], _SCATTER * in_three(widths, 0))
+    first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
+    length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
+    shift, second = first["half_pair"] * np.minimum(1, _FARTHEST / length), first.copy()
+    first["place"] -= shift
+    second["place"] += shift
+    return joined(sources[~is_pair], first, second)

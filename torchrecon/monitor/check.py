@@ -1,0 +1,134 @@
+"""The picture by which a person judges a deconvolution. It needs no screen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+# From this many traces on, they are drawn side by side as an image.
+_SECTION = 16
+_DETAIL = 96
+_DEVIATIONS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5}
+_RESIDUAL = "Residual, in deviations of the noise"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Some traces, or one image or volume. The arrays have the shape (frames, *shape)."""
+
+    data: np.ndarray
+    model: np.ndarray  # with the background
+    residual: np.ndarray  # in deviations of the noise, and NaN where a sample was left out
+    kernel: np.ndarray
+    frames: np.ndarray  # of each source
+    places: np.ndarray
+    amplitudes: np.ndarray
+    is_wide: np.ndarray
+
+
+def figure_of(evidence: Evidence) -> Figure:
+    """The data, the sources, the residual and the kernel. A volume is shown by its maximum."""
+    if evidence.data.ndim > 2:
+        return _image(evidence)
+    return _trace(evidence) if len(evidence.data) < _SECTION else _section(evidence)
+
+
+def _range(image: np.ndarray) -> tuple[float, float]:
+    known = image[np.isfinite(image)]
+    low, high = np.percentile(known, [1, 99.7]) if len(known) else (0, 1)
+    return float(low), float(high)
+
+
+def _pulse(panel: Axes, kernel: np.ndarray) -> None:
+    panel.plot(kernel)
+    panel.set(title="Kernel", xlabel="Sample")
+
+
+def _trace(evidence: Evidence) -> Figure:
+    own = evidence.frames == 0
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    panels = figure.subplot_mosaic("aK;b.;c.", width_ratios=[5, 1])
+    top, middle, bottom = (panels[name] for name in "abc")
+    top.plot(evidence.data[0], color="grey", linewidth=0.5)
+    top.plot(evidence.model[0], linewidth=0.7)
+    middle.vlines(evidence.places[own, 0], 0, evidence.amplitudes[own], linewidth=0.8)
+    bottom.plot(evidence.residual[0], color="grey", linewidth=0.5)
+    for panel, title in (
+        (top, "Data and fit"),
+        (middle, f"{own.sum()} sources"),
+        (bottom, _RESIDUAL),
+    ):
+        panel.set(title=title, xlim=(-0.5, evidence.data.shape[1] - 0.5))
+    bottom.set_xlabel("Sample")
+    _pulse(panels["K"], evidence.kernel)
+    return figure
+
+
+def _section(evidence: Evidence) -> Figure:
+    figure = Figure(figsize=(15, 5.5), layout="constrained")
+    left, middle, right, last = figure.subplots(1, 4, width_ratios=[3, 3, 3, 1])
+    image, reach = evidence.data.T, max(map(abs, _range(evidence.data)))
+    signed: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "aspect": "auto"}
+    section, times = np.zeros(image.shape), evidence.places[:, 0].round().astype(int)
+    np.add.at(section, (times.clip(0, len(image) - 1), evidence.frames), evidence.amplitudes)
+    figure.colorbar(left.imshow(image, **signed), shrink=0.8)
+    middle.imshow(section, **signed)
+    figure.colorbar(right.imshow(evidence.residual.T, **_DEVIATIONS, aspect="auto"), shrink=0.8)
+    for panel, title in (left, "Data"), (middle, f"{len(times)} sources"), (right, _RESIDUAL):
+        panel.set(title=title, xlabel="Trace")
+    left.set_ylabel("Sample")
+    _pulse(last, evidence.kernel)
+    return figure
+
+
+def _busiest_box(places: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """A part of the frame in which sources can be told apart, where most of them are."""
+    sides, counts = np.minimum(_DETAIL, np.maximum(np.array(shape) // 2, 1)), np.zeros(shape)
+    np.add.at(counts, tuple(places.round().astype(int).clip(0, np.subtract(shape, 1)).T), 1)
+    density = ndimage.uniform_filter(counts, sides, mode="constant")
+    starts = (np.unravel_index(density.argmax(), shape) - sides // 2).clip(0, shape - sides)
+    return tuple(slice(start, start + n) for start, n in zip(starts, sides, strict=True))
+
+
+def _blur(panel: Axes, kernel: np.ndarray) -> None:
+    title = "Kernel, over its peak"
+    if kernel.ndim == 3:
+        title += ": from above, and from the side"
+        kernel = np.concatenate([np.abs(kernel).max(0), np.abs(kernel).max(1)])
+    shares = (np.abs(kernel) / np.abs(kernel).max()).clip(1e-4)
+    panel.figure.colorbar(panel.imshow(shares, cmap="magma", norm=LogNorm(1e-4, 1)), shrink=0.8)
+    panel.set_title(title)
+
+
+def _image(evidence: Evidence) -> Figure:
+    image, residual, places = evidence.data[0], evidence.residual[0], evidence.places[:, -2:]
+    if image.ndim == 3:
+        strongest = np.abs(np.nan_to_num(residual)).argmax(0)[None]
+        image, residual = np.fmax.reduce(image), np.take_along_axis(residual, strongest, 0)[0]
+    box = _busiest_box(places, image.shape)
+    figure = Figure(figsize=(16, 10), layout="constrained")
+    (marked, left_over, blur), details = figure.subplots(2, 3)
+    for panel, part in (marked, image), (details[0], image[box]), (details[1], image[box]):
+        low, high = _range(part)
+        panel.imshow(image, cmap="gray", vmin=low, vmax=high)
+    for panel, side in (marked, max(image.shape)), (details[1], box[1].stop - box[1].start):
+        size, wide = np.clip(4000 / side, 3, 50), evidence.is_wide
+        panel.scatter(*places[~wide].T[::-1], size, "red", marker="+", linewidths=0.7)
+        panel.scatter(*places[wide].T[::-1], 3 * size, "none", edgecolors="orange", linewidths=0.8)
+    for panel in left_over, details[2]:
+        panel.set_facecolor("black")
+        figure.colorbar(panel.imshow(residual, **_DEVIATIONS, interpolation="nearest"), shrink=0.8)
+    for panel, title in zip(details, ("A detail", "Its sources", "Its residual"), strict=True):
+        rows, columns = ((axis.start - 0.5, axis.stop - 0.5) for axis in box)
+        panel.set(title=title, xlim=columns, ylim=rows[::-1], xlabel="x")
+    title = f"{len(places)} sources" + "; wide ones are circled" * bool(evidence.is_wide.any())
+    marked.set(title=title, xlim=(-0.5, image.shape[1] - 0.5), ylim=(len(image) - 0.5, -0.5))
+    left_over.set_title(_RESIDUAL + "; black is missing" * bool(np.isnan(residual).any()))
+    for panel in marked, details[0]:
+        panel.set_ylabel("y")
+    _blur(blur, evidence.kernel)
+    return figure

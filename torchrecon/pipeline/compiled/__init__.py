@@ -1,0 +1,1 @@
+"""The pipeline's Numba kernels. They take NumPy arrays, and release the interpreter's lock."""

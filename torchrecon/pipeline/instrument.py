@@ -1,0 +1,153 @@
+"""What is known about the instrument. It is learned once, and every frame of a run shares it."""
+
+import math
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any, get_origin
+
+import numpy as np
+
+from torchrecon.pipeline.compiled.stamps import Stamp, draw
+from torchrecon.pipeline.psf import Psf
+from torchrecon.pipeline.sources import SOURCE, as_matrix, in_three
+from torchrecon.pipeline.tabulation import tabulate
+
+# No kernel is known better than this share of the signal nearby, by the number of axes.
+LEAST_DOUBT = {1: 0.007, 2: 0.0015, 3: 0.004}
+# A kernel is handed over down to 2^−_SHOWN of its peak.
+_SHOWN = 16
+
+
+def field_terms(places: np.ndarray) -> np.ndarray:
+    """1, z, y, x, y², yx and x², for places of (count, 3) that run from −1 to 1."""
+    z, y, x = places.T
+    return np.stack([np.ones(len(z)), z, y, x, y * y, y * x, x * x], 1)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """How sources differ from the mean kernel, in the modes that `sources` defines."""
+
+    spread: np.ndarray  # of each mode, from source to source
+    field: np.ndarray  # (terms, modes): the usual shape at each place
+    seen: np.ndarray  # (least and largest, 3): the places that the field was fitted to
+
+    @classmethod
+    def alike(cls, spread: float = 0.0) -> "Shapes":
+        """The same everywhere."""
+        return cls(np.full(4, spread), np.zeros((7, 4)), np.zeros((2, 3)))
+
+    def scaled(self, places: np.ndarray) -> np.ndarray:
+        """Places in the frame as the field takes them. It is level beyond those that were seen."""
+        low, high = self.seen
+        return ((2 * places - low - high) / np.maximum(high - low, 1)).clip(-1.1, 1.1)
+
+    def usual(self, places: np.ndarray) -> np.ndarray:
+        """The mean shape at each of (count, 3) places."""
+        return field_terms(self.scaled(places)) @ self.field
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each frame measures its noise at the finest scale. These numbers give all the rest."""
+
+    gain: float = 0.0  # the variance at that scale that a unit of light adds
+    # The spectrum, as the variance at other scales over that at the finest:
+    per_sample: float = 1.0  # of a single sample
+    colour: float = 1.0  # of white noise that would do as much harm to a source
+    clutter: float = 1.0  # the further factor for what the background typically leaves
+    placing: tuple[
+        float, ...
+    ] = ()  # along each axis, their harm to a place over that to an amplitude
+
+
+@dataclass(frozen=True)
+class Blur:
+    """The mean kernel, and how wrong each of its taps may be for any one source."""
+
+    psf: Psf
+    doubt: np.ndarray
+
+    @cached_property
+    def stamp(self) -> Stamp:
+        return tabulate(self.psf, self.doubt)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Blur, (self.psf, self.doubt)  # the stamp is large, and quick to make again
+
+
+@dataclass(frozen=True)
+class Instrument:
+    blur: Blur
+    shapes: Shapes
+    smoothing: np.ndarray  # the background's length along each axis, in samples
+    noise: Noise = Noise()
+    sharpest: tuple[float, ...] = ()  # for each axis, the limit of `samples.drop_sharp_samples`
+    ceiling: float = math.inf  # where the detector saturates
+    shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
+    is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
+
+    @classmethod
+    def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
+        """An exact kernel under white noise. Events in a trace always overlap."""
+        doubt = LEAST_DOUBT[psf.ndim] * psf.envelope
+        return cls(Blur(psf, doubt), Shapes.alike(), smoothing, is_crowded=psf.ndim == 1)
+
+    @property
+    def psf(self) -> Psf:
+        return self.blur.psf
+
+    @property
+    def stamp(self) -> Stamp:
+        return self.blur.stamp
+
+    def image(self) -> np.ndarray:
+        """A unit source of the mean shape, in the middle; a causal kernel's is at the start."""
+        psf = self.psf
+        is_causal = psf.ndim == 1 and psf.origin[0] < 0.1 * len(psf.taps)
+        extent = np.minimum(self.stamp.extents[_SHOWN, -psf.ndim :], psf.reach)
+        after = np.ceil(extent.max(1)).astype(int)
+        before = after * (not is_causal)
+        source = np.zeros(1, SOURCE)
+        source["amplitude"], source["place"] = 1, in_three(before, 0)
+        source["shape"][0, 2] = self.shear
+        image = np.zeros(in_three(before + after + 1, 1), np.float32)
+        draw(as_matrix(source), self.stamp, 1e-30, image, np.zeros_like(image))
+        return image.reshape(image.shape[-psf.ndim :]).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The instrument, and what the user asked for."""
+
+    instrument: Instrument
+    upsample: tuple[int, ...]
+    nonneg: bool
+    threshold: float
+    has_background: bool
+
+    @property
+    def psf(self) -> Psf:
+        return self.instrument.psf
+
+    @property
+    def is_event_trace(self) -> bool:
+        return self.psf.ndim == 1 and self.nonneg
+
+    def knowing(self, **facts: Any) -> "Settings":
+        """With these fields of the instrument replaced."""
+        return replace(self, instrument=replace(self.instrument, **facts))
+
+
+def as_plain(record: Any) -> Any:
+    """A record of this module as values that JSON can hold."""
+    if is_dataclass(record):
+        return {field.name: as_plain(getattr(record, field.name)) for field in fields(record)}
+    return np.asarray(record).tolist()
+
+
+def from_plain(kind: Any, plain: Any) -> Any:
+    """The reverse of `as_plain`."""
+    if is_dataclass(kind):
+        return kind(**{f.name: from_plain(f.type, plain[f.name]) for f in fields(kind)})  # type: ignore[operator]
+    return np.array(plain) if kind is np.ndarray else (get_origin(kind) or kind)(plain)

@@ -1,0 +1,1 @@
+"""Learning the instrument, once for a run, from a sample of its data."""

@@ -1,0 +1,194 @@
+"""A sample of images or volumes, and the instrument as far as it has been learned from them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchrecon.pipeline import estimate
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.instrument import Blur, Instrument, Noise, Settings, Shapes
+from torchrecon.pipeline.learning import doubt, noise
+from torchrecon.pipeline.learning.kernel import Kernel, learn_kernel
+from torchrecon.pipeline.learning.sample import Sample
+from torchrecon.pipeline.learning.shapes import learn_shapes
+from torchrecon.pipeline.learning.stack import Stack, stack_of
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.psf import Psf
+from torchrecon.pipeline.sources import widening
+from torchrecon.pipeline.stages.background import fit_background, no_suppler_than, smoothing_lengths
+from torchrecon.pipeline.stages.clutter import measure_clutter
+
+# The spread of shapes that is allowed for until it has been measured.
+_OPEN_MINDED = 0.2
+# A mean shape is adopted from this many standard errors.
+_CLEAR = 3.0
+# The sharpest sample that a source can make is at least this; see `pixels.drop_sharp`.
+_BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
+# Learning is over when the kernel changes by less than this share in a round.
+_SETTLED = 0.004
+# The background's length while wings are learned, over the longest.
+_UNDER_WINGS = 0.65
+# The samples of a crowd that are worth their time.
+_CROWD = {2: 1 << 14, 3: 1 << 16}
+
+
+def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
+    """Along each axis, how far the peak of a narrower kernel stands above its neighbours."""
+    peak = np.unravel_index(np.abs(psf.taps).argmax(), psf.taps.shape)
+    centre = [offsets[i] for offsets, i in zip(psf.offsets, peak, strict=True)]
+    cube = psf.sample([at + np.array([-1, 0, 1]) / narrowing for at in centre])
+    lines = (np.moveaxis(cube, axis, -1)[(1,) * (psf.ndim - 1)] for axis in range(psf.ndim))
+    return tuple(max(float(1 - (a + c) / (2 * b)), _BLUNTEST) for a, b, c in lines)
+
+
+class Learner:
+    """It starts from a doubted kernel and a supple background, so that nothing is split early."""
+
+    def __init__(self, sample: Sample, guess: Family, options: Options) -> None:
+        self.sample, self.guess, self.options = sample, guess, options
+        self.is_free = options.fit_kernel is not False
+        self.kernel = Kernel.around(guess.psf)
+        self.mean = np.zeros(4)  # the sources' shape, against the first guess
+        self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
+        psf = self.kernel.psf
+        instrument = Instrument(
+            Blur(psf, 0.5 * doubt.most_doubt(psf, self.kernel.radii)),
+            Shapes.alike(_OPEN_MINDED),
+            smoothing_lengths(psf.widths, options.background) * (1 if options.background else 0.45),
+            sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
+        )
+        self.settings = replace(options.settings(guess, instrument), upsample=(1,) * psf.ndim)
+        self._restart()
+
+    @property
+    def instrument(self) -> Instrument:
+        return self.settings.instrument
+
+    def _know(self, **facts: Any) -> None:
+        self.settings = self.settings.knowing(**facts)
+
+    def _restart(self) -> None:
+        """Forget the sources, and keep the instrument."""
+        windows = zip(*self.sample, strict=True)
+        self.scenes = [estimate.begin(frame, corner, self.settings) for frame, corner in windows]
+
+    def fit(self) -> None:
+        estimate.for_each(lambda scene: estimate.improve(scene, self.settings), self.scenes)
+
+    def practise(self, rounds: int) -> None:
+        """Fit and learn in turn, until the instrument stays as it is."""
+        for _ in range(rounds):
+            before = self.instrument
+            self.fit()
+            self._learn_noise()
+            change = self._learn_kernel()
+            now, then = self.instrument.blur.doubt, before.blur.doubt
+            is_surer = now.max() < 0.75 * then.max() or now.sum() < 0.7 * then.sum()
+            noises = [each.noise.colour * each.noise.clutter for each in (before, self.instrument)]
+            if change < _SETTLED and not is_surer and max(noises) < 1.1 * min(noises):
+                break
+
+    def assume_a_crowd(self, gain: float) -> None:
+        """Start from the sparse solve, on as much of the sample as is worth the time.
+
+        It trusts the kernel and a stiff background, or each clump would pass for one source.
+        """
+        psf = self.instrument.psf
+        self.sample = self.sample.first(max(1, _CROWD[psf.ndim] // self.sample.frames[0].size))
+        self._know(
+            is_crowded=True,
+            blur=Blur(psf, 0.2 * doubt.most_doubt(psf, None)),
+            shapes=Shapes.alike(),
+            noise=Noise(gain),
+            smoothing=smoothing_lengths(psf.widths, self.options.background),
+        )
+        self._restart()
+        estimate.resolve_crowds(self.scenes, self.settings)
+
+    def _learn_noise(self) -> None:
+        if self.options.background is None:
+            self._know(smoothing=noise.learn_smoothing(self.scenes, self.settings))
+            for scene in self.scenes:
+                fit_background(scene, self.settings)
+        spectrum = noise.learn_spectrum(self.scenes, self.settings)
+        self._know(noise=replace(spectrum, gain=noise.learn_gain(self.scenes, spectrum.colour)))
+
+    def _learn_kernel(self) -> float:
+        """Returns by what share it changed."""
+        before, known = self.kernel, self.instrument.noise
+        stack = stack_of(self.scenes, self.instrument)
+        if stack and self.is_free:
+            self.kernel = learn_kernel(
+                before, self._stack_with_wings() or stack, known.colour / known.per_sample
+            )
+        step = self._learn_shapes()
+        self._know(blur=Blur(self.kernel.psf, self._doubt(before, stack)))
+        shapes, brighter = (
+            self.instrument.shapes,
+            self.kernel.raw.taps.sum() / before.raw.taps.sum(),
+        )
+        for scene in self.scenes:
+            sources = scene.sources
+            sources["amplitude"] *= brighter
+            sources["usual_shape"] = shapes.usual(sources["place"] + scene.corner)
+            is_own = (shapes.spread > 0) | (sources["is_extended"][:, None] > 0)
+            sources["shape"] = np.where(is_own, sources["shape"] - step, sources["usual_shape"])
+            scene.replace(sources, self.instrument)
+            fit_background(scene, self.settings)
+        change = np.abs(self.kernel.raw.taps - before.raw.taps).max() / before.raw.peak
+        return float(max(change, np.abs(step).max()))
+
+    def _stack_with_wings(self) -> Stack | None:
+        """Over a stiff background, where the present one is supple enough to take the wings up."""
+        stiff = no_suppler_than(self.settings, _UNDER_WINGS)
+        if stiff is self.settings:
+            return None
+        scenes = [replace(scene) for scene in self.scenes]
+        for scene in scenes:
+            fit_background(scene, stiff)
+            measure_clutter(scene, stiff)
+        return stack_of(scenes, stiff.instrument)
+
+    def _learn_shapes(self) -> np.ndarray:
+        """Stretch the kernel to the sources' mean shape, and return that step."""
+        ndim = self.guess.ndim
+        shapes, offset, error = learn_shapes(self.scenes, ndim)
+        mean = self.adopted + offset
+        self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
+        adopted = self.mean * [1, 1, 0, 1] * self.is_free
+        step, self.adopted = adopted - self.adopted, adopted
+        # While the doubt is large it hides the spread, and a spread that is denied keeps it large.
+        lately = 0.3 * self.instrument.shapes.spread
+        shapes.spread[:] = np.maximum(shapes.spread, lately * (lately > 0.03))
+        shapes.field[0] += self.mean - adopted  # every source must make up for the rest
+        self.kernel = replace(self.kernel, base=self.kernel.base.stretched(widening(step)[-ndim:]))
+        self._know(shapes=shapes, shear=float(self.mean[2]) * self.is_free)
+        return step
+
+    def _doubt(self, before: Kernel, stack: Stack | None) -> np.ndarray:
+        """What the sources left of the last kernel, and what the sample cannot say of the wings."""
+        kernel = self.kernel
+        if stack is None:
+            return doubt.least_doubt(kernel.psf)
+        left = doubt.learn_doubt(before.psf, kernel.radii, stack) / before.scale
+        return kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
+
+    def finished(self) -> Settings:
+        """With the limits on samples that follow from all that was learned."""
+        shapes = self.instrument.shapes
+        least = min(np.abs(shapes.field).sum(0) @ [-1, -1, -1, 0] - 2 * shapes.spread.sum(), 0)
+        ceilings = [scene.as_read(np.array(scene.ceiling)) for scene in self.scenes]
+        self._know(
+            sharpest=sharpest(self.instrument.psf, 0.8 * np.exp(least)),
+            ceiling=float(min(ceilings)),
+        )
+        return self.settings
+
+    def family(self) -> Family:
+        """The first guess, with the numbers that match the sources."""
+        ndim, kernel = self.guess.ndim, self.kernel
+        factors = widening(self.mean)[-ndim:]
+        if kernel.rings.any() or kernel.table.any():
+            factors = factors * kernel.raw.sigmas / kernel.base.sigmas
+        return self.guess.scaled(factors)

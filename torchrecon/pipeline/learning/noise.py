@@ -1,0 +1,146 @@
+"""The noise's gain and spectrum, and how closely the background must be followed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.pipeline.compiled.pixels import clipped_scale
+from torchrecon.pipeline.instrument import Noise, Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.stages import background, clutter
+from torchrecon.pipeline.stages.noise import light_under_roughness, roughness
+from torchrecon.pipeline.stages.samples import thinned
+
+_SAMPLES = 20_000
+# The background's lengths to choose from, over the longest.
+_LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
+# What a shorter one must gain in the size of the faintest source that can be found.
+_WORTHWHILE = 0.97
+
+
+def learn_gain(scenes: Sequence[Scene], colour: float) -> float:
+    """The slope of the finest variance against the light, or 0 unless it clearly rises."""
+    parts = []
+    for scene in scenes:
+        rough, light = roughness(scene).ravel(), light_under_roughness(scene).ravel() - scene.level
+        # Few samples are bright, and those tell the most.
+        is_bright = np.abs(scene.model.ravel()) > 3 * scene.fine_variance**0.5
+        chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[:: len(scenes) + 2]]
+        chosen = chosen[~np.isnan(rough[chosen])]
+        columns = rough[chosen] ** 2, light[chosen] / scene.unit, scene.doubt.ravel()[chosen] ** 2
+        parts.append(np.array(columns, float) / scene.fine_variance)
+    squares, light, doubt = np.concatenate(parts, 1)
+    if len(squares) == 0:
+        return 0.0
+    variance, gain = np.ones_like(light), 0.0
+    for _ in range(5):
+        weights = 1 / (variance + doubt / colour) ** 2
+        seen = np.minimum(squares, 9 * variance) / 0.995
+        centre, mean = np.average([light, seen], 1, weights)
+        scatter = weights @ (light - centre) ** 2 + 1e-300
+        gain = weights @ ((light - centre) * seen) / scatter
+        # Neighbouring differences share samples, which makes the error about twice as large.
+        if gain < 2 * np.sqrt(8 / scatter):
+            return 0.0
+        variance = np.maximum(mean + gain * (light - centre), 0.1)
+    return float(gain)
+
+
+def _beyond_chance(ratio: float, independent: float) -> float:
+    """A measured ratio of variances, or 1 unless it is clearly larger."""
+    return ratio if ratio > 1 + 3 * np.sqrt(2 / max(independent, 1)) + 0.03 else 1.0
+
+
+def _fine_slope(scenes: Sequence[Scene]) -> float:
+    """The variance of first differences over that of second ones, which no background raises."""
+    ratios, count = [], 0
+    for scene in scenes:
+        sizes = [np.abs(thinned(roughness(scene, order), _SAMPLES)) for order in (1, 2)]
+        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), _SAMPLES)
+        first, second = (
+            clipped_scale(own**2, np.zeros_like(own), scene.fine_variance, scene.least_variance)
+            for own in (size[usable] for size in sizes)
+        )
+        ratios.append(first / second if usable.any() else 1.0)
+        count += int(usable.sum())
+    return _beyond_chance(float(np.median(ratios)), count)
+
+
+def _is_dim(scene: Scene) -> np.ndarray:
+    """The samples between the sources, or else the darkest third."""
+    light = np.abs(scene.model)
+    dim = max(np.quantile(thinned(light), 0.33), (scene.variance.least * 10) ** 0.5)
+    return (light <= dim) & (scene.valid > 0)
+
+
+def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tuple[float, ...]:
+    """See `Noise.placing`. The scores' slope is what moves a source."""
+    taps, ratios = settings.psf.pixels, []
+    for axis, slope in enumerate(slopes):
+        steps = np.diff(taps, axis=axis, prepend=0, append=0)
+        kept = background.share_kept(settings) / background.share_kept(settings, steps)
+        white = np.linalg.norm(steps) / np.linalg.norm(taps)
+        ratios.append(kept * np.median(np.abs(slope)) / (white * np.median(np.abs(scores)) + 1e-30))
+    return tuple(np.clip(np.square(ratios), 0.1, 2).tolist())
+
+
+def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
+    """The variance of a sample and at the kernel's scale, between the sources where that can be."""
+    noise, psf = settings.instrument.noise, settings.psf
+    singles, scores, slopes, count = [], [], [], 0
+    for scene in scenes:
+        residual, weights = replace(scene, doubt=np.zeros_like(scene.doubt)).weighed()
+        chosen = _is_dim(scene)
+        count += int(chosen.sum())
+        singles.append(thinned((residual**2 * weights)[chosen], _SAMPLES // len(scenes)))
+        matched = clutter.matched(residual, weights, settings)
+        scores.append(thinned(matched[chosen], _SAMPLES))
+        steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
+        slopes.append([thinned(step[chosen], _SAMPLES) for step in steps])
+    single, score = np.concatenate(singles), np.concatenate(scores)
+    placing = _placing(score, np.concatenate(slopes, 1), settings) if len(score) else ()
+    score = score[score < 0] if settings.nonneg else score
+    if len(score) == 0:
+        return noise
+    per_sample = noise.colour * clipped_scale(single, np.zeros_like(single), single.mean(), 1e-6)
+    per_sample = _beyond_chance(per_sample, count / 4)
+    total = noise.colour * float(np.median(np.abs(score)) / MEDIAN_DEVIATION) ** 2
+    total = _beyond_chance(total, count / np.prod(2.5 * psf.widths) / 4)
+    # Smoothed noise shows in the spectrum's slope at the finest scales. These powers of it bracket
+    # what interpolation and Gaussian smoothing give. What lies above is background, and what lies
+    # below was taken up by the sources.
+    slope = _fine_slope(scenes)
+    per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
+    if settings.is_event_trace:
+        return replace(noise, per_sample=per_sample)
+    colour = float(np.clip(total, slope**4, slope**8))
+    return replace(
+        noise,
+        per_sample=per_sample,
+        colour=colour,
+        clutter=max(total / colour, 1.0),
+        placing=placing,
+    )
+
+
+def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
+    """The background's length at which the least is left over at the kernel's scale."""
+    longest = background.smoothing_lengths(settings.psf.widths, None)
+    best, least = longest, np.inf
+    for share in _LENGTHS:
+        trial = settings.knowing(smoothing=share * longest)
+        spread = 0.0
+        for scene in map(replace, scenes):
+            background.fit_background(scene, trial)
+            scores = clutter.matched(*scene.weighed(), trial)
+            spread += (
+                np.log(clutter.local_variance(scene, scores, trial)[1] + 1e-9).mean()
+                / 2
+                / len(scenes)
+            )
+        if spread >= least + np.log(_WORTHWHILE):
+            break
+        best, least = share * longest, spread
+    return best

@@ -1,0 +1,63 @@
+"""The arguments of `deconvolve`, checked and with their defaults."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchrecon._checks import per_axis, require_count, require_positive
+from torchrecon.pipeline import tiles
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.stages.background import smoothing_lengths
+from torchrecon.pipeline.tiles import Tiling
+
+# The default threshold by the number of axes: a trace gives chance fewer tries than an image.
+_THRESHOLDS = {1: 4.0, 2: 5.0, 3: 5.0}
+_MOST_UPSAMPLING = 4096
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `deconvolve`, other than the data and the kernel."""
+
+    upsample: int | Sequence[int] = 1
+    nonneg: bool | None = None
+    fit_kernel: bool | None = None
+    threshold: float | None = None
+    background: float | None = None
+    tile: int | Sequence[int] | None = None
+
+    def factors(self, ndim: int) -> tuple[int, ...]:
+        """The upsampling of each axis."""
+        upsample = tuple(
+            require_count(u, "upsample") for u in per_axis(self.upsample, ndim, "upsample")
+        )
+        if math.prod(upsample) > _MOST_UPSAMPLING:
+            raise ValueError(
+                f"upsample makes {math.prod(upsample)} cells of each sample, and the limit is "
+                f"{_MOST_UPSAMPLING}: lower it"
+            )
+        return upsample
+
+    def settings(self, family: Family, instrument: Instrument | None = None) -> Settings:
+        """Checked, and with defaults for this kernel. With no instrument, one is assumed."""
+        require_positive(self.threshold, "threshold")
+        require_positive(self.background, "background", or_zero=True)
+        psf = family.psf
+        return Settings(
+            instrument or Instrument.assumed(psf, smoothing_lengths(psf.widths, self.background)),
+            self.factors(family.ndim),
+            psf.is_positive if self.nonneg is None else bool(self.nonneg),
+            float(self.threshold or _THRESHOLDS[family.ndim]),
+            self.background != 0,
+        )
+
+    def tiling(self, frames: Frames, family: Family) -> Tiling:
+        """The jobs for this data."""
+        tile = (
+            None
+            if self.tile is None
+            else [require_count(n, "tile", 8) for n in per_axis(self.tile, family.ndim, "tile")]
+        )
+        return tiles.plan_tiles(len(frames), frames.shape, self.settings(family), tile)

@@ -1,0 +1,79 @@
+"""What the model leaves unexplained at the kernel's own scale.
+
+Sources that are still to be found only add light, while haze, edges and coloured noise swing both
+ways. So the side that sources cannot reach tells how far chance reaches on the other.
+"""
+
+import numpy as np
+
+from torchrecon.pipeline.cells import Cells, bell, cells_of, filtered
+from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.sources import in_three
+from torchrecon.pipeline.stages.background import share_kept
+
+# The σ of the window in widths, by the number of axes. Each holds about 60 independent scores.
+_WINDOW = {1: 45.0, 2: 5.5, 3: 3.0}
+# A local variance within this factor of the typical is chance.
+_CHANCE = 1.4
+# An excess lies mostly along edges and ridges, so there it is larger than its mean over a window.
+_PATCHINESS = 1.6
+
+
+def matched(residual: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
+    """At each sample, the amplitude of one more source there, over its error under the noise."""
+    psf, scaled = settings.psf, residual * np.sqrt(weights)
+    kept = share_kept(settings)
+    scores = filtered(scaled, psf.factors[0])
+    for term in psf.factors[1:]:
+        scores += filtered(scaled, term)
+    scores *= np.float32(1 / (kept * np.linalg.norm(psf.pixels)))
+    return scores
+
+
+def local_variance(
+    scene: Scene, scores: np.ndarray, settings: Settings
+) -> tuple[Cells, np.ndarray, np.ndarray]:
+    """Around each of some cells, the variance that the scores would have without sources.
+
+    The last result is the mean variance of the noise there, which is the unit of the first.
+    """
+    windows = _WINDOW[settings.psf.ndim] * settings.psf.widths
+    cells = cells_of(scores.shape, tuple(in_three(np.ceil(windows / 2.5), 1.0).tolist()))
+    lines = [bell(width) for width in windows / cells.sides[-len(windows) :]]
+    quiet = scene.quiet()
+    weights = quiet * scene.valid
+    below = np.minimum(scores, 0)
+    sides = [below] if settings.nonneg else [below, scores - below]
+    pooled = [*cells.pool(quiet, scene.valid), *(cells.pool(z * z, weights)[0] for z in sides)]
+    noise, count, *sums = filtered(np.stack(pooled), lines)
+    return cells, 2 * np.min(sums, 0) / (noise + 1e-30), noise / (count + 1e-30)
+
+
+def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """The local variance where it is clearly above the instrument's typical one, and else that.
+
+    Returns the scores, and the weights that they were made with.
+    """
+    residual, weights = scene.weighed()
+    scores = matched(residual, weights, settings)
+    if settings.is_event_trace:  # whose slow swings are mostly small events
+        return scores, weights
+    cells, local, noise = local_variance(scene, scores, settings)
+    typical = np.float32(settings.instrument.noise.clutter)
+    excess = _PATCHINESS * (local - _CHANCE * typical).clip(0)
+    # An edge leaves as much on its bright side as on its dark one, where the noise is less.
+    scene.clutter = typical + np.maximum(cells.spread(excess * noise), 0) / scene.quiet()
+    return scores, weights
+
+
+def place_error_factors(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """The fit weighs samples for amplitudes. These correct its errors of place, for (count, 3)."""
+    noise, at = instrument.noise, scene.nearest(sources["place"])
+    line, quiet = scene.variance, scene.quiet(at)
+    # A source's slopes lie where it has 4/9 of its peak.
+    own = (4 / 9) * line.gain * scene.model[at].clip(0) + scene.doubt[at] ** 2
+    share = quiet * scene.clutter[at] / (quiet * scene.clutter[at] + own)
+    if noise.colour * noise.clutter == 1:
+        return np.ones(sources["place"].shape)
+    return np.sqrt(1 + share[:, None] * (in_three(noise.placing, 1.0) - 1))

@@ -1,0 +1,72 @@
+"""New sources, where the residual stands out or the detector saturated."""
+
+import numpy as np
+from scipy import ndimage
+
+from torchrecon.pipeline.compiled import pixels
+from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.sources import in_three
+from torchrecon.pipeline.stages.samples import saturated
+
+# A peak is worth a fit at these shares of the threshold: over the typical clutter, and over that
+# around it, which the troughs beside a source swell until it has been found.
+_CANDIDATE, _CANDIDATE_HERE = 0.8, 0.5
+
+
+def summits(heights: np.ndarray, chosen: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Those of some flat indices that are highest within `reach`, as places of (count, 3)."""
+    places = np.stack(np.unravel_index(chosen, heights.shape), 1)
+    is_summit = np.empty(len(places), bool)
+    pixels.are_summits(heights, places, in_three(np.round(reach).clip(1).astype(int), 0), is_summit)
+    return places[is_summit]
+
+
+def _towards_top(heights: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """From each summit to the top of the parabola through it and its neighbours."""
+    shifts, own = np.zeros(places.shape), heights[tuple(places.T)]
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        if (last := heights.shape[axis] - 1) > 1:
+            before, after = (
+                heights[tuple((places + way * step).clip(0, np.subtract(heights.shape, 1)).T)]
+                for way in (-1, 1)
+            )
+            is_inside = (places[:, axis] > 0) & (places[:, axis] < last)
+            shifts[:, axis] = (
+                is_inside * (after - before) / (2 * (2 * own - before - after) + 1e-20)
+            )
+    return shifts.clip(-0.5, 0.5)
+
+
+def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: Settings) -> None:
+    """Add a source at each peak of the scores that stands out from the clutter around it."""
+    psf, threshold = settings.psf, settings.threshold
+    heights = scores if settings.nonneg else np.abs(scores)
+    high = np.flatnonzero(heights > _CANDIDATE * threshold * settings.instrument.noise.clutter**0.5)
+    high = high[
+        heights.ravel()[high] ** 2
+        > (_CANDIDATE_HERE * threshold) ** 2 * scene.clutter.ravel()[high]
+    ]
+    # With both signs, a source's own troughs must not pass for sources.
+    places = summits(
+        heights, high[weights.ravel()[high] > 0], psf.widths * (3 - 2 * settings.nonneg)
+    )
+    at = tuple(places.T)
+    amplitudes = scores[at] / (np.sqrt(weights[at]) * np.linalg.norm(psf.pixels))
+    scene.add(places + _towards_top(heights, places), amplitudes, settings.instrument)
+
+
+def add_saturated(scene: Scene, instrument: Instrument) -> None:
+    """Add a source in each saturated patch, bright enough to saturate as many samples."""
+    if not np.isfinite(scene.ceiling) or not instrument.psf.is_positive:
+        return
+    labels, count = ndimage.label(saturated(scene))
+    inside = np.argwhere(labels)
+    owners = labels[tuple(inside.T)] - 1
+    sizes = np.bincount(owners, minlength=count)
+    places = np.stack([np.bincount(owners, line, count) / sizes for line in inside.T], 1)
+    ranked = np.sort(instrument.psf.pixels, None)[::-1]
+    rims = ranked[np.minimum(sizes, len(ranked) - 1)]
+    # A larger patch is no point source's.
+    is_spot = rims > 1e-4 * ranked[0]
+    scene.add(places[is_spot], (scene.ceiling - scene.level) / rims[is_spot], instrument)

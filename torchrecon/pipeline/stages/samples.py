@@ -1,0 +1,132 @@
+"""Which samples are measurements: not NaN, masked, saturated, or sharper than any source."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from torchrecon.pipeline.compiled import pixels
+from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.scene import Scene
+from torchrecon.pipeline.sources import in_three
+
+# Exact zeros in a row that may be a mask, and not chance.
+_RUN = 8
+# Noise is taken to be at least this share of a frame's range, which float32 resolves with ease.
+_LEAST_NOISE = 2e-5
+_FEWEST_SATURATED = 3
+_ENOUGH = 4096
+
+
+def thinned(values: np.ndarray, count: int = _ENOUGH) -> np.ndarray:
+    """About `count` of the values, spread over all of them."""
+    return values.ravel()[:: values.size // count | 1]
+
+
+def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
+    """Runs of zeros, unless zeros are common outside them too, or the data fade into them."""
+    zeros = frame == 0
+    if np.count_nonzero(zeros) < _RUN:
+        return None
+    runs = np.zeros_like(zeros)
+    for axis in np.flatnonzero(np.array(frame.shape) >= _RUN):
+        middles = ndimage.minimum_filter1d(zeros, _RUN | 1, axis, mode="nearest")
+        runs |= ndimage.maximum_filter1d(middles, _RUN | 1, axis)
+    rest = np.isfinite(frame) & ~runs
+    if not (runs.any() and rest.any()):
+        return None
+    runs = ndimage.binary_propagation(runs, mask=zeros) if zeros[rest].mean() < 0.3 else runs
+    rest &= ~runs
+    rim = np.abs(frame[ndimage.binary_dilation(runs) & rest])
+    if len(rim) == 0 or zeros[rest].mean() > 0.2:
+        return None
+    typical = np.abs(frame[rest])
+    is_abrupt = np.median(rim) > 0.2 * np.median(typical)
+    # Among counts of light, a rim of single photons is the edge of the dark, not of a mask.
+    is_dark = frame[rest].min() >= 0 and np.median(rim) <= 2 * typical[typical > 0].min() < np.inf
+    return runs if is_abrupt and not (is_dark and np.median(rim) < 3 * np.std(typical)) else None
+
+
+def ceiling_of(frame: np.ndarray, valid: np.ndarray) -> float:
+    """The largest value if samples pile up at it, far above most others; else infinity."""
+    values = frame[valid] if not valid.all() else frame
+    top = values.max(initial=-np.inf)
+    count = np.count_nonzero(values == top)
+    if count < _FEWEST_SATURATED:
+        return math.inf
+    low, middle = np.percentile(thinned(values), [5, 50])
+    below = values[values < top]
+    step = top - below.max(initial=-np.inf)
+    is_pile = count >= 2 * np.count_nonzero(below == top - step) + 1
+    # Equal peaks of equal sources lie apart, while saturated samples touch.
+    touch = (frame[..., 1:] == top) & (frame[..., :-1] == top)
+    is_high = top - middle > 5 * (middle - low) and len(np.unique(below[below > middle])) > 20
+    return float(top) if is_pile and is_high and touch.any() else math.inf
+
+
+def _rounding(frame: np.ndarray, usual: np.ndarray, middle: float) -> float:
+    """The variance that rounding adds, where it is so coarse that most values are the same."""
+    if np.count_nonzero(usual == middle) < 0.2 * len(usual):
+        return 0.0
+    gaps = np.abs(frame[frame != middle] - middle)
+    step = np.nanmin(gaps, initial=np.inf)
+    return float(step) ** 2 / 12 if np.isfinite(step) else 0.0
+
+
+def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
+    """A frame with no sources yet, and without its NaN, masked and saturated samples."""
+    frame = frame.astype(np.result_type(frame.dtype, np.float32))[(None,) * (3 - frame.ndim)]
+    valid = np.isfinite(frame)
+    if (masked := _masked_zeros(frame)) is not None:
+        valid &= ~masked
+    ceiling = ceiling_of(frame, valid)
+    if frame.max(initial=-np.inf, where=valid) == settings.instrument.ceiling:
+        ceiling = settings.instrument.ceiling
+    usual = thinned(frame if valid.all() else frame[valid])
+    middle = float(np.partition(usual, len(usual) // 2)[len(usual) // 2]) if len(usual) else 0.0
+    offset = middle * settings.has_background
+    data = np.where(valid, frame - offset, 0)
+    unit = float(max(data.max(), -data.min())) or 1.0
+    return Scene(
+        data=np.ascontiguousarray(data / unit, np.float32),
+        valid=(valid & (frame < ceiling)).astype(np.float32, order="C"),
+        offset=offset,
+        unit=unit,
+        corner=in_three(corner, 0),
+        least_variance=max(_rounding(frame, usual, middle) / unit**2, _LEAST_NOISE**2),
+        ceiling=(ceiling - offset) / unit,
+        background=np.zeros(frame.shape, np.float32),
+        model=np.zeros(frame.shape, np.float32),
+        doubt=np.zeros(frame.shape, np.float32),
+        clutter=np.ones(frame.shape, np.float32),
+    )
+
+
+def saturated(scene: Scene) -> np.ndarray:
+    """Where the detector was at its ceiling."""
+    if scene.ceiling == math.inf:
+        return np.broadcast_to(False, scene.data.shape)
+    return (scene.valid == 0) & (scene.data >= np.float32(scene.ceiling * (1 - 1e-6)))
+
+
+def drop_sharp_samples(scene: Scene, instrument: Instrument) -> None:
+    """Hot and dead pixels and cosmic rays: see `pixels.drop_sharp`."""
+    reach = in_three(np.ceil(2.5 * instrument.psf.widths).astype(np.int64), 0)
+    ratio = instrument.noise.per_sample / instrument.noise.colour
+    line = pixels.Variance(*(ratio * part for part in scene.variance))
+    for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
+        if limit < 1 and scene.data.shape[axis] > 2:
+            pixels.drop_sharp(scene.data, scene.valid, axis, reach, limit, line)
+
+
+def is_too_sharp(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """Which sources are hits on the detector: far narrower than the lens can make."""
+    size, stretch, shear, _ = (sources["shape"] - sources["usual_shape"]).T
+    own = sources["own_shape"][:, 0] - sources["usual_shape"][:, 0]
+    is_plain = own < -np.maximum(
+        2.5 * np.hypot(sources["own_shape_error"][:, 0], instrument.shapes.spread[0]), 0.45
+    )
+    narrowing = np.exp(size - np.hypot(stretch, shear))
+    usual = instrument.psf.widths[-2:].min() * np.exp(sources["usual_shape"][:, 0])
+    is_narrow = (sources["is_extended"] > 0) & (narrowing < 0.67) & (narrowing * usual < 0.85)
+    return (is_narrow | is_plain) & (instrument.psf.ndim > 1)
