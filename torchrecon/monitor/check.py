@@ -97,7 +97,7 @@ def _busiest_box(places: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...
 def _blur(panel: Axes, kernel: np.ndarray) -> None:
     title = "Kernel, over its peak"
     if kernel.ndim == 3:
-        title += ": from above, and from the side"
+        title = "Kernel, from above and from the side"
         kernel = np.concatenate([np.abs(kernel).max(0), np.abs(kernel).max(1)])
     shares = (np.abs(kernel) / np.abs(kernel).max()).clip(1e-4)
     panel.figure.colorbar(panel.imshow(shares, cmap="magma", norm=LogNorm(1e-4, 1)), shrink=0.8)
@@ -107,7 +107,7 @@ def _blur(panel: Axes, kernel: np.ndarray) -> None:
 def _image(evidence: Evidence) -> Figure:
     image, residual, places = evidence.data[0], evidence.residual[0], evidence.places[:, -2:]
     if image.ndim == 3:
-        strongest = np.abs(np.nan_to_num(residual)).argmax(0)[None]
+        strongest = evidence.model[0].argmax(0)[None]
         image, residual = np.fmax.reduce(image), np.take_along_axis(residual, strongest, 0)[0]
     box = _busiest_box(places, image.shape)
     figure = Figure(figsize=(16, 10), layout="constrained")

@@ -21,13 +21,12 @@ from torchrecon.pipeline.stages import (
     noise,
     pairs,
     peaks,
+    ridges,
     samples,
 )
 from torchrecon.solvers import Callback
 
 ROUNDS = 7
-# A background of this share of the longest length leaves most of a wide source.
-_STIFF = 0.45
 _CELLS_A_WIDTH = 2.0
 
 
@@ -54,7 +53,7 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
 
 def find_the_boldest(scene: Scene, settings: Settings) -> None:
     """A supple background would swallow wide sources and groups, so those get a stiff one first."""
-    stiff = background.no_suppler_than(settings, _STIFF)
+    stiff = background.no_suppler_than(settings, background.STIFF)
     if stiff is not settings:
         background.fit_background(scene, stiff)
         settle(scene, stiff, 3)
@@ -127,10 +126,11 @@ def estimate(
 
 
 def reported(scene: Scene, settings: Settings) -> np.ndarray:
-    """A settled scene's sources, without cosmic rays and with the pairs that a crowd hides."""
+    """A settled scene's sources, less what is no source, and with the pairs that a crowd hides."""
     instrument = settings.instrument
     sources = scene.sources[~samples.is_too_sharp(scene.sources, instrument)]
+    sources = sources[~samples.is_under_a_mask(scene, sources, instrument)]
     sources["place_error"] *= clutter.place_error_factors(scene, sources, instrument)
-    if instrument.is_crowded and settings.nonneg:
-        return pairs.split_hidden_pairs(sources, instrument.psf.widths)
-    return sources
+    if not instrument.is_crowded:
+        return sources[~ridges.is_part_of_an_object(scene, sources, instrument.psf)]
+    return pairs.split_hidden_pairs(sources, instrument.psf.widths) if settings.nonneg else sources

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from torchrecon._checks import as_float_tensor, per_axis, require_positive
 from torchrecon.operators import Convolution, gaussian_kernel, ricker_kernel, rise_decay_kernel
-from torchrecon.pipeline.measured import without_pedestal
+from torchrecon.pipeline.measured import cleaned
 from torchrecon.pipeline.psf import Psf
 
 NAMES = ("gaussian", "ricker", "calcium")
@@ -133,7 +133,7 @@ def _measured(kernel: Any, origin: Any, oversampling: Any) -> Family:
     taps = checked.kernel.numpy(force=True).astype(np.float64)
     require_positive(oversampling, "oversampling")
     density = tuple(map(float, per_axis(oversampling, taps.ndim, "oversampling")))
-    psf = Psf(without_pedestal(taps), checked.origin, density)
+    psf = Psf(cleaned(taps), checked.origin, density)
     if origin is None and psf.is_positive:
         psf = replace(psf, origin=_centre(psf.taps))
     return Family("measured", taps.ndim, (1.0,) * taps.ndim, psf)

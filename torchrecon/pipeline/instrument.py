@@ -51,7 +51,8 @@ class Shapes:
 class Noise:
     """Each frame measures its noise at the finest scale. These numbers give all the rest."""
 
-    gain: float = 0.0  # the variance at that scale that a unit of light adds
+    gain: float = 0.0  # the variance at that scale that a unit of a source's light adds
+    slope: float = 0.0  # the same for the background's, which is less if sources are rough
     # The spectrum, as the variance at other scales over that at the finest:
     per_sample: float = 1.0  # of a single sample
     colour: float = 1.0  # of white noise that would do as much harm to a source

@@ -83,6 +83,11 @@ class Psf:
     @cached_property
     def widths(self) -> np.ndarray:
         """Along each axis, the σ of a Gaussian that resolves as well, and at least 0.5."""
+        if self.ndim > 1 and self.is_positive:  # by its core, which wings must not widen
+            lines = (np.moveaxis(self.taps, axis, 0) for axis in range(self.ndim))
+            overlaps = np.array([(line[1:] * line[:-1]).sum() for line in lines])
+            logs = np.log((overlaps / (self.taps**2).sum()).clip(1e-3, 1 - 1e-9))
+            return np.maximum(np.sqrt(-0.25 / logs) / self.density, 0.5)
         power, widths = self.pixels**2 / (self.pixels**2).sum(), []
         for axis in range(self.ndim):
             line = np.moveaxis(power, axis, 0).reshape(power.shape[axis], -1).sum(1)

@@ -11,7 +11,7 @@ from torchrecon.pipeline.sources import SOURCE, as_matrix, in_three, joined
 
 # A source is drawn out to where it is this share of the noise.
 _FAINTEST = 0.03
-_UNMEASURED = pixels.Variance(1.0, 0.0, 1.0)
+_UNMEASURED = pixels.Variance(1.0, 0.0, 0.0, 1.0)
 
 
 @dataclass
@@ -47,8 +47,8 @@ class Scene:
 
     def quiet(self, at: Any = ...) -> np.ndarray:
         """The variance of the noise without the sources, at the kernel's scale."""
-        base, gain, least = map(np.float32, self.variance)
-        return np.maximum(base + gain * self.background[at], least)
+        base, slope, _, least = map(np.float32, self.variance)
+        return np.maximum(base + slope * self.background[at], least)
 
     def weighed(
         self, clutter: np.ndarray | None = None, for_background: bool = False

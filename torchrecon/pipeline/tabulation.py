@@ -10,7 +10,7 @@ from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.sources import in_three
 
 # Points a width, by the number of axes. A step from the nearest is then right to about 0.1%.
-_POINTS = {1: 64, 2: 12, 3: 7}
+_POINTS = {1: 64, 2: 12, 3: 6}
 _LARGEST = 1 << 21
 # A source is drawn down to 2^−_LEVELS of its peak at most.
 _LEVELS = 20

@@ -14,9 +14,10 @@ _SHUNNING = 0.1
 
 
 class Variance(NamedTuple):
-    """Of a sample: max(least, base + gain · background) + gain · sources."""
+    """Of a sample: max(least, base + slope · background) + gain · sources."""
 
     base: float
+    slope: float
     gain: float
     least: float
 
@@ -65,10 +66,11 @@ def weigh(
     hill as in the dark, and fall quickly under them, so that it is read between the sources.
     """
     base, gain, least = np.float32(line.base), np.float32(line.gain), np.float32(line.least)
-    share, zero = np.float32(_SHUNNING * for_background), np.float32(0)
+    slope, zero = np.float32(line.slope), np.float32(0)
+    share = np.float32(_SHUNNING * for_background)
     for i in range(len(data)):
         unsure = doubt[i] + share * abs(model[i])
-        quiet = max(least, base + gain * (background[i] + min(model[i], zero)))
+        quiet = max(least, base + slope * (background[i] + min(model[i], zero)))
         variance = clutter[i] * quiet + unsure * unsure + gain * max(model[i], zero)
         residual[i] = data[i] - model[i] - background[i]
         weights[i] = valid[i] * (clutter[i] * quiet if for_background else np.float32(1)) / variance
@@ -178,7 +180,8 @@ def drop_sharp(
     for k in range(len(own)):
         beside = (before[k] + after[k]) / 2
         jump, i = own[k] - beside, k + step
-        noise = 24 * max(line.least, line.base + line.gain * (own[k] + 2 * beside) / 3)
+        light = (own[k] + 2 * beside) / 3
+        noise = 24 * max(line.least, line.base + max(line.slope * light, line.gain * light))
         if jump * jump < noise or not 0 < i // step % shape[axis] < shape[axis] - 1:
             continue
         sign, height = math.copysign(1.0, jump), 0.0

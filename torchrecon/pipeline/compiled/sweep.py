@@ -112,7 +112,9 @@ def _assess(
     shape, gain = field.residual.shape, field.variance.gain
     z, y = min(max(round(source[Z]), 0), shape[0] - 1), min(max(round(source[Y]), 0), shape[1] - 1)
     x = min(max(round(source[X]), 0), shape[2] - 1)
-    quiet = max(field.variance.least, field.variance.base + gain * field.background[z, y, x])
+    quiet = max(
+        field.variance.least, field.variance.base + field.variance.slope * field.background[z, y, x]
+    )
     strength = lighter = bare = 1e-30
     for i in range(len(window.root)):
         signal, root = source[AMPLITUDE] * local.image[i], window.root[i]

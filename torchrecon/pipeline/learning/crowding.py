@@ -14,7 +14,7 @@ from torchrecon.pipeline.cells import bell, filtered
 from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three
-from torchrecon.pipeline.stages import clutter
+from torchrecon.pipeline.stages import background, clutter
 
 # Sources in a cell of one width along each axis, by the number of axes, from which they overlap.
 _DENSE = {2: 0.012, 3: 0.003}
@@ -27,14 +27,25 @@ _CARPET = 0.72
 
 
 def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
-    """Whether many sources were found, or much is left over that leans to their side."""
-    psf, noise = settings.psf, settings.instrument.noise
+    """Whether many sources were found, or many more may be left."""
+    psf = settings.psf
     room = sum(float(scene.valid.sum()) for scene in scenes) / np.prod(psf.widths)
-    if sum(len(scene.sources) for scene in scenes) > _DENSE[psf.ndim] * room:
-        return True
-    if noise.colour * noise.clutter < 2:
+    is_dense = sum(len(scene.sources) for scene in scenes) > _DENSE[psf.ndim] * room
+    # A supple background leaves more of white noise than a stiff one.
+    is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
+    return bool(is_dense) or leaves_light(scenes, settings, 8 if is_supple else 2)
+
+
+def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:
+    """Whether this many times the white noise is left, and leans to the sources' side."""
+    noise, stiff = settings.instrument.noise, background.no_suppler_than(settings, background.STIFF)
+    if noise.colour * noise.clutter < variance * noise.per_sample**0.5:
         return False
-    scores = np.concatenate([clutter.matched(*s.weighed(), settings)[s.valid > 0] for s in scenes])
+    parts = []
+    for scene in map(replace, scenes):
+        background.fit_background(scene, stiff)
+        parts.append(clutter.matched(*scene.weighed(), stiff)[scene.valid > 0])
+    scores = np.concatenate(parts)
     limit = 6 * np.median(np.abs(scores))
     scores = scores.clip(-limit, limit)
     skew = np.mean((scores - scores.mean()) ** 3) / (scores.std() ** 3 + 1e-30)
@@ -89,6 +100,7 @@ def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Set
     """Whether the first explanation of some windows is briefer than the second."""
     widths, sparse = settings.psf.widths, sparse[: len(crowd)]
     before, after = (sum(len(scene.sources) for scene in own) for own in (sparse, crowd))
+
     if after > 1.2 * before and _graininess(crowd, settings) < _CARPET:
         return False
     gain = _description_length(sparse, crowd, widths) - _description_length(crowd, crowd, widths)

@@ -20,6 +20,13 @@ _MANY_EXTENDED = 0.3
 # The factor on the threshold from which a frame's clutter is reported.
 _CLUTTERED = 5.0
 
+# The variance over that of white noise from which light that was left over is reported.
+UNRESOLVED = 25.0
+
+TOO_DENSE = (
+    "much light at the kernel's scale is neither resolved sources nor smooth background, so only "
+    "the brightest sources were found: if they are densely packed, give their width with --sigma"
+)
 DARK_SPOTS = (
     "the spots are darker than the background, and only bright ones were sought: add --signed "
     "(nonneg=False in Python)"

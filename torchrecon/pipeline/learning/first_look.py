@@ -9,9 +9,9 @@ from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.cells import bell, filtered
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.stages.peaks import summits
-from torchrecon.pipeline.stages.samples import thinned
+from torchrecon.pipeline.stages.samples import median_of
 
-# The widths of a ladder of Gaussians, over the first guess. Each band lies between two of them.
+# The widths of a ladder of Gaussians, over its unit. Each band lies between two of them.
 _LADDER = 0.5 * 1.5 ** np.arange(7)
 _BRIGHTEST, _CLEAR = 20, 6.0
 
@@ -22,15 +22,12 @@ class FirstLook(NamedTuple):
     is_dark: bool  # whether they lie below the background
 
 
-def _bands(scene: Scene, widths: np.ndarray) -> np.ndarray:
-    """Differences of Gaussians, of shape (bands, *frame)."""
+def _means(scene: Scene, widths: np.ndarray) -> np.ndarray:
+    """The frame less its background under each Gaussian of the ladder."""
     known = np.maximum(scene.valid, scene.data >= scene.ceiling)
     both = np.stack([(scene.data - scene.background) * known, known])
-    means = []
-    for step in _LADDER:
-        sums, mass = filtered(both, [bell(step * width) for width in widths])
-        means.append(sums / (mass + 1e-6))
-    return -np.diff(means, axis=0) * known
+    smoothed = (filtered(both, [bell(step * width) for width in widths]) for step in _LADDER)
+    return np.stack([sums / (mass + 1e-6) * known for sums, mass in smoothed])
 
 
 def _scale_from(ratio: float, band: int, ndim: int) -> float:
@@ -40,30 +37,40 @@ def _scale_from(ratio: float, band: int, ndim: int) -> float:
     return float(np.interp(ratio, heights[1] / heights[0], scales))
 
 
+def _spots(scene: Scene, means: np.ndarray, band: int, widths: np.ndarray) -> np.ndarray:
+    """For each extreme of a band: its height in deviations, and the next band's over its own."""
+    heights = means[band] - means[band + 1]
+    sizes = np.abs(heights)
+    spread = median_of(sizes) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
+    at = tuple(
+        summits(sizes, np.flatnonzero(sizes > 2.5 * spread), 3 * _LADDER[band + 1] * widths).T
+    )
+    # In the dark, a spot's own shot noise is all the noise there is.
+    area = np.prod(3.5 * _LADDER[band] * widths)
+    shot = 0.3 * scene.variance.gain * means[band][at].clip(0) / area
+    scores = heights[at] / np.sqrt(spread**2 + shot)
+    return np.stack([scores, (means[band + 1][at] - means[band + 2][at]) / heights[at]])
+
+
 def first_look(scenes: Sequence[Scene], widths: np.ndarray) -> FirstLook:
     """From the band in which the brightest spots stand out most."""
-    bands = [_bands(scene, widths) for scene in scenes]
+    # The same ladder for all but wide guesses, so that a poor guess does not tilt the choice.
+    stretch = max(1.5 / widths.max(), 0.5)
+    widths = stretch * widths
+    ladders = [(scene, _means(scene, widths)) for scene in scenes]
     best, best_contrast = FirstLook(1.0, False, False), 0.0
     for band in range(len(_LADDER) - 2):
-        scores, ratios = [], []
-        for scene, own in zip(scenes, bands, strict=True):
-            sizes = np.abs(own[band])
-            spread = np.median(thinned(sizes)) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
-            high = np.flatnonzero(sizes > 2.5 * spread)
-            at = tuple(summits(sizes, high, 3 * _LADDER[band + 1] * widths).T)
-            scores.append(own[band][at] / spread)
-            ratios.append(own[band + 1][at] / own[band][at])
-        score, ratio = np.concatenate(scores), np.concatenate(ratios)
+        score, ratio = np.concatenate([_spots(*each, band, widths) for each in ladders], 1)
         top = np.argsort(-np.abs(score))[:_BRIGHTEST]
         if len(top) == 0:
             continue
         clear = top[np.abs(score[top]) > max(_CLEAR, 0.02 * np.abs(score[top[0]]))]
         top = clear if len(clear) else top
         # Where noise is negligible, a wide band would win by its emptiness alone.
-        contrast = min(float(np.abs(score[top]).sum()) / _BRIGHTEST, 30) * 0.9**band
+        contrast = min(float(np.abs(score[top]).sum()) / _BRIGHTEST, 30) * 0.95**band
         if contrast > best_contrast:
             is_dark = bool(np.median(score[top]) < 0)
             own = top[(score[top] < 0) == is_dark]
-            scale = _scale_from(float(np.median(ratio[own])), band, len(widths))
+            scale = stretch * _scale_from(float(np.median(ratio[own])), band, len(widths))
             best, best_contrast = FirstLook(scale, len(clear) >= 3, is_dark), contrast
     return best

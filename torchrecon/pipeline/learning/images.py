@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.learning import crowding, diagnosis
+from torchrecon.pipeline.instrument import Noise
+from torchrecon.pipeline.learning import crowding, diagnosis, noise
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.first_look import first_look
 from torchrecon.pipeline.learning.learner import Learner
@@ -14,13 +15,15 @@ from torchrecon.pipeline.options import Options
 
 # The first guess when there is none, and the factor by which a given one must be off to be dropped.
 _ANY_WIDTH, _FAR_OFF = 1.5, 1.4
-_TRIAL_ROUNDS, _MOST_ROUNDS = 3, 8
+_NARROWEST = 0.6
+_LONE_ROUNDS, _TRIAL_ROUNDS, _MOST_ROUNDS = 2, 2, 7
 
 
-def _or_as_a_crowd(sparse: Learner) -> Learner:
+def _or_as_a_crowd(sparse: Learner, guess: Family) -> Learner:
     """The learner as it is, or one that started from the sparse solve, if that explains more."""
-    crowd = Learner(sparse.sample, sparse.guess, sparse.options)
-    crowd.assume_a_crowd(sparse.instrument.noise.gain)
+    gain = sparse.instrument.noise.gain
+    crowd = Learner(sparse.sample, guess, sparse.options, Noise(gain, gain))
+    crowd.assume_a_crowd()
     crowd.practise(_TRIAL_ROUNDS)
     crowd.fit()
     if not crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings):
@@ -32,22 +35,31 @@ def _or_as_a_crowd(sparse: Learner) -> Learner:
 def learn(family: Family, sample: Sample, options: Options) -> Calibration:
     is_blind = not family.values
     guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
-    learner = Learner(sample, guess, options)
-    look = first_look(learner.scenes[:4], guess.psf.widths)
+    few = sample.first(4)
+    known = noise.first_gain(Learner(few, guess, options, Noise()).scenes)
+    look = first_look(Learner(few, guess, options, known).scenes, guess.psf.widths)
+    seen = guess
+    if options.fit_kernel is not False and guess.measured is None:
+        seen = guess.scaled(max(look.scale, _NARROWEST / guess.psf.widths.max()))
     is_off = look.is_clear and abs(np.log(look.scale)) > np.log(_FAR_OFF)
-    if learner.is_free and (is_blind or is_off):
-        guess = guess.scaled(max(look.scale, 0.5 / guess.psf.widths.max()))
-        learner = Learner(sample, guess, options)
+    guess = seen if is_off or (is_blind and look.is_clear) else guess
+    learner = Learner(sample, guess, options, known)
     learner.fit()
+    for _ in range(_LONE_ROUNDS):
+        learner.learn_from_lone_sources()
     learner.practise(_MOST_ROUNDS)
     if crowding.may_be_crowded(learner.scenes, learner.settings):
-        learner = _or_as_a_crowd(learner)
+        learner = _or_as_a_crowd(
+            learner, seen if is_blind or abs(np.log(look.scale)) > 0.07 else guess
+        )
     settings, found = learner.finished(), learner.family()
     warnings = []
     if look.is_clear and look.is_dark and settings.nonneg:
         warnings.append(diagnosis.DARK_SPOTS)
     elif is_blind and not any(len(scene.sources) for scene in learner.scenes):
         warnings.append(diagnosis.nothing_to_learn_from(found))
+    elif crowding.leaves_light(learner.scenes, settings, diagnosis.UNRESOLVED):
+        warnings.append(diagnosis.TOO_DENSE)
     if not learner.is_free and np.abs(learner.mean).max() > diagnosis.OFF:
         warnings.append(diagnosis.kept_kernel_is_off(guess, found))
     else:

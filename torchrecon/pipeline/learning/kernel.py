@@ -16,7 +16,7 @@ from torchrecon.pipeline.learning.stack import Stack
 from torchrecon.pipeline.psf import Psf
 
 # By the number of axes: the taps a width, and how many widths the wings are followed for.
-_TAPS, _REACH = {2: 3, 3: 2}, {2: 10.0, 3: 5.0}
+_TAPS, _REACH = {2: 3, 3: 2}, {2: 10.0, 3: 7.0}
 # The distance between the rings' knots, in widths.
 _KNOTS = 0.6
 # The local χ² a degree of freedom from which the table takes a feature up.
@@ -112,20 +112,29 @@ def _table(excess: np.ndarray, weights: np.ndarray, kernel: Kernel) -> np.ndarra
     return table * (1 - (_FEATURE / np.maximum(evidence, _FEATURE)) ** 2) * inside
 
 
-def learn_kernel(kernel: Kernel, stack: Stack, colour: float) -> Kernel:
-    """Add to the kernel what its sources have left over. `colour` weakens each sample's word."""
+def _excess(kernel: Kernel, stack: Stack, colour: float) -> tuple[np.ndarray, np.ndarray]:
+    """What the sources leave over at each tap, and its weight. `colour` weakens each sample."""
     variance = stack.noise + stack.doubt**2
     # Neither a neighbour nor the one brightest source may write itself into the kernel.
     weights = np.minimum(np.abs(stack.height), stack.high) ** 2 / (variance + stack.residual**2 / 9)
     weights *= kernel.scale**2 / colour
-    shape, values = kernel.radii.shape, stack.residual / (stack.height * kernel.scale)
+    values = stack.residual / (stack.height * kernel.scale)
     mass, sums = (
-        np.bincount(stack.tap, each, kernel.radii.size).reshape(shape)
+        np.bincount(stack.tap, each, kernel.radii.size).reshape(kernel.radii.shape)
         for each in (weights, weights * values)
     )
-    excess = _without_fitted_modes(sums / (mass + 1e-300), mass, kernel.raw)
+    return _without_fitted_modes(sums / (mass + 1e-300), mass, kernel.raw), mass
+
+
+def learn_kernel(kernel: Kernel, stack: Stack, with_wings: Stack, colour: float) -> Kernel:
+    """Add what the sources have left over. The second stack lies on the stiffest background."""
+    excess, mass = _excess(kernel, with_wings, colour)
     rings, error = _rings(kernel.rings + excess, mass, kernel)
-    table = kernel.table
-    if stack.sources >= 2 * FEWEST:
-        table = _table(excess + kernel.rings - rings, mass, kernel)
+    if stack.sources < 2 * FEWEST:
+        return replace(kernel, rings=rings, rings_error=error)
+    if stack is not with_wings:
+        excess, mass = _excess(kernel, stack, colour)
+    shells = np.rint(2 * kernel.radii).astype(int)
+    sums, totals = (np.bincount(shells.ravel(), each.ravel()) for each in (excess * mass, mass))
+    table = _table(excess - (sums / (totals + 1e-300))[shells], mass, kernel)
     return replace(kernel, rings=rings, table=table, rings_error=error)

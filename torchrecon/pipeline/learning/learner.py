@@ -12,11 +12,16 @@ from torchrecon.pipeline.learning import doubt, noise
 from torchrecon.pipeline.learning.kernel import Kernel, learn_kernel
 from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.learning.shapes import learn_shapes
-from torchrecon.pipeline.learning.stack import Stack, stack_of
+from torchrecon.pipeline.learning.stack import Stack, is_outshone, stack_of
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.sources import widening
-from torchrecon.pipeline.stages.background import fit_background, no_suppler_than, smoothing_lengths
+from torchrecon.pipeline.stages.background import (
+    STIFF,
+    fit_background,
+    no_suppler_than,
+    smoothing_lengths,
+)
 from torchrecon.pipeline.stages.clutter import measure_clutter
 
 # The spread of shapes that is allowed for until it has been measured.
@@ -27,8 +32,6 @@ _CLEAR = 3.0
 _BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
 # Learning is over when the kernel changes by less than this share in a round.
 _SETTLED = 0.004
-# The background's length while wings are learned, over the longest.
-_UNDER_WINGS = 0.65
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
 
@@ -45,7 +48,7 @@ def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
 class Learner:
     """It starts from a doubted kernel and a supple background, so that nothing is split early."""
 
-    def __init__(self, sample: Sample, guess: Family, options: Options) -> None:
+    def __init__(self, sample: Sample, guess: Family, options: Options, known: Noise) -> None:
         self.sample, self.guess, self.options = sample, guess, options
         self.is_free = options.fit_kernel is not False
         self.kernel = Kernel.around(guess.psf)
@@ -55,7 +58,9 @@ class Learner:
         instrument = Instrument(
             Blur(psf, 0.5 * doubt.most_doubt(psf, self.kernel.radii)),
             Shapes.alike(_OPEN_MINDED),
-            smoothing_lengths(psf.widths, options.background) * (1 if options.background else 0.45),
+            smoothing_lengths(psf.widths, options.background)
+            * (1 if options.background else STIFF),
+            known,
             sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
         )
         self.settings = replace(options.settings(guess, instrument), upsample=(1,) * psf.ndim)
@@ -76,6 +81,15 @@ class Learner:
     def fit(self) -> None:
         estimate.for_each(lambda scene: estimate.improve(scene, self.settings), self.scenes)
 
+    def learn_from_lone_sources(self) -> None:
+        """A round without faint companions: if all sources have one, it is part of the kernel."""
+        self.fit()
+        for scene in self.scenes:
+            lone = scene.sources[~is_outshone(scene.sources, self.instrument.psf)]
+            scene.replace(lone, self.instrument)
+        self._learn_noise()
+        self._learn_kernel()
+
     def practise(self, rounds: int) -> None:
         """Fit and learn in turn, until the instrument stays as it is."""
         for _ in range(rounds):
@@ -86,10 +100,11 @@ class Learner:
             now, then = self.instrument.blur.doubt, before.blur.doubt
             is_surer = now.max() < 0.75 * then.max() or now.sum() < 0.7 * then.sum()
             noises = [each.noise.colour * each.noise.clutter for each in (before, self.instrument)]
+            is_surer |= bool((self.instrument.shapes.spread < 0.5 * before.shapes.spread).any())
             if change < _SETTLED and not is_surer and max(noises) < 1.1 * min(noises):
                 break
 
-    def assume_a_crowd(self, gain: float) -> None:
+    def assume_a_crowd(self) -> None:
         """Start from the sparse solve, on as much of the sample as is worth the time.
 
         It trusts the kernel and a stiff background, or each clump would pass for one source.
@@ -100,11 +115,13 @@ class Learner:
             is_crowded=True,
             blur=Blur(psf, 0.2 * doubt.most_doubt(psf, None)),
             shapes=Shapes.alike(),
-            noise=Noise(gain),
             smoothing=smoothing_lengths(psf.widths, self.options.background),
         )
         self._restart()
         estimate.resolve_crowds(self.scenes, self.settings)
+        for _ in range(2):  # or the misfit of a wrong width would pass for noise
+            self.fit()
+            self._learn_kernel()
 
     def _learn_noise(self) -> None:
         if self.options.background is None:
@@ -112,7 +129,7 @@ class Learner:
             for scene in self.scenes:
                 fit_background(scene, self.settings)
         spectrum = noise.learn_spectrum(self.scenes, self.settings)
-        self._know(noise=replace(spectrum, gain=noise.learn_gain(self.scenes, spectrum.colour)))
+        self._know(noise=noise.learn_gain(self.scenes, spectrum))
 
     def _learn_kernel(self) -> float:
         """Returns by what share it changed."""
@@ -120,7 +137,7 @@ class Learner:
         stack = stack_of(self.scenes, self.instrument)
         if stack and self.is_free:
             self.kernel = learn_kernel(
-                before, self._stack_with_wings() or stack, known.colour / known.per_sample
+                before, stack, self._stack_with_wings() or stack, known.colour / known.per_sample
             )
         step = self._learn_shapes()
         self._know(blur=Blur(self.kernel.psf, self._doubt(before, stack)))
@@ -141,7 +158,7 @@ class Learner:
 
     def _stack_with_wings(self) -> Stack | None:
         """Over a stiff background, where the present one is supple enough to take the wings up."""
-        stiff = no_suppler_than(self.settings, _UNDER_WINGS)
+        stiff = no_suppler_than(self.settings, 1.0)
         if stiff is self.settings:
             return None
         scenes = [replace(scene) for scene in self.scenes]

@@ -20,32 +20,56 @@ _LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
 _WORTHWHILE = 0.97
 
 
-def learn_gain(scenes: Sequence[Scene], colour: float) -> float:
-    """The slope of the finest variance against the light, or 0 unless it clearly rises."""
+def _rise(squares: np.ndarray, light: np.ndarray, doubt: np.ndarray) -> tuple[float, float]:
+    """The slope of a variance of about 1 against the light, and its error."""
+    if len(squares) == 0:
+        return 0.0, np.inf
+    variance = np.ones_like(light)
+    for _ in range(4):
+        weights = 1 / (variance + doubt) ** 2
+        weights, total = weights / weights.sum(), weights.sum()
+        seen = np.minimum(squares, 9 * variance) / 0.995
+        offsets = light - weights @ light
+        scatter = weights @ offsets**2 + 1e-200
+        slope = weights @ (offsets * seen) / scatter
+        variance = np.maximum(weights @ seen + slope * offsets, 0.1)
+    # Neighbouring differences share samples, which makes the error about twice as large.
+    return float(slope), float(np.sqrt(8 / (scatter * total)))
+
+
+def _photon_transfer(
+    scenes: Sequence[Scene], colour: float, is_fitted: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The arguments of `_rise` for some samples, and which of those lie under a source."""
     parts = []
     for scene in scenes:
-        rough, light = roughness(scene).ravel(), light_under_roughness(scene).ravel() - scene.level
+        rough, light = roughness(scene).ravel(), light_under_roughness(scene, is_fitted).ravel()
         # Few samples are bright, and those tell the most.
-        is_bright = np.abs(scene.model.ravel()) > 3 * scene.fine_variance**0.5
-        chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[:: len(scenes) + 2]]
+        is_bright = np.abs(light - scene.background.ravel()) > 3 * scene.fine_variance**0.5
+        stride = 1 + len(scenes) * len(rough) // _SAMPLES
+        chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[::stride]]
         chosen = chosen[~np.isnan(rough[chosen])]
-        columns = rough[chosen] ** 2, light[chosen] / scene.unit, scene.doubt.ravel()[chosen] ** 2
-        parts.append(np.array(columns, float) / scene.fine_variance)
-    squares, light, doubt = np.concatenate(parts, 1)
-    if len(squares) == 0:
-        return 0.0
-    variance, gain = np.ones_like(light), 0.0
-    for _ in range(5):
-        weights = 1 / (variance + doubt / colour) ** 2
-        seen = np.minimum(squares, 9 * variance) / 0.995
-        centre, mean = np.average([light, seen], 1, weights)
-        scatter = weights @ (light - centre) ** 2 + 1e-300
-        gain = weights @ ((light - centre) * seen) / scatter
-        # Neighbouring differences share samples, which makes the error about twice as large.
-        if gain < 2 * np.sqrt(8 / scatter):
-            return 0.0
-        variance = np.maximum(mean + gain * (light - centre), 0.1)
-    return float(gain)
+        light, doubt = (light[chosen] - scene.level) / scene.unit, scene.doubt.ravel()[chosen]
+        columns = np.array([rough[chosen] ** 2, light, doubt**2 / colour], float)
+        parts.append((columns / scene.fine_variance, is_bright[chosen]))
+    columns, is_bright = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+    return columns, is_bright
+
+
+def first_gain(scenes: Sequence[Scene]) -> Noise:
+    """With no sources to go by: counts of light scatter more wherever more of them fell."""
+    gain, error = _rise(*_photon_transfer(scenes, 1.0, is_fitted=False)[0])
+    return Noise(gain, gain) if gain > 3 * error else Noise()
+
+
+def learn_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
+    """How the finest variance rises with the light; not at all unless that is clear."""
+    columns, is_bright = _photon_transfer(scenes, noise.colour, is_fitted=True)
+    (gain, error), (slope, slope_error) = _rise(*columns), _rise(*columns[:, ~is_bright])
+    if gain < 3 * error:
+        gain = min(first_gain(scenes).gain, max(gain + 2 * error, 0))
+    is_less = slope + 3 * slope_error < gain
+    return replace(noise, gain=gain, slope=max(slope, 0) if is_less else gain)
 
 
 def _beyond_chance(ratio: float, independent: float) -> float:
@@ -116,20 +140,17 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     if settings.is_event_trace:
         return replace(noise, per_sample=per_sample)
     colour = float(np.clip(total, slope**4, slope**8))
-    return replace(
-        noise,
-        per_sample=per_sample,
-        colour=colour,
-        clutter=max(total / colour, 1.0),
-        placing=placing,
-    )
+    typical = 1.0 if settings.instrument.is_crowded and psf.ndim > 1 else max(total / colour, 1.0)
+    return replace(noise, per_sample=per_sample, colour=colour, clutter=typical, placing=placing)
 
 
 def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
     """The background's length at which the least is left over at the kernel's scale."""
     longest = background.smoothing_lengths(settings.psf.widths, None)
     best, least = longest, np.inf
-    for share in _LENGTHS:
+    # In a crowd, a supple background and the sources take each other's light.
+    is_crowded = settings.instrument.is_crowded
+    for share in _LENGTHS[: 3 if is_crowded else None]:
         trial = settings.knowing(smoothing=share * longest)
         spread = 0.0
         for scene in map(replace, scenes):
@@ -140,7 +161,7 @@ def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
                 / 2
                 / len(scenes)
             )
-        if spread >= least + np.log(_WORTHWHILE):
+        if spread >= least + np.log(_WORTHWHILE) * (1 + 3 * is_crowded):
             break
         best, least = share * longest, spread
     return best

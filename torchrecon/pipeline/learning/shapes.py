@@ -13,6 +13,8 @@ from torchrecon.pipeline.sources import MODES, joined, mode_count
 
 # With fewer sources than this, an odd one cannot be told from the instrument.
 FEWEST = 6
+# The significance from which noise no longer selects a source by its shape.
+_CLEAR = 8
 # A shape says something if its error is below this, and no mean is known better than the second.
 _MEASURED, _SYSTEMATIC = 0.2, 0.004
 # A smaller spread does no harm, and is not worth the time of fitting it.
@@ -73,11 +75,13 @@ def learn_shapes(scenes: Sequence[Scene], ndim: int) -> Measured:
     sources = joined(*(scene.sources for scene in scenes))
     places = np.concatenate([scene.sources["place"] + scene.corner for scene in scenes])
     usable = sources["own_shape_error"][:, 0] < _MEASURED
-    # The faintest were found because noise made them look like the kernel.
-    clear = usable & (sources["significance"] > 8)
-    usable = clear if np.count_nonzero(clear) >= FEWEST else usable
+    # The faintest were found because noise made them look like the kernel, or are noise.
+    is_clear = usable & (sources["significance"] > _CLEAR)
+    if np.count_nonzero(usable) < 4 * FEWEST or np.count_nonzero(is_clear) >= FEWEST:
+        usable = is_clear
     values = sources["own_shape"][usable]
     errors = np.hypot(sources["own_shape_error"][usable], _SYSTEMATIC)
+    errors[~is_clear[usable]] *= 2
     shapes, mean, error = Shapes.alike(), np.zeros(len(MODES)), np.full(len(MODES), np.inf)
     if len(values) == 0:
         return Measured(shapes, mean, error)
@@ -91,6 +95,8 @@ def learn_shapes(scenes: Sequence[Scene], ndim: int) -> Measured:
         )
         mean[mode] = (terms @ shapes.field[:, mode]).mean()
     shapes.field[0] -= mean
+    if np.median(sources["significance"][usable]) < 1.25 * _CLEAR:
+        shapes.spread[:] = 0
     # Sources that are long in one direction are seldom exactly so.
     shapes.spread[:3] = np.maximum(shapes.spread[:3], 0.3 * shapes.spread[1:3].max())
     return Measured(shapes, mean, error)

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import spatial
 
 from torchrecon.pipeline.instrument import Instrument
+from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.sources import widening
+from torchrecon.pipeline.sources import in_three, widening
 
 # About this many samples are stacked, but those of at least so many sources.
 _SAMPLES, _FEWEST = 60_000, 24
@@ -82,3 +84,13 @@ def stack_of(scenes: Sequence[Scene], instrument: Instrument) -> Stack | None:
             parts.append([tap, *map(np.multiply, rest, (unit, unit, unit**2, unit))])
     tap, height, residual, noise, doubt = map(np.concatenate, zip(*parts, strict=True))
     return Stack(tap, height, residual, noise, doubt, len(ranked), ranked[:5][-1])
+
+
+def is_outshone(sources: np.ndarray, psf: Psf) -> np.ndarray:
+    """Which sources lie within five widths of one that is twice as bright."""
+    found, sizes = np.zeros(len(sources), bool), np.abs(sources["amplitude"])
+    tree = spatial.KDTree(sources["place"] / in_three(psf.widths, 1))
+    pairs = tree.query_pairs(5, output_type="ndarray")
+    for own, other in pairs.T, pairs.T[::-1]:
+        found[own[2 * sizes[own] < sizes[other]]] = True
+    return found

@@ -103,8 +103,8 @@ def _with_noise(scenes: list[Scene], settings: Settings) -> Settings:
     """The noise and the kernel's error, from scenes that were fitted without knowing them."""
     for _ in range(2):
         spectrum = noise.learn_spectrum(scenes, settings)
-        gain = noise.learn_gain(scenes, spectrum.colour) if settings.nonneg else 0.0
-        settings = settings.knowing(noise=replace(spectrum, gain=gain))
+        known = noise.learn_gain(scenes, spectrum) if settings.nonneg else spectrum
+        settings = settings.knowing(noise=known)
         if stack := stack_of(scenes, settings.instrument):
             psf = settings.psf
             settings = settings.knowing(blur=Blur(psf, doubt.learn_doubt(psf, None, stack)))

@@ -15,6 +15,8 @@ from torchrecon.pipeline.sources import in_three
 _SMOOTHNESS = {1: 30, 2: 8, 3: 6}
 # The smoother passes half of a wave of 1 / (_HALF_POWER · length) radians a sample.
 _HALF_POWER = 0.64
+# A background of this share of the longest length leaves most of a source, and of a wide one.
+STIFF = 0.45
 
 
 def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:

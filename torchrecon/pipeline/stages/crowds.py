@@ -23,7 +23,7 @@ _CLUMP = 0.3
 def lower_background(scene: Scene, settings: Settings) -> None:
     """Smooth the frame again and again, leaving out what stands above the last estimate."""
     lines = [bell(0.7 * width) for width in settings.psf.widths]
-    noise = scene.variance.base + scene.variance.gain * scene.level
+    noise = scene.fine_variance * settings.instrument.noise.colour
     limit = 2 * np.sqrt(noise * np.prod([taps @ taps for taps, _ in lines]))
     for _ in range(_CLIPPING_ROUNDS):
         residual = (scene.data - scene.background) * scene.valid

@@ -9,7 +9,7 @@ from torchrecon.pipeline.cells import filtered
 from torchrecon.pipeline.compiled import pixels
 from torchrecon.pipeline.instrument import Noise
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.stages.samples import thinned
+from torchrecon.pipeline.stages.samples import median_of, thinned
 
 # By their order, scaled to keep the variance of white noise.
 _DIFFERENCES = {1: np.array([0, -1, 1]) / math.sqrt(2), 2: np.array([1, -2, 1]) / math.sqrt(6)}
@@ -36,10 +36,12 @@ def roughness(scene: Scene, order: int = 2) -> np.ndarray:
     return rough if whole > 0.1 * usable else residual
 
 
-def light_under_roughness(scene: Scene) -> np.ndarray:
-    """A difference has the variance of all its samples."""
-    light = scene.model + scene.background
-    return filtered(light, _rough_axes(light.shape, _DIFFERENCES[2] ** 2))
+def light_under_roughness(scene: Scene, is_fitted: bool) -> np.ndarray:
+    """A difference has the variance of all its samples: by the fit, or else by their own mean."""
+    if is_fitted:
+        light = scene.model + scene.background
+        return filtered(light, _rough_axes(light.shape, _DIFFERENCES[2] ** 2))
+    return filtered(scene.data, _rough_axes(scene.data.shape, np.full(3, 1 / 3)))
 
 
 def measure_noise(scene: Scene, noise: Noise) -> None:
@@ -47,16 +49,17 @@ def measure_noise(scene: Scene, noise: Noise) -> None:
     rough = thinned(roughness(scene), _SAMPLES)
     usable = ~np.isnan(rough)
     squares = rough[usable] ** 2
-    variance, gain = scene.least_variance, 0.0
+    variance, gain, slope = scene.least_variance, 0.0, 0.0
     if len(squares):
         background = thinned(scene.background, _SAMPLES)[usable]
         scene.level = float(background.mean())
-        light = background + thinned(scene.model, _SAMPLES)[usable] - np.float32(scene.level)
-        few = thinned(squares, 1024)
-        start = float(np.partition(few, len(few) // 2)[len(few) // 2]) / MEDIAN_DEVIATION**2
+        start = median_of(squares) / MEDIAN_DEVIATION**2
         # No detector is so quiet beside its gain, so a frame that is has other units.
-        gain = min(noise.gain / scene.unit, 10 * math.sqrt(max(start, variance)))
-        variance = pixels.clipped_scale(squares, np.float32(gain) * light, start, variance)
+        most = 10 * math.sqrt(max(start, variance))
+        gain, slope = (min(each / scene.unit, most) for each in (noise.gain, noise.slope))
+        shot = slope * (background - scene.level) + gain * thinned(scene.model, _SAMPLES)[usable]
+        variance = pixels.clipped_scale(squares, shot, start, variance)
     scene.fine_variance = variance
-    parts = variance - gain * scene.level, gain, max(_DARKEST * variance, scene.least_variance)
+    least = max(_DARKEST * variance, scene.least_variance)
+    parts = variance - slope * scene.level, slope, gain, least
     scene.variance = pixels.Variance(*(noise.colour * part for part in parts))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from torchrecon.pipeline.cells import bell, filtered
 from torchrecon.pipeline.compiled import pixels
 from torchrecon.pipeline.instrument import Instrument, Settings
 from torchrecon.pipeline.scene import Scene
@@ -23,6 +24,12 @@ def thinned(values: np.ndarray, count: int = _ENOUGH) -> np.ndarray:
     return values.ravel()[:: values.size // count | 1]
 
 
+def median_of(values: np.ndarray) -> float:
+    """Roughly, from a thousand of them; 0 if there are none."""
+    few = thinned(values, 1024)
+    return float(np.partition(few, len(few) // 2)[len(few) // 2]) if len(few) else 0.0
+
+
 def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
     """Runs of zeros, unless zeros are common outside them too, or the data fade into them."""
     zeros = frame == 0
@@ -38,13 +45,12 @@ def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
     runs = ndimage.binary_propagation(runs, mask=zeros) if zeros[rest].mean() < 0.3 else runs
     rest &= ~runs
     rim = np.abs(frame[ndimage.binary_dilation(runs) & rest])
-    if len(rim) == 0 or zeros[rest].mean() > 0.2:
+    if not 0 < len(rim) < 0.3 * np.count_nonzero(rest) or zeros[rest].mean() > 0.2:
         return None
-    typical = np.abs(frame[rest])
-    is_abrupt = np.median(rim) > 0.2 * np.median(typical)
     # Among counts of light, a rim of single photons is the edge of the dark, not of a mask.
-    is_dark = frame[rest].min() >= 0 and np.median(rim) <= 2 * typical[typical > 0].min() < np.inf
-    return runs if is_abrupt and not (is_dark and np.median(rim) < 3 * np.std(typical)) else None
+    quantum = np.diff(np.unique(np.r_[0, thinned(frame[rest])])).min()
+    is_abrupt = np.median(rim) > max(0.2 * np.median(np.abs(frame[rest])), 3 * quantum)
+    return runs if is_abrupt else None
 
 
 def ceiling_of(frame: np.ndarray, valid: np.ndarray) -> float:
@@ -83,7 +89,7 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     if frame.max(initial=-np.inf, where=valid) == settings.instrument.ceiling:
         ceiling = settings.instrument.ceiling
     usual = thinned(frame if valid.all() else frame[valid])
-    middle = float(np.partition(usual, len(usual) // 2)[len(usual) // 2]) if len(usual) else 0.0
+    middle = median_of(usual)
     offset = middle * settings.has_background
     data = np.where(valid, frame - offset, 0)
     unit = float(max(data.max(), -data.min())) or 1.0
@@ -130,3 +136,16 @@ def is_too_sharp(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     usual = instrument.psf.widths[-2:].min() * np.exp(sources["usual_shape"][:, 0])
     is_narrow = (sources["is_extended"] > 0) & (narrowing < 0.67) & (narrowing * usual < 0.85)
     return (is_narrow | is_plain) & (instrument.psf.ndim > 1)
+
+
+def is_under_a_mask(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """Which sources show only by a wing. One in a small hole shows on all sides, and is kept."""
+    at = scene.nearest(sources["place"])
+    is_hidden = scene.valid[at] == 0
+    if instrument.psf.ndim == 1 or not is_hidden.any():
+        return np.zeros(len(sources), bool)
+    lines = [bell(3 * width) for width in instrument.psf.widths]
+    seen, whole = filtered(
+        np.stack([scene.valid + saturated(scene), np.ones_like(scene.valid)]), lines
+    )
+    return is_hidden & (seen[at] < 0.3 * whole[at])
