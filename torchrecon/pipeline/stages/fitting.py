@@ -25,7 +25,7 @@ def prices_for(scene: Scene, settings: Settings) -> Prices:
         return Prices(source, 0.4 * source, math.inf)
     room = scene.data.size / np.prod(3.5 * psf.widths)
     companions = min(max(len(scene.sources) / room, 0.01), 1.0)
-    companion = 9 - 2 * math.log(companions)
+    companion = 10 - 2 * math.log(companions)
     # Among many sources, a wide spot is far likelier a few points.
     extent = max(companion + 3, min(80 * companions, 25.0))
     return Prices(source, companion * source / 25, extent * source / 25)
