@@ -20,6 +20,11 @@ format: $(VENV)/.has-dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
+# Picasso pins old versions of the other peers.
+.venv-peers:
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet picassosr sep
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-PICTURES = Path(__file__).resolve().parent.parent / "docs" / "pictures"
+ROOT = Path(__file__).resolve().parent.parent
+PICTURES = ROOT / "docs" / "pictures"
 
 
 def data_folder() -> Path:

@@ -7,7 +7,7 @@ an offset and read noise.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, optimize, spatial, special
 
 FINE = 3
 # The distance between frames in `points`, so that no match crosses from one to the next.
@@ -26,6 +26,16 @@ def points(spikes):
     """A spike table in the form of `Movie.truth`."""
     axes = [name for name in ("z", "y", "x") if name in spikes.dtype.names]
     return np.column_stack([APART * spikes["frame"], *(spikes[name] for name in axes)])
+
+
+def error_ratio(spikes, truth):
+    """The root mean square of each error in place over the one stated, for sources within 1 px."""
+    found = points(spikes)
+    distances = spatial.distance.cdist(found, truth)
+    own, true = optimize.linear_sum_assignment(np.minimum(distances, 1) ** 2)
+    is_near = distances[own, true] < 1
+    stated = np.c_[spikes["y_error"], spikes["x_error"]][own]
+    return np.sqrt(np.mean(((found[own] - truth[true])[:, -2:] / stated)[is_near] ** 2))
 
 
 def gaussian(dy, dx, tall, wide=None, angle=0.0):

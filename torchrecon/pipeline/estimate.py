@@ -85,17 +85,20 @@ def resolve_crowds(
 
 def improve(scene: Scene, settings: Settings) -> bool:
     """One round of every stage. Returns whether the sources or the clutter changed."""
-    before, cluttered = len(scene.sources), float(samples.thinned(scene.clutter).mean())
+    before, cluttered = len(scene.sources), clutter.excess(scene, settings)
     noise.measure_noise(scene, settings.instrument.noise)
     scores, weights = clutter.measure_clutter(scene, settings)
-    peaks.add_peaks(scene, scores, weights, settings)
+    highest = peaks.add_peaks(scene, scores, weights, settings)
     born = len(scene.sources) - before
-    if born:  # until now, they bent the background and passed for clutter
+    if (
+        highest > 0.9 * settings.threshold
+    ):  # until now, they bent the background and passed for clutter
         background.fit_background(scene, settings)
         clutter.measure_clutter(scene, settings)
     changes = fitting.fit_sources(scene, settings)
     background.fit_background(scene, settings)
-    is_steady = 0.8 < samples.thinned(scene.clutter).mean() / cluttered < 1.25
+    left = clutter.excess(scene, settings)
+    is_steady = 0.8 < left / cluttered < 1.25 or left < 1.25
     return changes != born or len(scene.sources) != before or (not is_steady and before > 0)
 
 

@@ -69,6 +69,8 @@ class Scene:
 
     def add(self, places: np.ndarray, amplitudes: np.ndarray, instrument: Instrument) -> None:
         """New sources of the usual shape, at places of (count, 3)."""
+        if len(places) == 0:
+            return
         new = np.zeros(len(places), SOURCE)
         new["place"], new["amplitude"] = places, amplitudes
         new["shape"] = new["usual_shape"] = instrument.shapes.usual(places + self.corner)

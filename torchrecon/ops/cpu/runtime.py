@@ -28,6 +28,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 kernel = _compiler()
+# Called by kernels alone, so it needs no wrapper for Python.
+helper = _compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 threaded = _compiler(parallel=True)
 # Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
 inner = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)

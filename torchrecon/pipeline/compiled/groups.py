@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel, vectorized
+from torchrecon.ops.cpu.runtime import helper, inline, vectorized
 from torchrecon.pipeline.compiled.stamps import Stamp, differentiate
 from torchrecon.pipeline.sources import (
     AMPLITUDE,
@@ -85,7 +85,7 @@ def prior(source: np.ndarray, column: int, freedom: Freedom) -> tuple[float, flo
     return 1 / (spread * spread), source[column] - source[USUAL_SHAPE + column - SHAPE]
 
 
-@kernel
+@helper
 def linearize(group: np.ndarray, window: Window, stamp: Stamp, freedom: Freedom) -> Local:
     rows = np.empty((max(len(group), 1), FITTED, len(window.root)), np.float32)
     unknowns = np.empty((len(group) * FITTED, 2), np.int64)
@@ -112,7 +112,7 @@ def linearize(group: np.ndarray, window: Window, stamp: Stamp, freedom: Freedom)
     return Local(cost, residual, rows[0, AMPLITUDE], unknowns[:count], fisher, pull)
 
 
-@kernel
+@helper
 def newton(
     group: np.ndarray, local: Local, freedom: Freedom, damping: float, variances: int
 ) -> tuple[np.ndarray, float]:
@@ -183,7 +183,7 @@ def _closes_a_dipole(before: np.ndarray, after: np.ndarray, stamp: Stamp) -> boo
     return False
 
 
-@kernel
+@helper
 def fit(
     group: np.ndarray, window: Window, stamp: Stamp, freedom: Freedom, steps: int, goal: float
 ) -> tuple[np.ndarray, Local]:

@@ -9,28 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel
-from torchrecon.pipeline.compiled.groups import Freedom, Local, Window, distance, fit, newton
+from torchrecon.ops.cpu.runtime import helper, inline, kernel
+from torchrecon.pipeline.compiled.groups import Freedom, Local, Window, distance, fit
 from torchrecon.pipeline.compiled.stamps import Stamp
+from torchrecon.pipeline.compiled.verdicts import Verdict, assess
 from torchrecon.pipeline.compiled.windows import Field, Grid, enter, neighbours, window_of
 from torchrecon.pipeline.sources import (
     AMPLITUDE,
     AMPLITUDE_ERROR,
-    DEPTH,
     HALF_PAIR,
     IS_EXTENDED,
-    OWN_SHAPE,
-    OWN_SHAPE_ERROR,
     PLACE,
     SHAPE,
-    SHEAR,
-    SIGNIFICANCE,
-    SIZE,
-    STRETCH,
     USUAL_SHAPE,
-    X,
-    Y,
-    Z,
 )
 
 # Sources within this many widths are a pair.
@@ -50,13 +41,12 @@ class Prices(NamedTuple):
     extent: float  # a shape that the instrument does not make
 
 
-class Verdict(NamedTuple):
-    """What a fit says of its first source."""
+class Explanation(NamedTuple):
+    """A fitted group."""
 
-    alone: float  # the χ² that it would explain with no neighbours
-    boost: float  # the factor on that for the shot noise that it brings itself
-    promise: float  # the fall in cost if its shape were free
-    length: float  # the logarithm of its length over the usual
+    group: np.ndarray
+    local: Local
+    total: float  # its cost, plus the prices of what it claims beyond one point source
 
 
 @inline
@@ -66,70 +56,7 @@ def _make_point(source: np.ndarray) -> None:
         source[SHAPE + mode] = source[USUAL_SHAPE + mode]
 
 
-@inline
-def _unusual(source: np.ndarray, column: int) -> float:
-    return source[OWN_SHAPE + column - SHAPE] - source[USUAL_SHAPE + column - SHAPE]
-
-
-@inline
-def _point_to_halves(source: np.ndarray, stamp: Stamp) -> float:
-    """Write where two points would make the source's own shape, and return its length."""
-    stretch, shear = _unusual(source, np.int64(STRETCH)), _unusual(source, np.int64(SHEAR))
-    length = _unusual(source, np.int64(SIZE)) + math.hypot(stretch, shear)
-    angle = math.atan2(shear, stretch) / 2
-    z, y, x = (0.0, math.cos(angle), math.sin(angle)) if stamp.ndim > 1 else (0.0, 0.0, 1.0)
-    depth = _unusual(source, np.int64(DEPTH))
-    if stamp.ndim == 3 and depth > length:
-        z, y, x, length = 1.0, 0.0, 0.0, depth
-    half = math.sqrt(min(max(math.exp(2 * length) - 1, 0.01), 4.0))
-    source[HALF_PAIR] = half * z * stamp.widths[0]
-    source[HALF_PAIR + 1] = half * y * stamp.widths[1]
-    source[HALF_PAIR + 2] = half * x * stamp.widths[2]
-    return length
-
-
-@kernel
-def _assess(
-    group: np.ndarray, local: Local, window: Window, field: Field, stamp: Stamp, freedom: Freedom
-) -> Verdict:
-    """Write the first source's errors, own shape and significance."""
-    source, count = group[0], len(freedom.columns)
-    held = newton(group, local, freedom, 1e-9, np.int64(1 + stamp.ndim))[0]
-    was_extended, source[IS_EXTENDED] = source[IS_EXTENDED], 1
-    free, promise = newton(group, local, freedom, 1e-9, count)
-    source[IS_EXTENDED] = was_extended
-    for i in range(count):
-        column = freedom.columns[i]
-        if column < SHAPE:
-            source[AMPLITUDE_ERROR + column] = math.sqrt(held[1 + i, i])
-            continue
-        mode = column - SHAPE
-        source[OWN_SHAPE + mode] = source[column] + min(max(free[0, i], -0.5), 0.5)
-        source[OWN_SHAPE_ERROR + mode] = math.sqrt(free[1 + i, i])
-        offset = source[column] - source[USUAL_SHAPE + mode]
-        spread = freedom.spreads[int(was_extended), mode]
-        promise += (offset / spread) ** 2 - (offset / freedom.spreads[1, mode]) ** 2
-    shape, gain = field.residual.shape, field.variance.gain
-    z, y = min(max(round(source[Z]), 0), shape[0] - 1), min(max(round(source[Y]), 0), shape[1] - 1)
-    x = min(max(round(source[X]), 0), shape[2] - 1)
-    quiet = max(
-        field.variance.least, field.variance.base + field.variance.slope * field.background[z, y, x]
-    )
-    strength = lighter = bare = 1e-30
-    for i in range(len(window.root)):
-        signal, root = source[AMPLITUDE] * local.image[i], window.root[i]
-        # Poisson's likelihood ratio is close to χ² with a third of the source's own variance.
-        shot = gain * max(signal / root, 0.0)
-        strength += signal * signal
-        lighter += signal * signal / (1 - 2 / 3 * min(shot * root * root, 1.0))
-        bare += (signal / root) ** 2 / (field.clutter[z, y, x] * quiet + shot / 3)
-    source[SIGNIFICANCE] = math.sqrt(bare)
-    excess = max(source[SIZE] - source[USUAL_SHAPE], 0.0) * was_extended
-    alone = min(lighter, bare * math.exp(-field.width_power * excess))
-    return Verdict(alone, lighter / strength, promise, _point_to_halves(source, stamp))
-
-
-@kernel
+@helper
 def _without_first(group: np.ndarray, stamp: Stamp) -> tuple[np.ndarray, bool]:
     """The others, and whether the nearest was close enough to take over the first's light."""
     first, rest = group[0], group[1:].copy()
@@ -149,7 +76,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
         target[column] = source[column]
 
 
-@kernel
+@helper
 def _first_halved(group: np.ndarray, stamp: Stamp) -> np.ndarray:
     """The group with its first source as two points, the second of them last."""
     more, half = np.empty((len(group) + 1, group.shape[1])), 0.0
@@ -165,6 +92,77 @@ def _first_halved(group: np.ndarray, stamp: Stamp) -> np.ndarray:
                 side * max(1, 0.4 / math.sqrt(half)) * more[k, HALF_PAIR + axis]
             )
     return more
+
+
+@helper
+def _or_without(
+    best: Explanation,
+    verdict: Verdict,
+    window: Window,
+    stamp: Stamp,
+    freedom: Freedom,
+    prices: Prices,
+) -> Explanation:
+    """The group without its first source, unless that is worth its price."""
+    rest, is_paired = _without_first(best.group, stamp)
+    saved = prices.companion if is_paired else prices.source / verdict.boost
+    if not verdict.alone >= prices.source:
+        saved = np.inf
+    fewer, local = fit(rest, window, stamp, freedom, _TRIAL_STEPS, best.total + saved)
+    total = local.cost - saved
+    may_widen = is_paired and rest[0, IS_EXTENDED] == 0 and prices.extent < 2 * saved
+    if total >= best.total and may_widen:
+        fewer[0, IS_EXTENDED], saved = 1, saved - prices.extent
+        fewer, local = fit(fewer, window, stamp, freedom, _TRIAL_STEPS, best.total + saved)
+        total = local.cost - saved
+    return best if total >= best.total else Explanation(fewer, local, total)
+
+
+@helper
+def _reshaped(
+    best: Explanation, window: Window, stamp: Stamp, freedom: Freedom, prices: Prices
+) -> Explanation:
+    """With an extended first source as a point, or a point as extended."""
+    other, price = best.group.copy(), 0.0
+    if other[0, IS_EXTENDED]:
+        _make_point(other[0])
+    else:
+        other[0, IS_EXTENDED], price = 1, prices.extent
+    other, local = fit(other, window, stamp, freedom, _TRIAL_STEPS, best.total - price)
+    return Explanation(other, local, local.cost + price)
+
+
+@inline
+def _may_be_several(source: np.ndarray, verdict: Verdict, stamp: Stamp, prices: Prices) -> bool:
+    if verdict.alone <= 3 * prices.source:
+        return False
+    if stamp.ndim == 1:  # a second event shows at the onset, while the length is mostly decay
+        return True
+    is_hinted = verdict.promise > _PROMISE * prices.companion or verdict.length > _LONG
+    return (is_hinted or source[IS_EXTENDED] != 0) and verdict.length > 0
+
+
+@helper
+def _or_split(
+    best: Explanation, window: Window, field: Field, stamp: Stamp, freedom: Freedom, prices: Prices
+) -> Explanation:
+    """With the first source as two points, or an extended one as up to three, if that pays."""
+    more, most = best.group, 1 + int(best.group[0, IS_EXTENDED])
+    for added in range(1, most + 1):
+        price = added * prices.companion
+        goal = best.total - price if added == most else np.inf
+        more, local = fit(_first_halved(more, stamp), window, stamp, freedom, _TRIAL_STEPS, goal)
+        pays = local.cost + price < best.total
+        if not pays and added == most:
+            break
+        if not pays and abs(more[-1, AMPLITUDE]) > abs(more[0, AMPLITUDE]):
+            for column in range(more.shape[1]):  # a third may hide in the brighter half
+                more[0, column], more[-1, column] = more[-1, column], more[0, column]
+            more, local = fit(more, window, stamp, freedom, np.int64(0), goal)
+        assess(more, local, window, field, stamp, freedom)
+        if pays:
+            return Explanation(more, local, local.cost + price)
+    return best
 
 
 @kernel
@@ -193,64 +191,24 @@ def sweep(
             _copy(table[members[k]], group[k])
         window = window_of(group, field, stamp)
         group, local = fit(group, window, stamp, freedom, _STEPS, np.inf)
-        verdict = _assess(group, local, window, field, stamp, freedom)
-        is_extended = group[0, IS_EXTENDED] != 0
-        # The cost that another explanation must beat, with its own prices added.
-        best, chosen, found = local.cost + prices.extent * is_extended, group, local
+        verdict = assess(group, local, window, field, stamp, freedom)
+        was_extended = group[0, IS_EXTENDED] != 0
+        best = Explanation(group, local, local.cost + (prices.extent if was_extended else 0.0))
         certainty = verdict.boost * (group[0, AMPLITUDE] / group[0, AMPLITUDE_ERROR]) ** 2
         if not min(certainty, 2 * verdict.alone) > 2 * prices.source:
-            rest, is_paired = _without_first(group, stamp)
-            saved = prices.companion if is_paired else prices.source / verdict.boost
-            if not verdict.alone >= prices.source:
-                saved = np.inf
-            fewer, tried = fit(rest, window, stamp, freedom, _TRIAL_STEPS, best + saved)
-            cost = tried.cost - saved
-            if (
-                cost >= best
-                and is_paired
-                and rest[0, IS_EXTENDED] == 0
-                and prices.extent < 2 * saved
-            ):
-                fewer[0, IS_EXTENDED] = 1
-                goal = best + saved - prices.extent
-                fewer, tried = fit(fewer, window, stamp, freedom, _TRIAL_STEPS, goal)
-                cost = tried.cost - saved + prices.extent
-            if not cost >= best:
-                table[centre, AMPLITUDE] = 0
-                members, chosen, found = members[1:], fewer, tried
-        if len(chosen) == len(group):
-            if is_extended or verdict.promise > 0.7 * prices.extent:
-                other, price = group.copy(), 0.0 if is_extended else prices.extent
-                if is_extended:
-                    _make_point(other[0])
-                else:
-                    other[0, IS_EXTENDED] = 1
-                other, tried = fit(other, window, stamp, freedom, _TRIAL_STEPS, best - price)
-                if tried.cost + price < best:
-                    best, chosen, found = tried.cost + price, other, tried
-                    verdict = _assess(chosen, found, window, field, stamp, freedom)
-            is_extended = chosen[0, IS_EXTENDED] != 0
-            hinted = verdict.promise > _PROMISE * prices.companion or verdict.length > _LONG
-            hinted |= is_extended
-            is_bright = verdict.alone > 3 * prices.source
-            more = chosen
-            if may_split and centre < given and hinted and is_bright and verdict.length > 0:
-                for added in range(1, 2 + is_extended):
-                    price = added * prices.companion
-                    goal = np.inf if is_extended and added == 1 else best - price
-                    more = _first_halved(more, stamp)
-                    more, tried = fit(more, window, stamp, freedom, _TRIAL_STEPS, goal)
-                    if tried.cost + price < best:
-                        _assess(more, tried, window, field, stamp, freedom)
-                        chosen, found = more, tried
-                        break
-                    if is_extended and added == 1:  # a third may hide in the brighter half
-                        if abs(more[-1, AMPLITUDE]) > abs(more[0, AMPLITUDE]):
-                            spare = more[0].copy()
-                            _copy(more[-1], more[0])
-                            _copy(spare, more[-1])
-                            more, tried = fit(more, window, stamp, freedom, np.int64(0), goal)
-                        _assess(more, tried, window, field, stamp, freedom)
+            best = _or_without(best, verdict, window, stamp, freedom, prices)
+        if len(best.group) < len(group):
+            table[centre, AMPLITUDE], members = 0, members[1:]
+        else:
+            if was_extended or verdict.promise > 0.7 * prices.extent:
+                other = _reshaped(best, window, stamp, freedom, prices)
+                if other.total < best.total:
+                    best = other
+                    verdict = assess(best.group, best.local, window, field, stamp, freedom)
+            is_given = may_split and centre < given
+            if is_given and _may_be_several(best.group[0], verdict, stamp, prices):
+                best = _or_split(best, window, field, stamp, freedom, prices)
+        chosen = best.group
         changes += len(chosen) != len(group) or chosen[0, IS_EXTENDED] != group[0, IS_EXTENDED]
         for k in range(len(chosen)):
             if k < len(members):
@@ -260,5 +218,5 @@ def sweep(
                 enter(count, table[count], grid, stamp)
                 count += 1
         for i in range(len(window.flat)):
-            residual[window.flat[i]] = found.residual[i] / window.root[i]
+            residual[window.flat[i]] = best.local.residual[i] / window.root[i]
     return count, changes

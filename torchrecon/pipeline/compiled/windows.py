@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.ops.cpu.runtime import helper, inline
 from torchrecon.pipeline.compiled.groups import Window, distance
 from torchrecon.pipeline.compiled.pixels import Variance
 from torchrecon.pipeline.compiled.stamps import Stamp, look_up, reach_of, span, warp_of
@@ -55,7 +55,7 @@ def enter(index: int, source: np.ndarray, grid: Grid, stamp: Stamp) -> None:
     grid.links[index], grid.heads[z, y, x] = grid.heads[z, y, x], index
 
 
-@kernel
+@helper
 def neighbours(centre: int, table: np.ndarray, grid: Grid, stamp: Stamp) -> np.ndarray:
     """A source, and then the nearest others."""
     found, distances = np.empty(_LARGEST_GROUP + 1, np.int64), np.empty(_LARGEST_GROUP + 1)
@@ -86,7 +86,7 @@ def _radius(offset: float, before: float, after: float) -> float:
     return (offset / (before if offset < 0 else after)) ** 2
 
 
-@kernel
+@helper
 def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
     """The samples under a group's feet, with the group's own light put back."""
     shape, reach = field.residual.shape, np.empty((len(group), 3, 2))

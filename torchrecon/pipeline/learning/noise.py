@@ -29,10 +29,11 @@ def _rise(squares: np.ndarray, light: np.ndarray, doubt: np.ndarray) -> tuple[fl
         weights = 1 / (variance + doubt) ** 2
         weights, total = weights / weights.sum(), weights.sum()
         seen = np.minimum(squares, 9 * variance) / 0.995
-        offsets = light - weights @ light
-        scatter = weights @ offsets**2 + 1e-200
-        slope = weights @ (offsets * seen) / scatter
-        variance = np.maximum(weights @ seen + slope * offsets, 0.1)
+        # Sums and not dot products, for which BLAS would wake its threads.
+        offsets = light - (weights * light).sum()
+        scatter = (weights * offsets**2).sum() + 1e-200
+        slope = (weights * offsets * seen).sum() / scatter
+        variance = np.maximum((weights * seen).sum() + slope * offsets, 0.1)
     # Neighbouring differences share samples, which makes the error about twice as large.
     return float(slope), float(np.sqrt(8 / (scatter * total)))
 
@@ -79,10 +80,10 @@ def _beyond_chance(ratio: float, independent: float) -> float:
 
 def _fine_slope(scenes: Sequence[Scene]) -> float:
     """The variance of first differences over that of second ones, which no background raises."""
-    ratios, count = [], 0
+    ratios, count, each = [], 0, 2 * _SAMPLES // len(scenes)
     for scene in scenes:
-        sizes = [np.abs(thinned(roughness(scene, order), _SAMPLES)) for order in (1, 2)]
-        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), _SAMPLES)
+        sizes = [np.abs(thinned(roughness(scene, order), each)) for order in (1, 2)]
+        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), each)
         first, second = (
             clipped_scale(own**2, np.zeros_like(own), scene.fine_variance, scene.least_variance)
             for own in (size[usable] for size in sizes)
@@ -95,7 +96,7 @@ def _fine_slope(scenes: Sequence[Scene]) -> float:
 def _is_dim(scene: Scene) -> np.ndarray:
     """The samples between the sources, or else the darkest third."""
     light = np.abs(scene.model)
-    dim = max(np.quantile(thinned(light), 0.33), (scene.variance.least * 10) ** 0.5)
+    dim = max(np.quantile(thinned(light, 1024), 0.33), (scene.variance.least * 10) ** 0.5)
     return (light <= dim) & (scene.valid > 0)
 
 
@@ -114,15 +115,16 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     """The variance of a sample and at the kernel's scale, between the sources where that can be."""
     noise, psf = settings.instrument.noise, settings.psf
     singles, scores, slopes, count = [], [], [], 0
+    each = _SAMPLES // len(scenes)
     for scene in scenes:
         residual, weights = replace(scene, doubt=np.zeros_like(scene.doubt)).weighed()
         chosen = _is_dim(scene)
         count += int(chosen.sum())
-        singles.append(thinned((residual**2 * weights)[chosen], _SAMPLES // len(scenes)))
+        singles.append(thinned((residual**2 * weights)[chosen], each))
         matched = clutter.matched(residual, weights, settings)
-        scores.append(thinned(matched[chosen], _SAMPLES))
+        scores.append(thinned(matched[chosen], each))
         steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
-        slopes.append([thinned(step[chosen], _SAMPLES) for step in steps])
+        slopes.append([thinned(step[chosen], each) for step in steps])
     single, score = np.concatenate(singles), np.concatenate(scores)
     placing = _placing(score, np.concatenate(slopes, 1), settings) if len(score) else ()
     score = score[score < 0] if settings.nonneg else score
@@ -137,10 +139,10 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     # below was taken up by the sources.
     slope = _fine_slope(scenes)
     per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
-    if settings.is_event_trace:
-        return replace(noise, per_sample=per_sample)
     colour = float(np.clip(total, slope**4, slope**8))
-    typical = 1.0 if settings.instrument.is_crowded and psf.ndim > 1 else max(total / colour, 1.0)
+    # What a crowd leaves beyond that is mostly faint sources.
+    is_crowd = settings.instrument.is_crowded and (psf.ndim > 1 or settings.nonneg)
+    typical = 1.0 if is_crowd else max(total / colour, 1.0)
     return replace(noise, per_sample=per_sample, colour=colour, clutter=typical, placing=placing)
 
 

@@ -28,6 +28,8 @@ _MOST_TRIALS, _ROUNDS = 30, 4
 _TRUSTED = 1.6
 # Above this, a trace's slow noise would leave no event to fit the kernel to.
 _MOST_SPREAD = 3
+# What a burst leaves beyond this share of its signal is events that are still to be found.
+_EVENT_DOUBT = 0.03
 _GUESSES = {"gaussian": (2.0,), "calcium": (2.0, 20.0)}
 
 
@@ -107,7 +109,9 @@ def _with_noise(scenes: list[Scene], settings: Settings) -> Settings:
         settings = settings.knowing(noise=known)
         if stack := stack_of(scenes, settings.instrument):
             psf = settings.psf
-            settings = settings.knowing(blur=Blur(psf, doubt.learn_doubt(psf, None, stack)))
+            most = (_EVENT_DOUBT if settings.is_event_trace else 1) * psf.envelope
+            learned = np.minimum(doubt.learn_doubt(psf, None, stack), most)
+            settings = settings.knowing(blur=Blur(psf, learned))
         for scene in scenes:
             scene.replace(scene.sources, settings.instrument)
             estimate.improve(scene, settings)

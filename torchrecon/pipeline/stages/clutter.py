@@ -11,6 +11,7 @@ from torchrecon.pipeline.instrument import Instrument, Settings
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three
 from torchrecon.pipeline.stages.background import share_kept
+from torchrecon.pipeline.stages.samples import thinned
 
 # The σ of the window in widths, by the number of axes. Each holds about 60 independent scores.
 _WINDOW = {1: 45.0, 2: 5.5, 3: 3.0}
@@ -61,10 +62,15 @@ def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.nd
         return scores, weights
     cells, local, noise = local_variance(scene, scores, settings)
     typical = np.float32(settings.instrument.noise.clutter)
-    excess = _PATCHINESS * (local - _CHANCE * typical).clip(0)
+    extra = _PATCHINESS * (local - _CHANCE * typical).clip(0)
     # An edge leaves as much on its bright side as on its dark one, where the noise is less.
-    scene.clutter = typical + np.maximum(cells.spread(excess * noise), 0) / scene.quiet()
+    scene.clutter = typical + np.maximum(cells.spread(extra * noise), 0) / scene.quiet()
     return scores, weights
+
+
+def excess(scene: Scene, settings: Settings) -> float:
+    """The mean clutter over the instrument's typical one."""
+    return float(thinned(scene.clutter).mean()) / settings.instrument.noise.clutter
 
 
 def place_error_factors(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:

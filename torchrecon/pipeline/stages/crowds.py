@@ -31,7 +31,7 @@ def lower_background(scene: Scene, settings: Settings) -> None:
         # Sources only add, so what lies below shows how wrong the estimate still is. A tighter
         # limit would leave out the places where it is too low, and they would never recover.
         below = np.minimum(excess, 0).ravel()
-        error = np.sqrt(below @ below / max(np.count_nonzero(below), 1))
+        error = np.sqrt((below * below).sum() / max(np.count_nonzero(below), 1))
         weights = scene.valid * (excess <= max(limit, 1.5 * error))
         lengths = settings.instrument.smoothing
         scene.background = smoothed(scene.background, residual, weights, lengths)

@@ -38,8 +38,8 @@ def _towards_top(heights: np.ndarray, places: np.ndarray) -> np.ndarray:
     return shifts.clip(-0.5, 0.5)
 
 
-def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: Settings) -> None:
-    """Add a source at each peak of the scores that stands out from the clutter around it."""
+def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: Settings) -> float:
+    """Add a source at each peak that stands out from the clutter, and return the highest score."""
     psf, threshold = settings.psf, settings.threshold
     heights = scores if settings.nonneg else np.abs(scores)
     high = np.flatnonzero(heights > _CANDIDATE * threshold * settings.instrument.noise.clutter**0.5)
@@ -54,6 +54,7 @@ def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: S
     at = tuple(places.T)
     amplitudes = scores[at] / (np.sqrt(weights[at]) * np.linalg.norm(psf.pixels))
     scene.add(places + _towards_top(heights, places), amplitudes, settings.instrument)
+    return float(heights[at].max(initial=0))
 
 
 def add_saturated(scene: Scene, instrument: Instrument) -> None:
