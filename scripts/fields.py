@@ -16,6 +16,7 @@ COMMANDS = {
         "astronomy/spitzer_example_image.fits --kernel astronomy/irac_ch2_flight.fits "
         "--oversampling 3.957"
     ),
+    "tissue": "microscopy/img_hybiss_2d.tif",
     "volume": "microscopy/xyz_16bit__spots.tif --sigma 1,1.2,1.2",
     "seismic": "seismic/viking_small.segy --kernel ricker",
     "f3": "seismic/f3.sgy --kernel ricker --background 4",
@@ -61,10 +62,7 @@ for name in sys.argv[1:] or COMMANDS:
         cwd=data_folder(),
         check=True,
     )
-    if name not in ("stars_psf", "microscopy"):
+    if name != "stars_psf":
         Image.open(RUNS / f"{name}.png").convert("RGB").save(PICTURES / f"{name}.jpg", quality=80)
-    if name == "microscopy":
-        picture = Image.open(RUNS / f"{name}.png").convert("RGB")
-        picture.crop((0, 40, 920, 490)).save(PICTURES / f"{name}.jpg", quality=85)
     if name.startswith("stars"):
         score_stars(name)

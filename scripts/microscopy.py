@@ -1,13 +1,16 @@
 """Localising emitters: the Deep-STORM frames, simulations, precision, and false sources."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 from common import data_folder, machine, seconds, table
 from scipy import ndimage
+from simulator import error_ratio, movie, points
 from skimage.restoration import richardson_lucy
 
 import torchrecon as tr
-from torchrecon.pipeline.stages.crowds import find_peaks
+from torchrecon.pipeline.stages import crowds
 
 GRID = np.arange(64)
 
@@ -34,13 +37,9 @@ def crowded(sigma, faintest, frames=12):
     return np.stack(data), np.c_[10 * np.repeat(range(frames), 123), places.reshape(-1, 2)]
 
 
-def points(spikes):
-    return np.c_[10 * spikes["frame"], spikes["y"], spikes["x"]]
-
-
 def best_jaccard(images, upsample, sigma, truth):
     """Of the peaks in some images, at the amplitude threshold that scores best."""
-    found = [find_peaks(image, np.full(2, sigma * upsample)) for image in images]
+    found = [crowds.find_peaks(image, np.full(2, sigma * upsample)) for image in images]
     places = np.concatenate(
         [
             np.c_[np.full(len(a), 10 * n), (p + 0.5) / upsample - 0.5]
@@ -58,6 +57,8 @@ def compare(name, data, truth, sigma):
     found = tr.deconvolve(data, sigma=sigma, upsample=4)
     rate = len(data) / seconds(lambda: tr.deconvolve(data, sigma=sigma, upsample=4))
     told = [tr.deconvolve(data, sigma=sigma * factor).spikes for factor in (0.9, 1.1)]
+    with mock.patch.object(crowds, "add_clumps"):
+        unaided = tr.deconvolve(data, sigma=sigma, upsample=4).spikes
     # The baselines are given our background.
     flat, kernel = data - found.background.numpy(), tr.gaussian_kernel((sigma, sigma)).numpy()
     lucy = [richardson_lucy(frame.clip(1e-3), kernel, 200, clip=False) for frame in flat]
@@ -67,14 +68,16 @@ def compare(name, data, truth, sigma):
         torch.from_numpy(flat).float()
     )
     scores = [
-        tr.metrics.match_points(points(spikes), truth).jaccard for spikes in (found.spikes, *told)
+        tr.metrics.match_points(points(spikes), truth).jaccard
+        for spikes in (found.spikes, *told, unaided)
     ]
     others = best_jaccard(fista.numpy(), 4, sigma, truth), best_jaccard(lucy, 1, sigma, truth)
     return [
         name,
         f"**{scores[0]:.3f}**",
         f"{scores[1]:.3f} / {scores[2]:.3f}",
-        *(f"{s:.3f}" for s in others),
+        *(f"{s:.3f}" for s in (scores[3], *others)),
+        f"{error_ratio(found.spikes, truth):.2f}",
         f"{rate:.0f}",
     ]
 
@@ -99,9 +102,22 @@ def accuracy():
                 sigma,
             )
         )
+    airy = movie(
+        "Airy", 100, frames=12, size=64, count=90, sigma=1.25, photons=(1000, 4000), margin=0
+    )
+    rows.append(compare("Airy, 0.022 a pixel", airy.frames, airy.truth, airy.sigma))
     table(
         "Jaccard at 1 pixel",
-        ["Frames", "torchrecon", "Told 0.9σ / 1.1σ", "FISTA", "Richardson–Lucy", "Frames a second"],
+        [
+            "Frames",
+            "torchrecon",
+            "Told 0.9σ / 1.1σ",
+            "Without `PDEFPCBregman`",
+            "FISTA",
+            "Richardson–Lucy",
+            "Real over stated error",
+            "Frames a second",
+        ],
         rows,
     )
 
@@ -109,7 +125,7 @@ def accuracy():
 def precision(sigma=1.25, frames=40):
     random, rows = np.random.default_rng(0), []
     lattice = np.stack(np.meshgrid(*[np.arange(8, 64, 12)] * 2), -1).reshape(-1, 2)
-    for photons in (500, 2000, 10_000):
+    for photons in (300, 500, 2000, 10_000):
         places = lattice + random.uniform(-1, 1, (frames, *lattice.shape))
         data = np.stack([expose(own, np.full(len(own), photons), sigma, random) for own in places])
         truth, spikes = (
@@ -125,10 +141,16 @@ def precision(sigma=1.25, frames=40):
             )
             bounds.append(1 / (slope**2 / variance).sum())
         squares = matching.distances**2 / 2, spikes["x_error"][matching.found] ** 2, bounds
-        rows.append([photons, *(f"{np.sqrt(np.mean(each)):.4f}" for each in squares)])
+        rows.append(
+            [
+                photons,
+                f"{matching.recall:.1%}",
+                *(f"{np.sqrt(np.mean(each)):.4f}" for each in squares),
+            ]
+        )
     table(
         "Isolated emitters, in pixels along one axis",
-        ["Photons", "Error", "Stated error", "Cramér–Rao bound"],
+        ["Photons", "Found", "Error", "Stated error", "Cramér–Rao bound"],
         rows,
     )
 

@@ -17,7 +17,9 @@ from torchrecon.pipeline.stages import (
     background,
     clutter,
     crowds,
+    errors,
     fitting,
+    misfits,
     noise,
     pairs,
     peaks,
@@ -133,7 +135,8 @@ def reported(scene: Scene, settings: Settings) -> np.ndarray:
     instrument = settings.instrument
     sources = scene.sources[~samples.is_too_sharp(scene.sources, instrument)]
     sources = sources[~samples.is_under_a_mask(scene, sources, instrument)]
-    sources["place_error"] *= clutter.place_error_factors(scene, sources, instrument)
+    sources["place_error"] = errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:
+        sources = misfits.trust_the_light(scene, sources, instrument)
         return sources[~ridges.is_part_of_an_object(scene, sources, instrument.psf)]
     return pairs.split_hidden_pairs(sources, instrument.psf.widths) if settings.nonneg else sources

@@ -17,6 +17,8 @@ from torchrecon.pipeline.compiled.windows import Field, Grid, enter, neighbours,
 from torchrecon.pipeline.sources import (
     AMPLITUDE,
     AMPLITUDE_ERROR,
+    COMPANION_PRICE,
+    EXTENT_PRICE,
     HALF_PAIR,
     IS_EXTENDED,
     PLACE,
@@ -173,7 +175,7 @@ def sweep(
     field: Field,
     stamp: Stamp,
     freedom: Freedom,
-    prices: Prices,
+    source_price: float,
     may_split: bool,
 ) -> tuple[int, int]:
     """Visit the first `count` rows, and those that splitting adds. A lost source gets amplitude 0.
@@ -192,6 +194,7 @@ def sweep(
         window = window_of(group, field, stamp)
         group, local = fit(group, window, stamp, freedom, _STEPS, np.inf)
         verdict = assess(group, local, window, field, stamp, freedom)
+        prices = Prices(source_price, group[0, COMPANION_PRICE], group[0, EXTENT_PRICE])
         was_extended = group[0, IS_EXTENDED] != 0
         best = Explanation(group, local, local.cost + (prices.extent if was_extended else 0.0))
         certainty = verdict.boost * (group[0, AMPLITUDE] / group[0, AMPLITUDE_ERROR]) ** 2

@@ -4,14 +4,16 @@ No peak stands out in either, and enough sources can imitate any background. So 
 explanations are compared by how briefly they describe the data.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from torchrecon.pipeline.cells import bell, filtered
 from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three
 from torchrecon.pipeline.stages import background, clutter
@@ -20,20 +22,24 @@ from torchrecon.pipeline.stages import background, clutter
 _DENSE = {2: 0.012, 3: 0.003}
 # A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
 _PATCH, _BANDS = 10, 8
-# The χ² by which a crowd must win, since it takes longer.
+# Explanations within this χ² are equally good.
 _MARGIN = 50
-# Sources fall at random, while a carpet that imitates a background is laid evenly.
-_CARPET = 0.72
+# In a carpet that imitates a background, neighbours cancel all but this share of a curvature.
+_FLAT = 0.3
+
+
+def _density(scenes: Sequence[Scene], psf: Psf) -> float:
+    """Of the sources, over that from which they overlap."""
+    room = sum(float(scene.valid.sum()) for scene in scenes) / math.prod(psf.widths)
+    return sum(len(scene.sources) for scene in scenes) / (_DENSE[psf.ndim] * room + 1e-9)
 
 
 def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     """Whether many sources were found, or many more may be left."""
-    psf = settings.psf
-    room = sum(float(scene.valid.sum()) for scene in scenes) / np.prod(psf.widths)
-    is_dense = sum(len(scene.sources) for scene in scenes) > _DENSE[psf.ndim] * room
+    is_dense = _density(scenes, settings.psf) > 1
     # A supple background leaves more of white noise than a stiff one.
     is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
-    return bool(is_dense) or leaves_light(scenes, settings, 8 if is_supple else 2)
+    return is_dense or leaves_light(scenes, settings, 8 if is_supple else 2)
 
 
 def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:
@@ -79,30 +85,28 @@ def _description_length(
     return length
 
 
-def _graininess(scenes: Sequence[Scene], settings: Settings) -> float:
-    """The fine detail in the fainter half of the sources, over what random places would give."""
-    psf, detail, expected = settings.psf, 0.0, 1e-30
+def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
+    """How many sources lie where the data has almost none of the curvature that they would make."""
     narrow, wide = ([bell(factor * width) for width in psf.widths] for factor in (0.5, 1.0))
-    unit = np.pad(psf.pixels, 4)
-    energy = float(((filtered(unit, narrow) - filtered(unit, wide)) ** 2).sum())
+    unit, count = np.pad(psf.pixels, 4), 0
+    own = np.abs(filtered(unit, narrow) - filtered(unit, wide)).max()
     for scene in scenes:
-        sources = scene.sources[np.argsort(np.abs(scene.sources["amplitude"]))]
-        sources = sources[: len(sources) // 2]
-        sources["shape"] = sources["usual_shape"]
-        faint = replace(scene, model=scene.model.copy(), doubt=scene.doubt.copy())
-        faint.replace(sources, settings.instrument)
-        detail += ((filtered(faint.model, narrow) - filtered(faint.model, wide)) ** 2).sum()
-        expected += energy * (sources["amplitude"] ** 2).sum()
-    return float(detail / expected)
+        light = np.where(scene.valid > 0, scene.data - scene.background, scene.model)
+        detail = filtered(light, narrow) - filtered(light, wide)
+        seen = ndimage.map_coordinates(detail, scene.sources["place"].T, order=1, mode="nearest")
+        count += int(np.sum(np.abs(seen) < _FLAT * own * np.abs(scene.sources["amplitude"])))
+    return count
 
 
 def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Settings) -> bool:
-    """Whether the first explanation of some windows is briefer than the second."""
+    """Whether the first explanation of some windows is briefer than the second, and no carpet."""
     widths, sparse = settings.psf.widths, sparse[: len(crowd)]
     before, after = (sum(len(scene.sources) for scene in own) for own in (sparse, crowd))
-
-    if after > 1.2 * before and _graininess(crowd, settings) < _CARPET:
+    # Some sources of a true crowd are flat by chance, and more of those that only it can find.
+    if _flat_sources(crowd, settings.psf) > 0.06 * after + 0.15 * max(after - before, 0):
         return False
     gain = _description_length(sparse, crowd, widths) - _description_length(crowd, crowd, widths)
+    # A crowd takes longer, so it must win clearly, unless peaks would fail in a denser frame.
+    margin = -_MARGIN if _density(crowd, settings.psf) > 1.5 else _MARGIN
     # A source's amplitude and place take about this much to describe.
-    return gain > (4 + 5 * len(widths)) * (after - before) + _MARGIN
+    return gain > (4 + 5 * len(widths)) * (after - before) + margin

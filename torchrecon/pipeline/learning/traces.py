@@ -9,7 +9,7 @@ from scipy import signal
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline import estimate
 from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Blur, Settings
+from torchrecon.pipeline.instrument import Blur, Noise, Settings
 from torchrecon.pipeline.learning import diagnosis, doubt, noise
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.sample import Sample
@@ -26,8 +26,8 @@ _LEAST_GAIN, _LEAST_SHARE = 20, 1e-3
 _MOST_TRIALS, _ROUNDS = 30, 4
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
-# Above this, a trace's slow noise would leave no event to fit the kernel to.
-_MOST_SPREAD = 3
+# Above this variance, a trace's slow noise would leave no event to fit the kernel to.
+_MOST_SLOW = 9
 # What a burst leaves beyond this share of its signal is events that are still to be found.
 _EVENT_DOUBT = 0.03
 _GUESSES = {"gaussian": (2.0,), "calcium": (2.0, 20.0)}
@@ -49,21 +49,21 @@ def first_guess(family: Family, sample: np.ndarray) -> Family:
 class _Trials:
     """Scores kernels by χ² plus the price of their sources, all under one noise model."""
 
-    def __init__(self, sample: Sample, options: Options) -> None:
-        self.sample, self.options = sample, replace(options, upsample=1)
+    def __init__(self, sample: Sample, options: Options, known: Noise) -> None:
+        self.sample, self.options, self.noise = sample, replace(options, upsample=1), known
         self.tried: dict[tuple[float, ...], list[Scene]] = {}
 
     def __getitem__(self, family: Family) -> list[Scene]:
         key = tuple(np.round(family.values, 6))
         if key not in self.tried:
-            settings = self.options.settings(family)
+            settings = self.options.settings(family).knowing(noise=self.noise)
             self.tried[key] = estimate.estimate(
                 self.sample.frames, np.zeros(1), settings, (), _ROUNDS
             )
         return self.tried[key]
 
     def prefers(self, new: Family, old: Family) -> bool:
-        scores, price = np.zeros(2), self.options.settings(old).threshold ** 2
+        scores, price = np.zeros(2), 2 * self.options.settings(old).threshold ** 2
         for pair in zip(self[new], self[old], strict=True):
             residuals, weights = zip(*(scene.weighed(scene.clutter) for scene in pair), strict=True)
             for side, scene in enumerate(pair):
@@ -121,12 +121,12 @@ def _with_noise(scenes: list[Scene], settings: Settings) -> Settings:
 def learn(family: Family, sample: Sample, options: Options) -> Calibration:
     is_blind = not family.values
     given = first_guess(family, sample.frames) if is_blind else family
-    trials, settings = _Trials(sample, options), options.settings(given)
-    if settings.is_event_trace:  # so that a kernel gains nothing by fitting slow noise
-        slow = np.clip(
-            max(_slow_noise(scene, settings) for scene in trials[given]), 1, _MOST_SPREAD
-        )
-        trials = _Trials(sample, replace(options, threshold=float(slow) * settings.threshold))
+    settings, first = options.settings(given), _Trials(sample, options, Noise())[given]
+    # A kernel must gain nothing by fitting smooth or slow noise.
+    known = noise.learn_spectrum(first, settings)
+    slow = max(_slow_noise(scene, settings) for scene in first) ** 2 * settings.is_event_trace
+    known = replace(known, clutter=float(np.clip(slow / known.colour, known.clutter, _MOST_SLOW)))
+    trials = _Trials(sample, options, known)
     is_full = bool(options.fit_kernel) or is_blind
     adopts = is_full or (options.fit_kernel is None and family.name == "gaussian")
     best = _search(trials, given, _BLIND_STEP if is_blind else _FIRST_STEP, is_full, adopts)
@@ -136,7 +136,7 @@ def learn(family: Family, sample: Sample, options: Options) -> Calibration:
     elif not adopts and best is not given:
         best, warnings = given, [diagnosis.kept_kernel_is_off(given, best)]
     settings = options.settings(best)
-    scenes = estimate.estimate(sample.frames, np.zeros(1), replace(settings, upsample=(1,)))
-    settings = _with_noise(scenes, settings)
+    scenes = trials[best]
+    settings = _with_noise(scenes, settings.knowing(noise=known))
     warnings = warnings or diagnosis.of_shapes(scenes, settings)
     return Calibration(best, settings.instrument, tuple(warnings))

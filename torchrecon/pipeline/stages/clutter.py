@@ -7,7 +7,7 @@ ways. So the side that sources cannot reach tells how far chance reaches on the 
 import numpy as np
 
 from torchrecon.pipeline.cells import Cells, bell, cells_of, filtered
-from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three
 from torchrecon.pipeline.stages.background import share_kept
@@ -71,15 +71,3 @@ def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.nd
 def excess(scene: Scene, settings: Settings) -> float:
     """The mean clutter over the instrument's typical one."""
     return float(thinned(scene.clutter).mean()) / settings.instrument.noise.clutter
-
-
-def place_error_factors(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
-    """The fit weighs samples for amplitudes. These correct its errors of place, for (count, 3)."""
-    noise, at = instrument.noise, scene.nearest(sources["place"])
-    line, quiet = scene.variance, scene.quiet(at)
-    # A source's slopes lie where it has 4/9 of its peak.
-    own = (4 / 9) * line.gain * scene.model[at].clip(0) + scene.doubt[at] ** 2
-    share = quiet * scene.clutter[at] / (quiet * scene.clutter[at] + own)
-    if noise.colour * noise.clutter == 1:
-        return np.ones(sources["place"].shape)
-    return np.sqrt(1 + share[:, None] * (in_three(noise.placing, 1.0) - 1))

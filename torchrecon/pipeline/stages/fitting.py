@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchrecon.pipeline.compiled.groups import Freedom
-from torchrecon.pipeline.compiled.sweep import Prices, sweep
+from torchrecon.pipeline.compiled.sweep import sweep
 from torchrecon.pipeline.compiled.windows import NEAR, Field, Grid
 from torchrecon.pipeline.instrument import Instrument, Settings
 from torchrecon.pipeline.scene import Scene
@@ -16,19 +16,24 @@ from torchrecon.pipeline.stages.background import share_kept
 _EXTENDED = (0.5, 0.25, 0.25, 0.5)
 # A spread that stands for none.
 _RIGID = 1e-5
+# Sources down to this many times fainter are a spot's peers, and cover at least this share.
+_PEER, _RAREST = 5, 0.01
 
 
-def prices_for(scene: Scene, settings: Settings) -> Prices:
+def set_prices(scene: Scene, settings: Settings) -> None:
     """A claim costs more the rarer it is: chance has one try at each spot, not at each sample."""
-    psf, source = settings.psf, settings.threshold**2
+    psf, sources, scale = settings.psf, scene.sources, settings.threshold**2 / 25
     if psf.ndim == 1:  # a burst of events is no extended event
-        return Prices(source, 0.4 * source, math.inf)
-    room = scene.data.size / np.prod(3.5 * psf.widths)
-    companions = min(max(len(scene.sources) / room, 0.01), 1.0)
-    companion = 10 - 2 * math.log(companions)
+        sources["companion_price"], sources["extent_price"] = 10 * scale, math.inf
+        return
+    # A spot is rarely two unless sources of about its brightness are common.
+    sizes = np.abs(sources["amplitude"])
+    peers = len(sizes) - np.searchsorted(np.sort(sizes), sizes / _PEER)
+    share = (peers * np.prod(3.5 * psf.widths) / scene.data.size).clip(_RAREST, 1)
+    companion = 10 - 2 * np.log(share)
+    sources["companion_price"] = scale * companion
     # Among many sources, a wide spot is far likelier a few points.
-    extent = max(companion + 3, min(80 * companions, 25.0))
-    return Prices(source, companion * source / 25, extent * source / 25)
+    sources["extent_price"] = scale * np.maximum(companion + 3, np.minimum(80 * share, 25))
 
 
 def _freedom(scene: Scene, instrument: Instrument) -> Freedom:
@@ -43,6 +48,7 @@ def fit_sources(scene: Scene, settings: Settings, may_split: bool = True) -> int
     instrument, count = settings.instrument, len(scene.sources)
     if count == 0:
         return 0
+    set_prices(scene, settings)
     stamp, own = instrument.stamp, as_matrix(scene.sources)
     table = np.zeros((3 * count, own.shape[1]))
     table[:count] = own[np.argsort(np.abs(own[:, AMPLITUDE]), kind="stable")]
@@ -52,8 +58,8 @@ def fit_sources(scene: Scene, settings: Settings, may_split: bool = True) -> int
     taken = 1 - share_kept(settings)
     around = scene.background, scene.clutter, scene.variance, stamp.ndim + 4 * taken
     field = Field(residual, weights, scene.faintest, scene.ceiling, *around)
-    freedom, prices = _freedom(scene, instrument), prices_for(scene, settings)
+    freedom = _freedom(scene, instrument)
     may_split &= instrument.psf.is_positive
-    _, changes = sweep(table, count, grid, field, stamp, freedom, prices, may_split)
+    _, changes = sweep(table, count, grid, field, stamp, freedom, settings.threshold**2, may_split)
     scene.replace(as_table(table[table[:, AMPLITUDE] != 0]), instrument)
     return int(changes)

@@ -58,14 +58,14 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Halve the sources that are likelier two than one, along their elongation."""
-    is_pair = (pair_chance(sources, widths) > 0.5) & (sources["is_extended"] == 0)
-    if not is_pair.any():
-        return sources
+    """Halve the sources that are likelier two than one, and widen the errors of all that may be."""
+    sources, chance = sources.copy(), pair_chance(sources, widths)
+    is_pair = (chance > 0.5) & (sources["is_extended"] == 0)
+    scatter = _SCATTER * np.outer(np.where(is_pair, 1, 0.6 * chance**0.5), in_three(widths, 0))
+    sources["place_error"] = np.hypot(sources["place_error"], scatter)
     first = sources[is_pair]
     first["amplitude"] /= 2
     first["significance"] /= 2
-    first["place_error"] = np.hypot(first["place_error"], _SCATTER * in_three(widths, 0))
     first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
     length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
     shift, second = first["half_pair"] * np.minimum(1, _FARTHEST / length), first.copy()
