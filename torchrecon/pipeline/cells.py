@@ -19,6 +19,7 @@ def filtered(image: np.ndarray, lines: Sequence[tuple[np.ndarray, int]]) -> np.n
     return image
 
 
+@lru_cache(maxsize=256)
 def bell(width: float, reach: float = 3.0) -> tuple[np.ndarray, int]:
     """A Gaussian that sums to 1, as a line for `filtered`."""
     centre = math.ceil(reach * width)
@@ -57,7 +58,7 @@ class Cells:
         )
         self.sides = np.divide(shape, self.shape)
         pairs = list(zip(shape, self.shape, strict=True))
-        self._edges = tuple(
+        self.edges = tuple(
             np.linspace(0, n, count + 1).round().astype(np.int64) for n, count in pairs
         )
         self._down = [_steps(n, count) for n, count in pairs]
@@ -66,7 +67,7 @@ class Cells:
     def pool(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's Σ weights · values and Σ weights."""
         sums, mass = np.empty(self.shape), np.empty(self.shape)
-        pixels.pool(values, weights, self._edges, sums, mass)
+        pixels.pool(values, weights, self.edges, sums, mass)
         return sums, mass
 
     def sample(self, image: np.ndarray) -> np.ndarray:

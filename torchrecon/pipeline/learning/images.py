@@ -16,6 +16,8 @@ from torchrecon.pipeline.options import Options
 # The first guess when there is none, and the factor by which a given one must be off to be dropped.
 _ANY_WIDTH, _FAR_OFF = 1.5, 1.4
 _NARROWEST = 0.6
+# A kernel that changes by less than this share hides no side lobe.
+_CLOSE = 0.04
 _LONE_ROUNDS, _TRIAL_ROUNDS, _MOST_ROUNDS = 2, 2, 7
 
 
@@ -44,9 +46,10 @@ def learn(family: Family, sample: Sample, options: Options) -> Calibration:
     is_off = look.is_clear and abs(np.log(look.scale)) > np.log(_FAR_OFF)
     guess = seen if is_off or (is_blind and look.is_clear) else guess
     learner = Learner(sample, guess, options, known)
-    learner.fit()
+    learner.fit_enough()
     for _ in range(_LONE_ROUNDS):
-        learner.learn_from_lone_sources()
+        if learner.learn_from_lone_sources() < _CLOSE:
+            break
     learner.practise(_MOST_ROUNDS)
     if crowding.may_be_crowded(learner.scenes, learner.settings):
         learner = _or_as_a_crowd(

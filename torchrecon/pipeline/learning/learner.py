@@ -32,6 +32,8 @@ _CLEAR = 3.0
 _BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
 # Learning is over when the kernel changes by less than this share in a round.
 _SETTLED = 0.004
+# A sample of this size is enough if it holds so many sources.
+_ENOUGH_SAMPLES, _ENOUGH_SOURCES = 1 << 16, 80
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
 
@@ -81,14 +83,26 @@ class Learner:
     def fit(self) -> None:
         estimate.for_each(lambda scene: estimate.improve(scene, self.settings), self.scenes)
 
-    def learn_from_lone_sources(self) -> None:
+    def fit_enough(self) -> None:
+        """A first fit, which lets part of a large sample go if the rest has many sources."""
+        scenes, needed = self.scenes, -(-_ENOUGH_SAMPLES // self.sample.frames[0].size)
+        needed = max(needed, len(np.unique(self.sample.corners, axis=0)))
+        self.scenes = scenes[:needed]
+        self.fit()
+        if sum(len(scene.sources) for scene in self.scenes) >= _ENOUGH_SOURCES:
+            self.sample = self.sample.first(needed)
+        else:
+            estimate.for_each(lambda scene: estimate.improve(scene, self.settings), scenes[needed:])
+            self.scenes = scenes
+
+    def learn_from_lone_sources(self) -> float:
         """A round without faint companions: if all sources have one, it is part of the kernel."""
         self.fit()
         for scene in self.scenes:
             lone = scene.sources[~is_outshone(scene.sources, self.instrument.psf)]
             scene.replace(lone, self.instrument)
         self._learn_noise()
-        self._learn_kernel()
+        return self._learn_kernel()
 
     def practise(self, rounds: int) -> None:
         """Fit and learn in turn, until the instrument stays as it is."""

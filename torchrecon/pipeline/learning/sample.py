@@ -15,7 +15,7 @@ _MOST = 16
 
 
 class Sample(NamedTuple):
-    frames: np.ndarray  # (windows, *shape), the busiest first
+    frames: np.ndarray  # (windows, *shape), the most useful first
     corners: np.ndarray  # (windows, axes): where each lies in its frame
 
     def first(self, count: int) -> "Sample":
@@ -42,9 +42,11 @@ def probes(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
 
 
 def busiest(windows: Sequence[Any], boxes: Sequence[Box]) -> Sample:
-    """The windows that vary most, which are the likeliest to hold sources."""
+    """The windows that vary most, and so likely hold sources. Each place gets its turn."""
     stack = np.stack(windows)
     steps = np.diff(stack.astype(np.float64), axis=-1).reshape(len(stack), -1)
     activity = np.abs(np.nan_to_num(steps, nan=0, posinf=0, neginf=0)).sum(1)
-    order = np.argsort(-activity, kind="stable")[: _kept(stack.shape[1:])]
-    return Sample(stack[order], np.array([[axis.start for axis in box] for box in boxes])[order])
+    corners = np.array([[axis.start for axis in box] for box in boxes])
+    is_busier_here = (corners[:, None] == corners).all(2) & (activity > activity[:, None])
+    order = np.lexsort([-activity, is_busier_here.sum(1)])[: _kept(stack.shape[1:])]
+    return Sample(stack[order], corners[order])

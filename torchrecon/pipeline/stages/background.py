@@ -33,7 +33,8 @@ def no_suppler_than(settings: Settings, share: float) -> Settings:
     return settings.knowing(smoothing=lengths) if is_suppler else settings
 
 
-def _grid(shape: tuple[int, ...], lengths: np.ndarray) -> tuple[Cells, np.ndarray]:
+@lru_cache(maxsize=32)
+def _grid(shape: tuple[int, ...], lengths: tuple[float, ...]) -> tuple[Cells, np.ndarray]:
     """Cells that resolve the background, and the smoother's scale in cells."""
     scales = _HALF_POWER * in_three(lengths, 1.0)
     cells = cells_of(shape, tuple(np.round(0.8 * scales).clip(1).tolist()))
@@ -47,18 +48,18 @@ def smoothed(
 
     The weights count only for the residual, so that on a slope they shift nothing.
     """
-    cells, scales = _grid(start.shape, lengths)
+    cells, scales = _grid(start.shape, tuple(lengths))
     sums, mass = cells.pool(residual, weights)
     typical = mass.mean()
     if not typical > 0:
         return start
     mass = mass / typical + 1e-5
     coarse = cells.sample(start) + sums / (typical * mass)
-    for axis in np.flatnonzero(np.array(cells.shape) > 2):
-        lines, own = (np.ascontiguousarray(np.moveaxis(each, axis, 0)) for each in (coarse, mass))
+    for axis in (axis for axis, n in enumerate(cells.shape) if n > 2):
+        lines, own = (np.ascontiguousarray(each.swapaxes(axis, 0)) for each in (coarse, mass))
         stiffness = min(scales[axis], 300) ** 4
         pixels.stiffen(lines.reshape(len(lines), -1), own.reshape(len(lines), -1), stiffness)
-        coarse = np.moveaxis(lines, 0, axis)
+        coarse = lines.swapaxes(0, axis)
     return cells.spread(coarse)
 
 

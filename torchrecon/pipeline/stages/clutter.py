@@ -7,6 +7,7 @@ ways. So the side that sources cannot reach tells how far chance reaches on the 
 import numpy as np
 
 from torchrecon.pipeline.cells import Cells, bell, cells_of, filtered
+from torchrecon.pipeline.compiled import pixels
 from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three
@@ -42,12 +43,9 @@ def local_variance(
     windows = _WINDOW[settings.psf.ndim] * settings.psf.widths
     cells = cells_of(scores.shape, tuple(in_three(np.ceil(windows / 2.5), 1.0).tolist()))
     lines = [bell(width) for width in windows / cells.sides[-len(windows) :]]
-    quiet = scene.quiet()
-    weights = quiet * scene.valid
-    below = np.minimum(scores, 0)
-    sides = [below] if settings.nonneg else [below, scores - below]
-    pooled = [*cells.pool(quiet, scene.valid), *(cells.pool(z * z, weights)[0] for z in sides)]
-    noise, count, *sums = filtered(np.stack(pooled), lines)
+    pooled = np.zeros((4, *cells.shape), np.float32)
+    pixels.pool_sides(scores, scene.valid, scene.background, scene.variance, cells.edges, pooled)
+    count, noise, *sums = filtered(pooled[: 3 if settings.nonneg else 4], lines)
     return cells, 2 * np.min(sums, 0) / (noise + 1e-30), noise / (count + 1e-30)
 
 
@@ -61,10 +59,11 @@ def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.nd
     if settings.is_event_trace:  # whose slow swings are mostly small events
         return scores, weights
     cells, local, noise = local_variance(scene, scores, settings)
-    typical = np.float32(settings.instrument.noise.clutter)
+    typical = settings.instrument.noise.clutter
     extra = _PATCHINESS * (local - _CHANCE * typical).clip(0)
     # An edge leaves as much on its bright side as on its dark one, where the noise is less.
-    scene.clutter = typical + np.maximum(cells.spread(extra * noise), 0) / scene.quiet()
+    scene.clutter = cells.spread(extra * noise)
+    pixels.add_over_noise(typical, scene.background.ravel(), scene.variance, scene.clutter.ravel())
     return scores, weights
 
 
