@@ -19,6 +19,7 @@ from torchrecon.pipeline.stages import (
     crowds,
     errors,
     fitting,
+    hills,
     misfits,
     noise,
     pairs,
@@ -137,6 +138,7 @@ def reported(scene: Scene, settings: Settings) -> np.ndarray:
     sources = sources[~samples.is_under_a_mask(scene, sources, instrument)]
     sources["place_error"] = errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:
+        sources = sources[~hills.is_a_hilltop(scene, sources, settings)]
         sources = misfits.trust_the_light(scene, sources, instrument)
         return sources[~ridges.is_part_of_an_object(scene, sources, instrument.psf)]
     return pairs.split_hidden_pairs(sources, instrument.psf.widths) if settings.nonneg else sources

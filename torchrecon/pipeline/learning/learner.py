@@ -12,7 +12,7 @@ from torchrecon.pipeline.learning import doubt, noise
 from torchrecon.pipeline.learning.kernel import Kernel, learn_kernel
 from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.learning.shapes import learn_shapes
-from torchrecon.pipeline.learning.stack import Stack, is_outshone, stack_of
+from torchrecon.pipeline.learning.stack import Stack, hills_follow_sources, is_outshone, stack_of
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.sources import widening
@@ -171,13 +171,16 @@ class Learner:
         return float(max(change, np.abs(step).max()))
 
     def _stack_with_wings(self) -> Stack | None:
-        """Over a stiff background, where the present one is supple enough to take the wings up."""
+        """Over a stiff background, if the present one is so supple that it took the wings up."""
         stiff = no_suppler_than(self.settings, 1.0)
         if stiff is self.settings:
             return None
         scenes = [replace(scene) for scene in self.scenes]
         for scene in scenes:
             fit_background(scene, stiff)
+        if not hills_follow_sources(self.scenes, scenes):
+            return None
+        for scene in scenes:
             measure_clutter(scene, stiff)
         return stack_of(scenes, stiff.instrument)
 

@@ -94,3 +94,14 @@ def is_outshone(sources: np.ndarray, psf: Psf) -> np.ndarray:
     for own, other in pairs.T, pairs.T[::-1]:
         found[own[2 * sizes[own] < sizes[other]]] = True
     return found
+
+
+def hills_follow_sources(supple: Sequence[Scene], stiff: Sequence[Scene]) -> bool:
+    """Whether one background rises over another under bright sources, as haze would not."""
+    overlap, variance = 0.0, 1e-300
+    for scene, other in zip(supple, stiff, strict=True):
+        hills, heights = scene.background - other.background, scene.sources["amplitude"]
+        weight = 1 / scene.fine_variance
+        overlap += weight * (heights * hills[scene.nearest(scene.sources["place"])]).sum()
+        variance += weight**2 * (heights**2).sum() * hills.var()
+    return bool(abs(overlap) > 3 * variance**0.5)
