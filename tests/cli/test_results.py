@@ -162,3 +162,21 @@ def test_a_plot_of_a_trace_a_section_a_large_frame_and_a_volume(command, shape, 
     np.save("in.npy", np.random.default_rng(0).normal(size=shape))
     assert command("deconvolve", "in.npy", "--kernel", kernel, "--plot", "p.png")[0] == 0
     assert Path("p.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize("name", ["k.tif", "k.npy", "k.fits", "k.h5"])
+@pytest.mark.parametrize("depth", [None, 13])
+def test_a_saved_kernel_gives_the_same_sources(command, name, depth):
+    data = spot() - 100
+    if depth:
+        data = data * np.exp(-((np.arange(depth) - 6.2) ** 2) / 5)[:, None, None]
+        data += np.random.default_rng(0).normal(0, 2, data.shape)
+    np.save("in.npy", data)
+    guess = ["--sigma", "1.5,1.2,1.2"] * bool(depth)
+    assert (
+        command("deconvolve", "in.npy", *guess, "--spikes", "a.csv", "--save-kernel", name)[0] == 0
+    )
+    assert command("deconvolve", "in.npy", "--kernel", name, "--spikes", "b.csv")[0] == 0
+    ((first,), (second,)) = rows("a.csv"), rows("b.csv")
+    for column in ("y", "x", "amplitude", "x_width"):
+        assert float(second[column]) == pytest.approx(float(first[column]), rel=0.01)
