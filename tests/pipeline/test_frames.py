@@ -196,3 +196,78 @@ def test_the_spitzer_field(data, measured):
     assert matching.recall == 1
     assert 1.4826 * np.median(np.abs(ratios / np.median(ratios) - 1)) < 0.05
     assert spatial.KDTree(places).query_ball_point(stars, 4, return_length=True).max() <= 3
+
+
+def copies(offsets, heights, sigmas, seed=0):
+    """A frame in which every star is the same group of Gaussians, and the stars' places."""
+    random = np.random.default_rng(seed)
+    truth = lattice((96, 96), 1, 24, random)[1]
+    places = np.stack(np.indices((96, 96)), -1)[..., None, :] - truth[:, 1:]
+    parts = zip(offsets, heights, sigmas, strict=True)
+    light = sum(h * np.exp(-((places - at) ** 2).sum(-1) / (2 * s**2)) for at, h, s in parts)
+    return random.poisson(light @ np.geomspace(500, 20_000, len(truth)) + 30), truth
+
+
+@pytest.mark.parametrize(
+    "group",
+    [
+        ([(0, 0), (-1, 2)], [1, 0.3], [1.2, 2]),
+        ([(t, -t) for t in np.linspace(-2.5, 2.5, 9)], [0.3] * 9, [1.1] * 9),
+    ],
+    ids=["coma", "trail"],
+)
+def test_a_lopsided_kernel_is_no_pair(group):
+    frame, truth = copies(*group)
+    assert tr.metrics.match_points(points(tr.deconvolve(frame).spikes), truth).jaccard == 1
+
+
+def test_equal_pairs_of_points_are_kept_with_a_warning():
+    frame, truth = copies([(0, -2), (0, 2)], [1, 1], [1.2, 1.2])
+    found = tr.deconvolve(frame, sigma=1.2)
+    assert len(found.spikes) == 2 * len(truth)
+    assert "groups" in found.warnings[0]
+
+
+def spoil(frame, how, random):
+    if how == "tracks":
+        for start, angle in zip(
+            random.uniform(10, 70, (8, 2)), random.uniform(0, 3, 8), strict=True
+        ):
+            for step in np.arange(0, 8, 0.3):
+                frame[*np.rint(start + step * np.r_[np.sin(angle), np.cos(angle)]).astype(int)] += (
+                    200
+                )
+    elif how == "hot":
+        frame[random.random(frame.shape) < 0.005] += 800
+    elif how == "holes":
+        frame[random.random(frame.shape) < 0.2] = np.nan
+    elif how == "fill":
+        frame[:, :3] = -9999
+    else:
+        frame[1, 1] = how
+
+
+@pytest.mark.parametrize("how", ["tracks", "hot", "holes", "fill", 2**32 - 1, -1e30])
+def test_bad_samples_teach_nothing_beside_few_sources(how):
+    made = sparse(3, frames=1, count=4, margin=8)
+    frames = made.frames.astype(float)
+    spoil(frames[0], how, np.random.default_rng(0))
+    found = tr.deconvolve(frames)
+    assert jaccard(found, made) == 1
+    assert width_of(found) == pytest.approx(1.33, rel=0.08)
+    assert found.warnings == ()
+
+
+def test_a_high_threshold_keeps_what_stands_out_by_more():
+    frames = sparse().frames
+    spikes = tr.deconvolve(frames).spikes
+    least = np.mean(np.sort(spikes["significance"])[[9, 10]])
+    assert len(tr.deconvolve(frames, threshold=least).spikes) == pytest.approx(10, abs=1)
+
+
+def test_mistakes_are_named():
+    frames = sparse().frames
+    assert "--background 0" in tr.deconvolve(frames, background=0).warnings[0]
+    assert "only missing" in tr.deconvolve(np.nan * frames, sigma=1.3).warnings[0]
+    with pytest.raises(ValueError, match="colour"):
+        tr.deconvolve(np.stack([frames[0]] * 3, -1))

@@ -93,15 +93,15 @@ def improve(scene: Scene, settings: Settings) -> bool:
     scores, weights = clutter.measure_clutter(scene, settings)
     highest = peaks.add_peaks(scene, scores, weights, settings)
     born = len(scene.sources) - before
-    if (
-        highest > 0.9 * settings.threshold
-    ):  # until now, they bent the background and passed for clutter
+    # Until now, the new sources bent the background and passed for clutter.
+    if highest > 0.9 * settings.threshold:
         background.fit_background(scene, settings)
         clutter.measure_clutter(scene, settings)
     changes = fitting.fit_sources(scene, settings)
     background.fit_background(scene, settings)
     left = clutter.excess(scene, settings)
     is_steady = 0.8 < left / cluttered < 1.25 or left < 1.25
+    # Each candidate that the fit turned down is one change, and leaves the scene as it was.
     return changes != born or len(scene.sources) != before or (not is_steady and before > 0)
 
 
@@ -132,9 +132,13 @@ def estimate(
 
 
 def reported(scene: Scene, settings: Settings) -> np.ndarray:
-    """A settled scene's sources, less what is no source, and with the pairs that a crowd hides."""
+    """The last stages, which turn a settled scene's sources into those of the table.
+
+    The tests for hills and extended objects need room around a source, which a crowd lacks.
+    """
     instrument = settings.instrument
     sources = scene.sources[~samples.is_too_sharp(scene.sources, instrument)]
+    sources = sources[sources["significance"] >= settings.least_significance]
     sources = sources[~samples.is_under_a_mask(scene, sources, instrument)]
     sources["place_error"] = errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:

@@ -124,8 +124,9 @@ class Settings:
     instrument: Instrument
     upsample: tuple[int, ...]
     nonneg: bool
-    threshold: float
+    threshold: float  # from which a source is fitted
     has_background: bool
+    least_significance: float = 0.0  # from which it is reported
 
     @property
     def psf(self) -> Psf:

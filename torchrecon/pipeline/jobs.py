@@ -56,6 +56,7 @@ class Findings(NamedTuple):
     noise: np.ndarray
     clutter: np.ndarray  # the factor by which it raises the threshold over the sample's
     saturated: np.ndarray  # samples
+    usable: np.ndarray  # samples
 
 
 def findings_of(
@@ -76,6 +77,7 @@ def findings_of(
             [(np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5 for scene in scenes]
         ),
         np.array([np.count_nonzero(saturated(s)[job.core_in_scene]) for s in scenes]),
+        np.array([np.count_nonzero(s.valid[job.core_in_scene]) for s in scenes]),
     )
 
 
@@ -106,7 +108,8 @@ def join(
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
     noise, clutter = np.median([(part.noise, part.clutter) for part in parts], 0)
     order = np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])
-    return Findings(spikes[order], noise, clutter, sum(part.saturated for part in parts))  # type: ignore[arg-type]
+    counts = np.sum([(part.saturated, part.usable) for part in parts], 0)
+    return Findings(spikes[order], noise, clutter, *counts)
 
 
 def draw_sparse(

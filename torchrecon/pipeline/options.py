@@ -44,13 +44,17 @@ class Options:
         """Checked, and with defaults for this kernel. With no instrument, one is assumed."""
         require_positive(self.threshold, "threshold")
         require_positive(self.background, "background", or_zero=True)
-        psf = family.psf
+        psf, usual = family.psf, _THRESHOLDS[family.ndim]
+        threshold = float(self.threshold or usual)
+        # Clear sources that were left out of the fit would pass for clutter, and hide the others.
+        fitted = min(threshold, 1.6 * usual)
         return Settings(
             instrument or Instrument.assumed(psf, smoothing_lengths(psf.widths, self.background)),
             self.factors(family.ndim),
             psf.is_positive if self.nonneg is None else bool(self.nonneg),
-            float(self.threshold or _THRESHOLDS[family.ndim]),
+            fitted,
             self.background != 0,
+            threshold * (threshold > fitted),
         )
 
     def tiling(self, frames: Frames, family: Family) -> Tiling:

@@ -18,7 +18,8 @@ _UNMEASURED = pixels.Variance(1.0, 0.0, 0.0, 1.0)
 class Scene:
     """data = background + model + residual, on three axes in float32.
 
-    The frame as it was read is offset + unit · data. Missing samples are 0 in `data`.
+    The frame as it was read is offset + unit · data. `data` is 0 where it had no value, and keeps
+    the values of saturated and hot samples, though those are not valid either.
     """
 
     data: np.ndarray

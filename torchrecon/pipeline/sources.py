@@ -12,6 +12,7 @@ fewer. A source's shape is four logarithms of how much wider it is than the kern
 from typing import Any
 
 import numpy as np
+from scipy import sparse, spatial
 
 MODES = ("size", "stretch", "shear", "depth")
 
@@ -67,6 +68,17 @@ def as_table(matrix: np.ndarray) -> np.ndarray:
 
 def joined(*tables: np.ndarray) -> np.ndarray:
     return as_table(np.concatenate([as_matrix(table) for table in tables]))
+
+
+def linked(pairs: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of `count` sources, shared by those that a chain of (n, 2) pairs joins."""
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
+def clusters_of(places: np.ndarray, reach: float) -> np.ndarray:
+    """The same for chains of steps within `reach`."""
+    return linked(spatial.KDTree(places).query_pairs(reach, output_type="ndarray"), len(places))
 
 
 def mode_count(ndim: int) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel, vectorized
+from torchrecon.ops.cpu.runtime import inline, kernel, vectorized
 
 # Numbers that stay in the first cache while a filter's taps pass over them.
 _CHUNK = 2048
@@ -214,6 +214,11 @@ def are_summits(
                         out[k] = False
 
 
+@inline
+def _at(light: float, line: Variance) -> float:
+    return max(line.least, line.base + max(line.slope * light, line.gain * light))
+
+
 @kernel
 def drop_sharp(
     data: np.ndarray, valid: np.ndarray, axis: int, reach: np.ndarray, limit: float, line: Variance
@@ -230,8 +235,7 @@ def drop_sharp(
     for k in range(len(own)):
         beside = (before[k] + after[k]) / 2
         jump, i = own[k] - beside, k + step
-        light = (own[k] + 2 * beside) / 3
-        noise = 24 * max(line.least, line.base + max(line.slope * light, line.gain * light))
+        noise = 24 * _at((own[k] + 2 * beside) / 3, line)
         if jump * jump < noise or not 0 < i // step % shape[axis] < shape[axis] - 1:
             continue
         sign, height = math.copysign(1.0, jump), 0.0
@@ -242,10 +246,11 @@ def drop_sharp(
             ):
                 j = i + shift * steps[other]
                 height = max(height, sign * (own[k] - flat[j]) * usable[j])
-        if (
-            abs(jump) > limit * height + math.sqrt(noise)
-            and usable[k] * usable[i] * usable[i + step]
-        ):
+        # The variance of that difference, were this the sharpest of sources.
+        flanks = max(beside, own[k] - sign * limit * height)
+        variance = (1 - limit) ** 2 * _at(own[k], line) + _at(flanks, line) / 2 + _at(0.0, line)
+        is_sharp = abs(jump) > limit * height + 4 * math.sqrt(variance)
+        if is_sharp and usable[k] * usable[i] * usable[i + step]:
             usable[i] = 0
             dropped += 1
     return dropped

@@ -26,6 +26,8 @@ _PATCH, _BANDS = 10, 8
 _MARGIN = 50
 # In a carpet that imitates a background, neighbours cancel all but this share of a curvature.
 _FLAT = 0.3
+# The variance over that of white noise from which what a background leaves may be a crowd.
+_LEFT, _LEFT_BY_SUPPLE = 2, 8
 
 
 def _density(scenes: Sequence[Scene], psf: Psf) -> float:
@@ -39,7 +41,7 @@ def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     is_dense = _density(scenes, settings.psf) > 1
     # A supple background leaves more of white noise than a stiff one.
     is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
-    return is_dense or leaves_light(scenes, settings, 8 if is_supple else 2)
+    return is_dense or leaves_light(scenes, settings, _LEFT_BY_SUPPLE if is_supple else _LEFT)
 
 
 def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:

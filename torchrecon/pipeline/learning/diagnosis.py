@@ -16,6 +16,8 @@ from torchrecon.pipeline.scene import Scene
 OFF = 0.05
 # The kernel's doubt, as a share of its peak, from which a run warns.
 _POOR_FIT = 0.08
+# The deviations of the noise that it must amount to in the brightest source.
+_BEYOND_NOISE = 10
 _MANY_EXTENDED = 0.3
 # The factor on the threshold from which a frame's clutter is reported.
 _CLUTTERED = 5.0
@@ -30,6 +32,10 @@ TOO_DENSE = (
 DARK_SPOTS = (
     "the spots are darker than the background, and only bright ones were sought: add --signed "
     "(nonneg=False in Python)"
+)
+ECHO = (
+    "the bright sources come in groups that all look alike: if each is one source, as with a trail "
+    "or a ghost, give the image of one as --kernel (kernel= in Python)"
 )
 
 
@@ -47,17 +53,34 @@ def kept_kernel_is_off(given: Family, better: Family) -> str:
     )
 
 
+def of_level(scenes: Sequence[Scene], settings: Settings) -> list[str]:
+    """On data that has a background, though the user said that it has none."""
+    if settings.has_background:
+        return []
+    floors = [
+        np.percentile(scene.data[scene.valid > 0], 10) / scene.fine_variance**0.5
+        for scene in scenes
+        if scene.valid.any()
+    ]
+    warning = (
+        "the data lies on a level above 0, which passes for sources: leave out --background 0 "
+        "(background=0 in Python)"
+    )
+    return [warning] * bool(floors and np.median(floors) > 1)
+
+
 def of_shapes(scenes: Sequence[Scene], settings: Settings) -> list[str]:
     """On sources that no one kernel explains."""
     psf, warnings = settings.psf, []
-    extended = np.concatenate([reported(scene, settings)["is_extended"] for scene in scenes])
+    sources = np.concatenate([reported(scene, settings) for scene in scenes])
+    extended = sources["is_extended"]
     error = settings.instrument.blur.doubt.max() / psf.peak
     if len(extended) >= 10 and extended.mean() > _MANY_EXTENDED:
         warnings.append(
             f"{extended.mean():.0%} of the sources are no points, and each is reported as one wide "
             "source: tell them apart by the table's widths"
         )
-    elif len(extended) and error > _POOR_FIT:
+    elif error > _POOR_FIT and error * sources["significance"].max(initial=0) > _BEYOND_NOISE:
         cure = (
             "give a measured pulse as the kernel, or raise --threshold"
             if psf.ndim == 1
@@ -77,11 +100,13 @@ class Symptoms:
     frames: int = 0
     cluttered: int = 0
     saturated: int = 0
+    empty: int = 0
 
     def add(self, *groups: Findings) -> Self:
         for findings in groups:
             self.frames += len(findings.clutter)
             self.cluttered += int(np.count_nonzero(findings.clutter > _CLUTTERED))
+            self.empty += int(np.count_nonzero(findings.usable == 0))
             self.saturated += int(findings.saturated.sum())
         return self
 
@@ -95,4 +120,8 @@ class Symptoms:
             "explained, so their fainter sources are missed: look at the residual in --plot, and "
             "run frames of another kind on their own"
         )
-        return (saturation,) * bool(self.saturated) + (clutter,) * bool(self.cluttered)
+        empty = (
+            f"{self.empty:,} of {self.frames:,} frames hold only missing samples: check the file"
+        )
+        counts = {saturation: self.saturated, clutter: self.cluttered, empty: self.empty}
+        return tuple(warning for warning, count in counts.items() if count)

@@ -14,6 +14,8 @@ from torchrecon.pipeline.stages.samples import median_of
 # The widths of a ladder of Gaussians, over its unit. Each band lies between two of them.
 _LADDER = 0.5 * 1.5 ** np.arange(7)
 _BRIGHTEST, _CLEAR = 20, 6.0
+# In samples. A narrower spot is a hot pixel or a single amplified photon.
+_SHARPEST = 0.42
 
 
 class FirstLook(NamedTuple):
@@ -30,18 +32,18 @@ def _means(scene: Scene, widths: np.ndarray) -> np.ndarray:
     return np.stack([sums / (mass + 1e-6) * known for sums, mass in smoothed])
 
 
-def _scale_from(ratio: float, band: int, ndim: int) -> float:
+def _scale_from(ratio: np.ndarray, band: int, ndim: int) -> np.ndarray:
     """The width of a Gaussian spot that is `ratio` times higher in the next band than in this."""
     scales = np.geomspace(0.25, 8, 200)
     heights = -np.diff((scales**2 + _LADDER[band : band + 3, None] ** 2) ** (-ndim / 2), axis=0)
-    return float(np.interp(ratio, heights[1] / heights[0], scales))
+    return np.interp(ratio, heights[1] / heights[0], scales)
 
 
 def _spots(scene: Scene, means: np.ndarray, band: int, widths: np.ndarray) -> np.ndarray:
     """For each extreme of a band: its height in deviations, and the next band's over its own."""
     heights = means[band] - means[band + 1]
     sizes = np.abs(heights)
-    spread = median_of(sizes) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
+    spread = median_of(sizes[scene.valid > 0]) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
     at = tuple(
         summits(sizes, np.flatnonzero(sizes > 2.5 * spread), 3 * _LADDER[band + 1] * widths).T
     )
@@ -61,6 +63,8 @@ def first_look(scenes: Sequence[Scene], widths: np.ndarray) -> FirstLook:
     best, best_contrast = FirstLook(1.0, False, False), 0.0
     for band in range(len(_LADDER) - 2):
         score, ratio = np.concatenate([_spots(*each, band, widths) for each in ladders], 1)
+        scales = _scale_from(ratio, band, len(widths))
+        score, scales = (each[scales * widths.max() > _SHARPEST] for each in (score, scales))
         top = np.argsort(-np.abs(score))[:_BRIGHTEST]
         if len(top) == 0:
             continue
@@ -71,6 +75,6 @@ def first_look(scenes: Sequence[Scene], widths: np.ndarray) -> FirstLook:
         if contrast > best_contrast:
             is_dark = bool(np.median(score[top]) < 0)
             own = top[(score[top] < 0) == is_dark]
-            scale = stretch * _scale_from(float(np.median(ratio[own])), band, len(widths))
+            scale = stretch * float(np.median(scales[own]))
             best, best_contrast = FirstLook(scale, len(clear) >= 3, is_dark), contrast
     return best

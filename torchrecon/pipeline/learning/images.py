@@ -8,6 +8,7 @@ from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.instrument import Noise
 from torchrecon.pipeline.learning import crowding, diagnosis, noise
 from torchrecon.pipeline.learning.calibration import Calibration
+from torchrecon.pipeline.learning.echoes import find_echo
 from torchrecon.pipeline.learning.first_look import first_look
 from torchrecon.pipeline.learning.learner import Learner
 from torchrecon.pipeline.learning.sample import Sample
@@ -16,6 +17,8 @@ from torchrecon.pipeline.options import Options
 # The first guess when there is none, and the factor by which a given one must be off to be dropped.
 _ANY_WIDTH, _FAR_OFF = 1.5, 1.4
 _NARROWEST = 0.6
+# A crowd needs a closer one: this is the error in its logarithm from which it is dropped there.
+_OFF_FOR_A_CROWD = 0.07
 # A kernel that changes by less than this share hides no side lobe.
 _CLOSE = 0.04
 _LONE_ROUNDS, _TRIAL_ROUNDS, _MOST_ROUNDS = 2, 2, 7
@@ -34,6 +37,22 @@ def _or_as_a_crowd(sparse: Learner, guess: Family) -> Learner:
     return crowd
 
 
+def _from_lone_sources(learner: Learner) -> Learner:
+    learner.fit_enough()
+    for _ in range(_LONE_ROUNDS):
+        if learner.learn_from_lone_sources() < _CLOSE:
+            break
+    learner.practise(_MOST_ROUNDS)
+    return learner
+
+
+def _leaves_dark_spots(learner: Learner) -> bool:
+    """The middle of a bright ring looks dark too, but there the fit explains most of the data."""
+    scenes = learner.scenes[:4]
+    left = sum(np.sum(scene.weighed()[0] ** 2 * scene.valid) for scene in scenes)
+    return bool(left > 0.2 * sum(np.sum(scene.model**2) for scene in scenes))
+
+
 def learn(family: Family, sample: Sample, options: Options) -> Calibration:
     is_blind = not family.values
     guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
@@ -45,19 +64,19 @@ def learn(family: Family, sample: Sample, options: Options) -> Calibration:
         seen = guess.scaled(max(look.scale, _NARROWEST / guess.psf.widths.max()))
     is_off = look.is_clear and abs(np.log(look.scale)) > np.log(_FAR_OFF)
     guess = seen if is_off or (is_blind and look.is_clear) else guess
-    learner = Learner(sample, guess, options, known)
-    learner.fit_enough()
-    for _ in range(_LONE_ROUNDS):
-        if learner.learn_from_lone_sources() < _CLOSE:
-            break
-    learner.practise(_MOST_ROUNDS)
+    learner = _from_lone_sources(Learner(sample, guess, options, known))
+    oddity = np.abs(learner.kernel.table).max() / learner.kernel.raw.peak
+    echo = find_echo(learner.scenes, learner.instrument, oddity)
+    if echo and learner.is_free and not echo.may_be_real:
+        learner, echo = _from_lone_sources(Learner(sample, guess, options, known, echo.psf)), None
     if crowding.may_be_crowded(learner.scenes, learner.settings):
         learner = _or_as_a_crowd(
-            learner, seen if is_blind or abs(np.log(look.scale)) > 0.07 else guess
+            learner, seen if is_blind or abs(np.log(look.scale)) > _OFF_FOR_A_CROWD else guess
         )
     settings, found = learner.finished(), learner.family()
-    warnings = []
-    if look.is_clear and look.is_dark and settings.nonneg:
+    warnings = [diagnosis.ECHO] if echo else []
+    warnings += diagnosis.of_level(learner.scenes, settings)
+    if look.is_clear and look.is_dark and settings.nonneg and _leaves_dark_spots(learner):
         warnings.append(diagnosis.DARK_SPOTS)
     elif is_blind and not any(len(scene.sources) for scene in learner.scenes):
         warnings.append(diagnosis.nothing_to_learn_from(found))

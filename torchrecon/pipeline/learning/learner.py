@@ -15,7 +15,7 @@ from torchrecon.pipeline.learning.shapes import learn_shapes
 from torchrecon.pipeline.learning.stack import Stack, hills_follow_sources, is_outshone, stack_of
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
-from torchrecon.pipeline.sources import widening
+from torchrecon.pipeline.sources import MODES, widening
 from torchrecon.pipeline.stages.background import (
     STIFF,
     fit_background,
@@ -36,6 +36,8 @@ _SETTLED = 0.004
 _ENOUGH_SAMPLES, _ENOUGH_SOURCES = 1 << 16, 80
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
+# Which modes of a shape a stretched kernel can take on, and which act within a plane.
+_ALONG_AXES, _IN_PLANE = np.not_equal(MODES, "shear"), np.not_equal(MODES, "depth")
 
 
 def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
@@ -50,10 +52,19 @@ def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
 class Learner:
     """It starts from a doubted kernel and a supple background, so that nothing is split early."""
 
-    def __init__(self, sample: Sample, guess: Family, options: Options, known: Noise) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        guess: Family,
+        options: Options,
+        known: Noise,
+        start: Psf | None = None,
+    ) -> None:
+        """`start` takes the place of the guess's own kernel, which then only names the result."""
         self.sample, self.guess, self.options = sample, guess, options
         self.is_free = options.fit_kernel is not False
-        self.kernel = Kernel.around(guess.psf)
+        self.kernel = Kernel.around(start or guess.psf)
+        self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
         self.mean = np.zeros(4)  # the sources' shape, against the first guess
         self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
         psf = self.kernel.psf
@@ -65,7 +76,8 @@ class Learner:
             known,
             sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
         )
-        self.settings = replace(options.settings(guess, instrument), upsample=(1,) * psf.ndim)
+        # The user's threshold says what to report, not what to learn from.
+        self.settings = replace(options, upsample=1, threshold=None).settings(guess, instrument)
         self._restart()
 
     @property
@@ -190,12 +202,13 @@ class Learner:
         shapes, offset, error = learn_shapes(self.scenes, ndim)
         mean = self.adopted + offset
         self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
-        adopted = self.mean * [1, 1, 0, 1] * self.is_free
+        adopted = self.mean * _ALONG_AXES * self.is_free
         step, self.adopted = adopted - self.adopted, adopted
         # While the doubt is large it hides the spread, and a spread that is denied keeps it large.
         lately = 0.3 * self.instrument.shapes.spread
-        shapes.spread[:] = np.maximum(shapes.spread, lately * (lately > 0.03))
-        shapes.field[0] += self.mean - adopted  # every source must make up for the rest
+        spread, field = np.maximum(shapes.spread, lately * (lately > 0.03)), shapes.field.copy()
+        field[0] += self.mean - adopted  # every source must make up for the rest
+        shapes = replace(shapes, spread=spread, field=field)
         self.kernel = replace(self.kernel, base=self.kernel.base.stretched(widening(step)[-ndim:]))
         self._know(shapes=shapes, shear=float(self.mean[2]) * self.is_free)
         return step
@@ -203,15 +216,16 @@ class Learner:
     def _doubt(self, before: Kernel, stack: Stack | None) -> np.ndarray:
         """What the sources left of the last kernel, and what the sample cannot say of the wings."""
         kernel = self.kernel
-        if stack is None:
-            return doubt.least_doubt(kernel.psf)
+        if stack is None:  # with only extended sources, the kernel is no surer than it was
+            has_sources = any(len(scene.sources) for scene in self.scenes)
+            return self.instrument.blur.doubt if has_sources else doubt.least_doubt(kernel.psf)
         left = doubt.learn_doubt(before.psf, kernel.radii, stack) / before.scale
         return kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
 
     def finished(self) -> Settings:
         """With the limits on samples that follow from all that was learned."""
         shapes = self.instrument.shapes
-        least = min(np.abs(shapes.field).sum(0) @ [-1, -1, -1, 0] - 2 * shapes.spread.sum(), 0)
+        least = min(-np.abs(shapes.field).sum(0) @ _IN_PLANE - 2 * shapes.spread.sum(), 0)
         ceilings = [scene.as_read(np.array(scene.ceiling)) for scene in self.scenes]
         self._know(
             sharpest=sharpest(self.instrument.psf, 0.8 * np.exp(least)),
@@ -222,7 +236,7 @@ class Learner:
     def family(self) -> Family:
         """The first guess, with the numbers that match the sources."""
         ndim, kernel = self.guess.ndim, self.kernel
-        factors = widening(self.mean)[-ndim:]
+        factors = widening(self.mean)[-ndim:] * self.head_start
         if kernel.rings.any() or kernel.table.any():
             factors = factors * kernel.raw.sigmas / kernel.base.sigmas
         return self.guess.scaled(factors)

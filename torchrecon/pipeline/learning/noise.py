@@ -67,8 +67,8 @@ def learn_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
     """How the finest variance rises with the light; not at all unless that is clear."""
     columns, is_bright = _photon_transfer(scenes, noise.colour, is_fitted=True)
     (gain, error), (slope, slope_error) = _rise(*columns), _rise(*columns[:, ~is_bright])
-    if gain < 3 * error:
-        gain = min(first_gain(scenes).gain, max(gain + 2 * error, 0))
+    if gain < 3 * error:  # a doubted kernel hides the shot noise, so an earlier finding stands
+        gain = min(noise.gain or first_gain(scenes).gain, max(gain + 2 * error, 0))
     is_less = slope + 3 * slope_error < gain
     return replace(noise, gain=gain, slope=max(slope, 0) if is_less else gain)
 

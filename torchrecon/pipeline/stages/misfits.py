@@ -4,11 +4,11 @@ A wrong shape moves light about and keeps its sum, so there the sum is surer tha
 """
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import spatial
 
 from torchrecon.pipeline.instrument import Instrument
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.sources import in_three, joined
+from torchrecon.pipeline.sources import in_three, joined, linked
 
 # In widths: the radius within which light is summed, and within which sources touch.
 _APERTURE = 3.3
@@ -52,8 +52,7 @@ def _objects(sources: np.ndarray, misfits: np.ndarray, widths: np.ndarray) -> np
     pairs = spatial.KDTree(sources["place"] / widths).query_pairs(_APERTURE, output_type="ndarray")
     first, second = sources["amplitude"][pairs.T]
     pairs = pairs[(first < _ALIKE * second) & (second < _ALIKE * first)]
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(sources),) * 2)
-    labels = sparse.csgraph.connected_components(links, directed=False)[1]
+    labels = linked(pairs, len(sources))
     sizes = np.bincount(labels)
     is_one = (sizes >= _FEWEST) & (np.bincount(labels, misfits) > _MISFIT * sizes)
     merged = (_as_one(sources[labels == label], widths) for label in np.flatnonzero(is_one))

@@ -47,10 +47,10 @@ def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: S
         heights.ravel()[high] ** 2
         > (_CANDIDATE_HERE * threshold) ** 2 * scene.clutter.ravel()[high]
     ]
+    heights = heights if scene.valid.all() else heights * scene.valid  # a top may be missing
     # With both signs, a source's own troughs must not pass for sources.
-    places = summits(
-        heights, high[weights.ravel()[high] > 0], psf.widths * (3 - 2 * settings.nonneg)
-    )
+    reach = psf.widths * (3 - 2 * settings.nonneg)
+    places = summits(heights, high[weights.ravel()[high] > 0], reach)
     at = tuple(places.T)
     amplitudes = scores[at] / (np.sqrt(weights[at]) * np.linalg.norm(psf.pixels))
     scene.add(places + _towards_top(heights, places), amplitudes, settings.instrument)

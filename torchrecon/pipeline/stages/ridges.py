@@ -4,12 +4,12 @@ Between true sources the data dips. Along a fibre, an edge or a disc it does not
 """
 
 import numpy as np
-from scipy import ndimage, sparse, spatial
+from scipy import ndimage, spatial
 
 from torchrecon.pipeline.cells import bell, filtered
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.sources import in_three, widening
+from torchrecon.pipeline.sources import in_three, linked, widening
 
 # In widths: sources this near are linked, and the data is smoothed by and compared over the others.
 _LINK, _SMOOTHING, _STEP = 4.5, 0.5, 1.4
@@ -63,9 +63,7 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
     chosen, dips = chosen[dips < _MEMBER], dips[dips < _MEMBER]
     if len(chosen) >= _FEWEST:
         others, is_linked = _links(places[chosen], lengths[chosen], 3)
-        pairs = np.nonzero(is_linked)[0], others[is_linked]
-        links = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(chosen),) * 2)
-        labels = sparse.csgraph.connected_components(links, directed=False)[1]
+        labels = linked(np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen))
         sizes = np.bincount(labels)
         found[chosen] = ((sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes))[labels]
     return found

@@ -17,6 +17,8 @@ _RUN = 8
 _LEAST_NOISE = 2e-5
 _FEWEST_SATURATED = 3
 _ENOUGH = 4096
+# In median deviations of the frame.
+_WILD = 1e4
 
 
 def thinned(values: np.ndarray, count: int = _ENOUGH) -> np.ndarray:
@@ -70,6 +72,21 @@ def ceiling_of(frame: np.ndarray, valid: np.ndarray) -> float:
     return float(top) if is_pile and is_high and touch.any() else math.inf
 
 
+def _without_wild(frame: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Less lone samples so far out that the rest would drown in their rounding."""
+    usual = thinned(frame)[thinned(valid)]
+    middle = median_of(usual)
+    far = _WILD * median_of(np.abs(usual - middle))
+    low, high = frame.min(initial=middle, where=valid), frame.max(initial=middle, where=valid)
+    if not 0 < far < max(high - middle, middle - low):
+        return valid
+    sizes = np.where(valid, np.abs(frame - middle), 0)
+    beside = ndimage.maximum_filter(
+        sizes, footprint=np.arange(27).reshape(3, 3, 3) != 13, mode="constant"
+    )
+    return valid & (sizes < np.maximum(far, 50 * beside))
+
+
 def _rounding(frame: np.ndarray, usual: np.ndarray, middle: float) -> float:
     """The variance that rounding adds, where it is so coarse that most values are the same."""
     if np.count_nonzero(usual == middle) < 0.2 * len(usual):
@@ -83,8 +100,11 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     """A frame with no sources yet, and without its NaN, masked and saturated samples."""
     frame = frame.astype(np.result_type(frame.dtype, np.float32))[(None,) * (3 - frame.ndim)]
     valid = np.isfinite(frame)
-    if (masked := _masked_zeros(frame)) is not None:
-        valid &= ~masked
+    lowest = frame.min(initial=0, where=valid)
+    for fill in {0, lowest}:  # a mask may also be marked by a value such as −9999
+        if (masked := _masked_zeros(frame - fill if fill else frame)) is not None:
+            valid &= ~masked
+    valid = _without_wild(frame, valid)
     ceiling = ceiling_of(frame, valid)
     if frame.max(initial=-np.inf, where=valid) == settings.instrument.ceiling:
         ceiling = settings.instrument.ceiling
@@ -115,14 +135,36 @@ def saturated(scene: Scene) -> np.ndarray:
     return (scene.valid == 0) & (scene.data >= np.float32(scene.ceiling * (1 - 1e-6)))
 
 
+def _follow_tracks(scene: Scene, hits: np.ndarray, ratio: float) -> None:
+    """Drop the rest of each cosmic ray: bright samples that touch it, and are as abrupt."""
+    steps = np.argwhere(np.ones((1, 3, 3))) - [0, 1, 1]
+
+    def around(places: np.ndarray) -> tuple[np.ndarray, ...]:
+        return scene.nearest((places[:, None] + steps).reshape(-1, 3))
+
+    while len(hits):
+        near = np.unique(np.transpose(around(hits)), axis=0)
+        near = near[scene.valid[tuple(near.T)] > 0]
+        at = around(near)
+        patches = (scene.data[at] - scene.background[at]).reshape(-1, len(steps))
+        own, low = patches[:, len(steps) // 2], np.sort(patches, 1)[:, 2]
+        high = (patches * scene.valid[at].reshape(patches.shape)).max(1, initial=0)
+        is_bright = own > 5 * np.sqrt(ratio * scene.quiet(tuple(near.T)))
+        hits = near[is_bright & (own > 0.4 * high) & (low < 0.15 * own)]
+        scene.valid[tuple(hits.T)] = 0
+
+
 def drop_sharp_samples(scene: Scene, instrument: Instrument) -> None:
     """Hot and dead pixels and cosmic rays: see `pixels.drop_sharp`."""
     reach = in_three(np.ceil(2.5 * instrument.psf.widths).astype(np.int64), 0)
     ratio = instrument.noise.per_sample / instrument.noise.colour
     line = pixels.Variance(*(ratio * part for part in scene.variance))
+    before, dropped = scene.valid.copy(), 0
     for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
         if limit < 1 and scene.data.shape[axis] > 2:
-            pixels.drop_sharp(scene.data, scene.valid, axis, reach, limit, line)
+            dropped += pixels.drop_sharp(scene.data, scene.valid, axis, reach, limit, line)
+    if dropped:
+        _follow_tracks(scene, np.argwhere(scene.valid < before), ratio)
 
 
 def is_too_sharp(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
