@@ -38,8 +38,11 @@ class Psf:
         self, values: np.ndarray, axis: int, offsets: np.ndarray, order: int = 0
     ) -> np.ndarray:
         """The spline through the first axis of `values`, or its slope, at offsets along an axis."""
-        padded = np.pad(values, [(3, 3)] + [(0, 0)] * (values.ndim - 1))
-        spline = interpolate.make_interp_spline(np.arange(len(padded)), padded, bc_type="clamped")
+        padded = np.zeros((len(values) + 6, *values.shape[1:]))
+        padded[3:-3] = values
+        inner = ndimage.spline_filter1d(padded, axis=0, mode="mirror")
+        knots, ends = np.arange(-3.0, len(inner) + 3), (inner[1:2], inner, inner[-2:-1])
+        spline = interpolate.BSpline.construct_fast(knots, np.concatenate(ends), 3)
         places = (offsets * self.density[axis] + self.origin[axis] + 3).clip(0, len(padded) - 1)
         return spline(places, order) * self.density[axis] ** order
 

@@ -20,6 +20,8 @@ from torchrecon.pipeline.stages import background, clutter
 
 # Sources in a cell of one width along each axis, by the number of axes, from which they overlap.
 _DENSE = {2: 0.012, 3: 0.003}
+# From this many times that density, peaks begin to fail.
+_VERY_DENSE = 1.5
 # A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
 _PATCH, _BANDS = 10, 8
 # Explanations within this χ² are equally good.
@@ -42,6 +44,14 @@ def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     # A supple background leaves more of white noise than a stiff one.
     is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
     return is_dense or leaves_light(scenes, settings, _LEFT_BY_SUPPLE if is_supple else _LEFT)
+
+
+def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
+    """Whether peaks alone found a crowd on a smooth background, and left only noise."""
+    noise, psf = settings.instrument.noise, settings.psf
+    is_stiff = background.no_suppler_than(settings, background.STIFF) is settings
+    is_white = noise.colour * noise.clutter < _LEFT
+    return is_stiff and is_white and _density(scenes, psf) > _VERY_DENSE
 
 
 def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:
@@ -109,6 +119,6 @@ def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Set
         return False
     gain = _description_length(sparse, crowd, widths) - _description_length(crowd, crowd, widths)
     # A crowd takes longer, so it must win clearly, unless peaks would fail in a denser frame.
-    margin = -_MARGIN if _density(crowd, settings.psf) > 1.5 else _MARGIN
+    margin = -_MARGIN if _density(crowd, settings.psf) > _VERY_DENSE else _MARGIN
     # A source's amplitude and place take about this much to describe.
     return gain > (4 + 5 * len(widths)) * (after - before) + margin

@@ -31,7 +31,8 @@ def _or_as_a_crowd(sparse: Learner, guess: Family) -> Learner:
     crowd.assume_a_crowd()
     crowd.practise(_TRIAL_ROUNDS)
     crowd.fit()
-    if not crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings):
+    is_plain = crowding.is_plainly_crowded(sparse.scenes, sparse.settings)
+    if not (is_plain or crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings)):
         return sparse
     crowd.practise(_MOST_ROUNDS)
     return crowd
