@@ -39,10 +39,10 @@ def test_every_output_holds_the_image_its_calibration_and_its_record(command, na
     np.testing.assert_array_equal(
         result.data, tr.deconvolve(frames, sigma=1.3, upsample=2).x.numpy()
     )
-    if name not in ("x.npy", "x.mat"):
+    if name != "x.npy":
         assert result.spacing["X"] == pytest.approx(0.05)
         stored = Path(name, "zarr.json") if name == "x.zarr" else Path(name)
-        assert b"upsample" in stored.read_bytes().replace(b"\0", b"") or name == "x.fits"
+        assert b"upsample" in stored.read_bytes().replace(b"\0", b"") or name in ("x.fits", "x.mat")
     assert {path.name for path in Path().iterdir()} == {
         "in.tif",
         name,

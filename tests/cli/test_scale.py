@@ -13,7 +13,8 @@ import zarr
 from distributed import LocalCluster
 
 import torchrecon as tr
-from torchrecon.cli.run import engines
+from torchrecon._memory import memory_limit
+from torchrecon.pipeline.run.work import Work
 
 RUN = [
     "deconvolve",
@@ -91,7 +92,7 @@ def test_a_full_disk_loses_nothing_and_a_changed_input_is_refused(command, expec
     Path("in.zarr/extra").touch()
     assert "the input" in command(*RUN, "--resume")[2]
     Path("in.zarr/extra").unlink()
-    monkeypatch.setattr(engines.Work, "run", None)
+    monkeypatch.setattr(Work, "run", None)
     assert command(*RUN, "--resume")[0] == 0
     assert_complete(expected)
 
@@ -112,3 +113,57 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(command, expected):
         killer.join()
     assert seen[0] < JOBS
     assert_complete(expected)
+
+
+@pytest.fixture
+def idle():
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    with LocalCluster(n_workers=0, dashboard_address=None, **options) as cluster:
+        yield cluster
+
+
+def test_a_scheduler_with_no_workers_says_so_and_goes_on_when_one_comes(command, expected, idle):
+    def start_late():
+        while not idle.scheduler.tasks:
+            time.sleep(0.05)
+        idle.scale(1)
+
+    threading.Thread(target=start_late, daemon=True).start()
+    code, _, errors = command(*RUN, "--scheduler", idle.scheduler_address)
+    assert (code, errors.count("no worker is connected")) == (0, 1)
+    assert_complete(expected)
+
+
+def test_workers_of_another_version_are_refused(command, expected, idle, monkeypatch):
+    idle.scale(1)
+    monkeypatch.setattr(tr, "__version__", "0.0.1")  # which is what the worker reports
+    code, _, errors = command(*RUN, "--scheduler", idle.scheduler_address)
+    assert code == 1
+    assert "has torchrecon 0.0.1" in errors
+
+
+def test_resuming_with_the_table_beside_the_frames(command, expected, monkeypatch):
+    os.mkdir("frames")
+    for number, frame in enumerate(tr.io.read("in.zarr").data):
+        np.save(f"frames/{number}.npy", frame)
+    words = ["deconvolve", "frames", "--sigma", 1.3, "--tile", 32, "--spikes", "frames/s.csv"]
+    with monkeypatch.context() as patch:
+        patch.setattr(Work, "join", None)
+        assert command(*words)[0] == 1
+    Path("frames/.partial-0123abcd-s.csv").write_text("left by a killed run")
+    assert f"Resumed with {JOBS}" in command(*words, "--resume")[1]
+    assert len(np.loadtxt("frames/s.csv", delimiter=",", skiprows=1)) == len(expected.spikes)
+    assert not list(Path("frames").glob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("listing", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:cpu,memory:/job", "memory/memory.limit_in_bytes")],
+)
+def test_the_memory_limit_is_a_containers(listing, file):
+    for name, text in {"proc/self/cgroup": listing, f"sys/fs/cgroup/{file}": "5000\n"}.items():
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text(text)
+    assert memory_limit(Path()) == 5000
+    Path(name).write_text("max")
+    assert memory_limit(Path()) > 1e8

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,9 @@ SAVED = {
         '"' + line.replace(";", '","') + '"' for line in COMMAS.splitlines()
     ).encode(),
     "notes and units": CLEAN.replace("\n", ",ok\n").replace("b,ok", "b,note\n-,-,-,-").encode(),
+    "units in the cells": re.sub(r"\n([\d.]+),", r"\n\1 s,", CLEAN.replace(" (s)", "")).encode(),
+    "a row of units": CLEAN.replace(" (s)", "").replace("b\n", "b\nsec,V,V\n").encode(),
+    "row numbers": ("frame," + CLEAN).replace("\n", "\n{},", 4).format(1, 2, 3, 4).encode(),
     "typeset minus": CLEAN.replace("-2", "−2").replace(",,", ",NA,").encode(),
 }
 
@@ -66,3 +70,37 @@ def test_what_is_unclear_is_refused(text, cause):
     Path("a.csv").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=cause):
         read("a.csv")
+
+
+def save(header, *columns, formats="%.5f"):
+    np.savetxt("a.csv", np.column_stack(columns), formats, ",", header=header, comments="")
+
+
+TRACE = np.random.default_rng(0).normal(1, 0.1, 400)
+
+
+@pytest.mark.parametrize("name", ["Sample 1", "S1", "T cell", "frame mean", "index finger"])
+def test_a_trace_with_a_timely_name_is_a_trace(name):
+    save(f"time,{name},b", np.arange(400) / 20, np.r_[TRACE[:9], np.nan, TRACE[10:]], TRACE)
+    assert read("a.csv").names == (name, "b")
+
+
+@pytest.mark.parametrize("rate", [7.5, 15.49, 30, 60.06, 150])
+def test_rounded_times_give_the_rate(rate):
+    save("time,a", 3 + np.arange(400) / rate, TRACE, formats=["%.2f", "%.5f"])
+    assert read("a.csv").spacing["T"] == pytest.approx(1 / rate, rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["time", "Elapsed (s)", "x", "", "frame"])
+@pytest.mark.parametrize("step", [1, 1 / 30])
+def test_a_lost_sample_is_refused_under_any_name(name, step):
+    save(f"{name},a", np.delete(np.arange(401), 200) * step, TRACE)
+    with pytest.raises(ValueError, match="uneven"):
+        read("a.csv")
+
+
+def test_times_win_over_row_numbers_and_unread_ones_are_named():
+    save("frame,time [ms],a", np.arange(400), 500 + np.arange(400), TRACE)
+    assert (read("a.csv").units, read("a.csv").origin) == ({"T": "ms"}, {"T": 500})
+    Path("a.csv").write_text("date,a\n" + "".join(f"{n} May,{n % 3}\n" for n in range(1, 9)))
+    assert "'date'" in read("a.csv").notes[0]

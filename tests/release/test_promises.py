@@ -2,12 +2,15 @@
 
 import ast
 import dataclasses
+import json
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -96,6 +99,35 @@ def test_a_stored_tracker_goes_on():
         > tr.metrics.psnr(state.x, frames[3]) + 3
     )
     assert tr.metrics.psnr(tracker.step(state, A(frames[3])).x, frames[3]) > 50
+
+
+RESULTS = json.loads((STORED / "results.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", [name for name in RESULTS if name != "columns"])
+def test_a_stored_result_opens_whole(name):
+    then, now = RESULTS[name], tr.io.read(STORED / "results" / name)
+    assert list(now.data.shape) == then["shape"]
+    assert np.flatnonzero(now.data).tolist() == then["at"]
+    assert now.data.ravel()[then["at"]].tolist() == then["values"]
+    assert now.axes == then["axes"] or not then["axes"].strip("Q")
+    for letter, size in then["spacing"].items():
+        assert now.spacing[letter] == pytest.approx(size)
+        assert now.origin.get(letter, 0) == pytest.approx(then["origin"].get(letter, 0))
+
+
+@pytest.mark.parametrize("style", RESULTS["columns"])
+def test_the_released_columns_come_first(command, style):
+    words = [STORED / "results" / "x.tif", "--sigma", 1, "--table", style]
+    if style == "named":
+        words = [STORED / "results" / "x.csv", "--kernel", "ricker:0.1"]
+    assert command("deconvolve", *words, "--spikes", "s.csv")[0] == 0
+    assert Path("s.csv").read_text(encoding="utf-8-sig").startswith(RESULTS["columns"][style] + ",")
+
+
+def test_a_stored_zarr_result_may_be_replaced(command):
+    shutil.copytree(STORED / "results" / "x.zarr", "x.zarr")
+    assert command("deconvolve", STORED / "results" / "x.tif", "--sigma", 1, "-o", "x.zarr")[0] == 0
 
 
 def test_a_newer_file_is_refused():

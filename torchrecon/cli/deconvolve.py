@@ -6,13 +6,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from torchrecon.cli.options import check_outputs, numbers
+from torchrecon.cli.options import numbers
+from torchrecon.cli.paths import check_logdir, check_outputs
 
 
 class Table(StrEnum):
     samples = "samples"
     physical = "physical"
     thunderstorm = "thunderstorm"
+    picasso = "picasso"
 
 
 def deconvolve(
@@ -37,7 +39,9 @@ def deconvolve(
     output: Annotated[
         Path | None, Option("--output", "-o", help="The sparse image; its ending picks the format.")
     ] = None,
-    spikes: Annotated[Path | None, Option(help="The spike table, as CSV.")] = None,
+    spikes: Annotated[
+        Path | None, Option(help="The spike table: CSV, TSV, or HDF5 for Picasso.")
+    ] = None,
     plot: Annotated[
         Path | None, Option(help="A picture of the sources, the residual and the kernel.")
     ] = None,
@@ -103,6 +107,9 @@ def deconvolve(
     save_kernel: Annotated[
         Path | None, Option(metavar="FILE", help="The kernel that was used, for --kernel to read.")
     ] = None,
+    is_sum: Annotated[
+        bool, Option("--sum", help="Write one image of all frames' sources, not one a frame.")
+    ] = False,
 ) -> None:
     """Find the point sources in a file."""
     if sigma is not None and kernel is not None:
@@ -112,10 +119,14 @@ def deconvolve(
     if not source.exists():
         raise FileNotFoundError(f"{source} does not exist")
     if output is None and spikes is None:
-        spikes = Path(f"{source.resolve().stem}_spikes.csv")
+        ending = "locs.hdf5" if table == Table.picasso else "spikes.csv"
+        spikes = Path(f"{source.resolve().stem}_{ending}")
+    if is_sum and output is None and plot is None:
+        raise ValueError("--sum shapes the sparse image: add -o IMAGE.tif")
     if spikes is None and table != Table.samples:
         raise ValueError("--table shapes the spike table: add --spikes TABLE.csv")
     check_outputs([output, spikes, plot, save_kernel], [source, Path(kernel) if kernel else None])
+    check_logdir(logdir, source)
     shape = (
         numbers(sigma, "--sigma"),
         numbers(origin, "--origin", int),
@@ -129,7 +140,7 @@ def deconvolve(
 
     from torchrecon.cli.run.driver import Execution, KernelChoice, run
     from torchrecon.cli.run.outputs import Outputs
-    from torchrecon.cli.run.source import Source
+    from torchrecon.io.source import Source
     from torchrecon.pipeline.options import Options
 
     run(
@@ -138,6 +149,6 @@ def deconvolve(
         Options(factors, nonneg, fit_kernel, threshold, background, tiles),
         sizes,
         unit,
-        Outputs(output, spikes, plot, save_kernel, table.value),
+        Outputs(output, spikes, plot, save_kernel, table.value, is_sum),
         Execution(resume, scheduler, workers, logdir),
     )

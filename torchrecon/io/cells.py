@@ -130,3 +130,12 @@ def decimal_mark(rows: list[Row]) -> str:
             "save it with decimal points"
         )
     return "," if votes[","] > votes["."] else "."
+
+
+def as_text(name: str) -> str:
+    """A cell that no spreadsheet takes for a formula."""
+    return (
+        f"'{name}"
+        if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r")
+        else name
+    )

@@ -2,7 +2,7 @@
 
 import json
 import math
-import re
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,75 +12,79 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import require_extra
-from torchrecon.io.recording import Recording, Sliced, choose, raw, require_plausible, reserve
+from torchrecon.io import wcs
+from torchrecon.io.axes import axes_of, with_axes
+from torchrecon.io.recording import Box, Recording, RefusalError, Sliced, choose
+from torchrecon.io.sizes import raw, require_plausible, reserve
 
 KEEPS_RECORD = True
 _BLOCK = 2880
+# What describes the input's values, and not the result's.
+_OF_VALUES = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
-def load(path: Path, key: str | None) -> Recording:
+def _chosen(path: Path, key: str | None) -> Any:
     fits = require_extra("astropy.io.fits", "fits")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", ".*truncated")
-        images = [
-            (number, hdu)
-            for number, hdu in enumerate(fits.open(path, memmap=False))
-            if hdu.is_image and hdu.shape
-        ]
-    names = [hdu.name for _, hdu in images]
-    hdus = {
-        hdu.name if hdu.name and names.count(hdu.name) == 1 else str(number): hdu
-        for number, hdu in images
-    }
-    numbered = {str(number): hdu for number, hdu in images}
-    hdu = (
-        numbered.get(key or "")
-        or hdus[choose({name: each.shape for name, each in hdus.items()}, key and key.upper())]
-    )
-    require_plausible(hdu.shape, abs(hdu.header["BITPIX"]) // 8, path.stat().st_size)
-    header, axes = hdu.header.copy(), "ZYX"[-len(hdu.shape) :].rjust(len(hdu.shape), "Q")
-    spacing, units = {}, {}
-    for n, axis in enumerate(axes[::-1][:3], 1):
-        size = math.hypot(header.get(f"CD1_{n}", 0), header.get(f"CD2_{n}", 0))
-        scale = math.hypot(
-            *(header.get(f"PC{i}_{n}", i == n) * header.get(f"CDELT{i}", 0) for i in (1, 2, 3))
-        )
-        if size or scale:
-            spacing[axis] = size or scale
-            unit = header.get(f"CUNIT{n}", "deg" if "-" in header.get(f"CTYPE{n}", "") else "")
-            units.update({axis: unit.strip()} if unit else {})
-    dtype = hdu.section[(slice(0, 1),) * len(hdu.shape)].dtype
-    data = Sliced(
-        hdu.shape, dtype, lambda box: hdu.section[box].reshape([s.stop - s.start for s in box])
-    )
-    return Recording(data, axes, spacing, units, header={"fits": header, "shape": hdu.shape})
+        hdus = list(fits.open(path, memmap=False))
+    images = {str(number): hdu for number, hdu in enumerate(hdus) if hdu.is_image and hdu.shape}
+    if not images and len(hdus) > 1:
+        raise RefusalError("it holds tables, and no image: save the columns as CSV")
+    if key in images:
+        return images[key]
+    names = [hdu.name for hdu in images.values()]
+    named = {h.name if h.name and names.count(h.name) == 1 else n: h for n, h in images.items()}
+    return named[choose({name: each.shape for name, each in named.items()}, key and key.upper())]
 
 
-def _refine_coordinates(header: Any, factors: list[float]) -> None:
-    """Keep the world coordinates, and any SIP distortion, on a finer grid."""
-    has_matrix = any(name.startswith(("CD1_", "PC1_")) for name in header)
-    for n, factor in enumerate(factors, 1):
-        if f"CRPIX{n}" in header:
-            header[f"CRPIX{n}"] = (header[f"CRPIX{n}"] - 0.5) * factor + 0.5
-        names = (
-            [f"{kind}{i}_{n}" for kind in ("CD", "PC") for i in (1, 2, 3)]
-            if has_matrix
-            else [f"CDELT{n}"]
-        )
-        if any(name.startswith("PC1_") for name in header):
-            header.setdefault(f"PC{n}_{n}", 1.0)
-        for name in (name for name in names if name in header):
-            header[name] /= factor
-    for name in list(header):
-        if sip := re.fullmatch(r"([AB])P?_(\d+)_(\d+)", name):
-            header[name] *= (
-                factors[sip[1] == "B"] / factors[0] ** int(sip[2]) / factors[1] ** int(sip[3])
-            )
+def load(path: Path, key: str | None) -> Recording:
+    hdu, lock = _chosen(path, key), threading.Lock()
+    header, count = hdu.header.copy(), len(hdu.shape)
+    require_plausible(hdu.shape, abs(header["BITPIX"]) // 8, path.stat().st_size)
+    with warnings.catch_warnings(action="ignore"):
+        for card in header.cards:
+            card.verify("silentfix+ignore")
+
+    def fetch(box: Box) -> np.ndarray:
+        with lock:  # all threads share one position in the file
+            return hdu.section[box].reshape([axis.stop - axis.start for axis in box])
+
+    data = Sliced(hdu.shape, fetch((slice(0, 1),) * count).dtype, fetch)
+    axes = {a: axis for a, axis in zip("XYZ", wcs.axes_in(header, count), strict=False) if axis}
+    if "CRPIX1" not in header and "torchrecon {" in str(header.get("HISTORY", "")):
+        axes = {letter: axis._replace(origin=0) for letter, axis in axes.items()}  # from 0.1.0
+    letters = "ZYX"[-count:].rjust(count, "Q")
+    return with_axes(Recording(data, letters, header={"fits": header, "shape": hdu.shape}), axes)
 
 
-def check(like: Recording) -> None:
+def _unit(name: str) -> str:
+    """As FITS spells it, or nothing if it cannot."""
+    name = name.replace("µ", "u").replace("Å", "Angstrom").replace("°", "deg")
+    return name if name.isascii() and name.isprintable() else ""
+
+
+def _carried(like: Recording) -> tuple[Any, list[str]]:
+    """The input's header for the result, and what had to be left out of it."""
+    header, shape = like.header["fits"].copy(strip=True), like.header["shape"]
+    for name in _OF_VALUES:
+        header.remove(name, ignore_missing=True, remove_all=True)
+    factors, finer = like.header["factors"], None
+    if all(factors[len(shape) - len(like.axes) :]):  # so a sum has taken only leading axes away
+        finer = wcs.refined(header, shape[::-1], [max(factor, 1) for factor in factors[::-1]])
+    if finer is None:
+        note = "its world coordinates cannot be carried over exactly, so they are left out"
+        return wcs.without_places(header), [note]
+    return finer, []
+
+
+def check(like: Recording) -> list[str]:
     require_extra("astropy.io.fits", "fits")
+    if "fits" in like.header:
+        return _carried(like)[1]
+    units = {unit for unit in like.units.values() if not _unit(unit)}
+    return [f"FITS cannot spell the unit {unit}, so it is left out" for unit in units]
 
 
 @contextmanager
@@ -89,20 +93,17 @@ def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Slic
     header = fits.PrimaryHDU(np.zeros((1,) * len(shape), np.float32)).header
     header.update({f"NAXIS{n}": length for n, length in enumerate(shape[::-1], 1)})
     if "fits" in like.header:
-        kept = like.header["fits"].copy(strip=True)
-        for name in ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"):
-            kept.remove(name, ignore_missing=True, remove_all=True)
-        _refine_coordinates(kept, np.divide(shape, like.header["shape"])[::-1].tolist())
-        header.extend(kept)
+        header.extend(_carried(like)[0])
     else:
-        for n, axis in enumerate(like.axes[::-1], 1):
-            if axis in like.spacing:
-                header.update(
-                    {
-                        f"CDELT{n}": like.spacing[axis],
-                        f"CUNIT{n}": like.units.get(axis, "").replace("µ", "u"),
-                    }
-                )
+        for letter, axis in axes_of(like).items():
+            n = len(shape) - like.axes.index(letter)
+            cards = {
+                "CRPIX": 1.0,
+                "CRVAL": axis.origin,
+                "CDELT": axis.step,
+                "CUNIT": _unit(axis.unit),
+            }
+            header.update({f"{name}{n}": value for name, value in cards.items()})
     header.add_history(f"torchrecon {json.dumps(record)}")
     text = header.tostring().encode("ascii")
     path.write_bytes(text)

@@ -1,9 +1,15 @@
 """Choosing a file's format.
 
-A format is a module with `load(path, key)`, which returns a `Recording` whose data may be lazy. One
-that can be written also has `create(path, like, record)`: a context that yields an array to fill,
-with the shape and calibration of `like`. It sets `KEEPS_RECORD` if it stores the record itself, and
-may refuse a result beforehand in `check(like)`.
+A format is a module with `load(path, key)`, which returns a `Recording` whose data may be lazy. It
+lists any other files that it reads as `header["files"]`.
+
+One that can be written also has `create(path, like, record)`: a context that yields an array to
+fill, with the shape and calibration of `like`. It may have `check(like)`, which refuses a result
+beforehand or returns sentences on what will be left out, and these flags:
+
+    KEEPS_RECORD  it stores the record itself, so none is written beside it
+    IS_COMPACT    zeros take almost no room
+    IS_UNCENTRED  a finer grid starts on the first sample's centre
 """
 
 import os
@@ -14,13 +20,17 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from torchrecon.io.recording import Recording, RefusalError, Sliced, require_room
+from torchrecon._folders import is_zarr
+from torchrecon.io import foreign
+from torchrecon.io.recording import Box, Recording, RefusalError, Sliced, whole
+from torchrecon.io.sizes import require_room
 
 _SUFFIXES = {
     "tiff": ".tif .tiff .btf .tf8 .stk .lsm",
-    "pictures": ".png .jpg .jpeg",
+    "pictures": ".png .apng .jpg .jpeg",
     "npy": ".npy",
     "npz": ".npz",
+    "dax": ".dax",
     "matlab": ".mat",
     "hdf5": ".h5 .hdf5 .hdf .nwb",
     "fits": ".fits .fit .fts .fz .fits.gz",
@@ -31,43 +41,59 @@ _SUFFIXES = {
 _READ_ONLY = (".gz", ".fz", ".nwb", ".stk", ".lsm")
 
 
-def format_of(path: Path, writing: bool = False) -> Any:
-    """The module for a path's format."""
-    for name, suffixes in _SUFFIXES.items():
-        if path.name.lower().endswith(tuple(suffixes.split())):
-            module = import_module(f"torchrecon.io.{name}")
-            if not writing or (
-                hasattr(module, "create") and not path.name.lower().endswith(_READ_ONLY)
-            ):
-                return module
-    if writing:
+def _format_named(name: str) -> str | None:
+    endings = ((kind, tuple(suffixes.split())) for kind, suffixes in _SUFFIXES.items())
+    return next((kind for kind, own in endings if name.lower().endswith(own)), None)
+
+
+def writer_of(path: Path) -> Any:
+    """The module that writes a path's format."""
+    kind = _format_named(path.name)
+    module = kind and import_module(f"torchrecon.io.{kind}")
+    if not hasattr(module, "create") or path.name.lower().endswith(_READ_ONLY):
         raise ValueError(
             f"cannot write {path}: end its name in .tif, .npy, .h5, .fits, .sgy, .mat, .csv or "
             ".zarr"
         )
-    if path.is_dir():
-        is_zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
-        return import_module(f"torchrecon.io.{'zarr_store' if is_zarr else 'folder'}")
-    raise ValueError(
-        f"cannot tell the format of {path}: its name must end in one of "
-        f"{' '.join(_SUFFIXES.values())}"
-    )
+    return module
+
+
+def _reader_of(path: Path) -> Any:
+    kind = _format_named(path.name)
+    if path.is_dir() and kind != "zarr_store":
+        kind = "zarr_store" if is_zarr(path) else "folder"
+    if kind is None:
+        complaint = foreign.complaint_about(path.suffix.lower()) or (
+            f"its format is unknown: its name must end in one of {' '.join(_SUFFIXES.values())}"
+        )
+        raise ValueError(f"cannot read {path}: {complaint}")
+    return import_module(f"torchrecon.io.{kind}")
+
+
+def _misnamed(path: Path) -> str | None:
+    ending = foreign.ending_by_content(path)
+    if ending is None or _format_named(ending) == _format_named(path.name):
+        return None
+    return foreign.complaint_about(ending) or f"it is a {ending} file: give its name that ending"
 
 
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Libraries fail on a damaged file in many ways. Report all alike, with the file's name."""
+    """Libraries fail in many ways. Report each with the file's name and the likely cause."""
     try:
         yield
-    except (ImportError, PermissionError):
+    except (ImportError, PermissionError, MemoryError):
         raise
     except RefusalError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+        raise RefusalError(f"cannot read {path}: {_misnamed(path) or error}") from None
     except Exception as error:
         cause = str(error) or type(error).__name__
-        raise ValueError(
-            f"cannot read {path}: it is truncated, damaged or of another format ({cause})"
-        ) from error
+        complaint = f"it is truncated, damaged or of another format ({cause})"
+        if isinstance(error, NotImplementedError):
+            complaint = f"it uses a feature that is not supported ({cause}): save it more plainly"
+        elif isinstance(error, BlockingIOError):
+            complaint = "another program holds it open: close it there"
+        raise RefusalError(f"cannot read {path}: {_misnamed(path) or complaint}") from error
 
 
 def open_lazily(path: str | os.PathLike[str], key: str | None = None) -> Recording:
@@ -75,7 +101,11 @@ def open_lazily(path: str | os.PathLike[str], key: str | None = None) -> Recordi
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    module = format_of(path)
+    if not (path.is_file() or path.is_dir()):
+        raise ValueError(
+            f"cannot read {path}: it is a pipe or a device, so save it as a file first"
+        )
+    module = _reader_of(path)
     with _naming(path):
         recording = module.load(path, key)
         data = recording.data
@@ -83,19 +113,22 @@ def open_lazily(path: str | os.PathLike[str], key: str | None = None) -> Recordi
             raise RefusalError(
                 f"it holds {data.dtype} of shape {data.shape}, which is no array of numbers"
             )
+    native = data.dtype.newbyteorder("=")
 
-    def fetch(box: tuple[slice, ...]) -> Any:
+    def fetch(box: Box) -> Any:
         with _naming(path):
-            return data[box].astype(data.dtype.newbyteorder("="), copy=False)
+            return data[box].astype(native, copy=False)
 
-    return replace(recording, data=Sliced(tuple(data.shape), data.dtype.newbyteorder("="), fetch))
+    header = {"files": [path]} | recording.header
+    return replace(recording, data=Sliced(tuple(data.shape), native, fetch), header=header)
 
 
 def read(path: str | os.PathLike[str], key: str | None = None) -> Recording:
     """Read a file, or a folder of frames, into a NumPy array with its axes and spacing.
 
-    The formats are TIFF, PNG, JPEG, NPY, NPZ, MAT, HDF5, FITS, SEG-Y, CSV or text, and Zarr. `key`
-    names the array in a file of several, as in "exp_data.time_data". Nothing is unpickled.
+    The formats are TIFF, PNG, JPEG, DAX, NPY, NPZ, MAT, HDF5, NWB, FITS, SEG-Y, CSV or text, and
+    Zarr. `key` names the array in a file of several, as in "exp_data.time_data". Nothing is
+    unpickled.
 
     Example:
         >>> _ = open("cell.csv", "w").write("time;cell\\n0,0;1,5\\n0,1;2,5\\n0,2;2,0\\n")
@@ -107,4 +140,4 @@ def read(path: str | os.PathLike[str], key: str | None = None) -> Recording:
     data = recording.data
     with _naming(Path(path)):
         require_room(data.shape, data.dtype.itemsize)
-    return replace(recording, data=data[tuple(slice(0, n) for n in data.shape)])
+    return replace(recording, data=data[whole(data.shape)])

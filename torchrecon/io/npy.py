@@ -8,7 +8,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from torchrecon.io.recording import Recording, RefusalError, Sliced, raw, refuse_key, reserve
+from torchrecon.io.recording import Recording, RefusalError, Sliced, refuse_key
+from torchrecon.io.sizes import raw, reserve
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

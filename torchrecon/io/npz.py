@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from torchrecon.io.npy import read_header, refuse_objects
-from torchrecon.io.recording import Recording, choose, require_plausible, require_room
+from torchrecon.io.recording import Recording, choose
+from torchrecon.io.sizes import require_plausible, require_room
 
 
 def load(path: Path, key: str | None) -> Recording:

@@ -1,23 +1,18 @@
 """What a file holds."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 Box = tuple[slice, ...]
 
-# No honest compression gets past this ratio, beyond this size.
-_MOST_COMPRESSION, _ALWAYS_PLAUSIBLE = 2000, 1 << 28
-
 
 @dataclass(frozen=True)
 class Recording:
-    """An array and its calibration.
+    """An array and its calibration: sample i of an axis has its centre at origin ± spacing · i.
 
     Attributes:
         data: The values, in the file's dtype.
@@ -29,6 +24,8 @@ class Recording:
         origin: The position of the first sample, where it is not 0.
         names: A name for each trace of a table.
         header: What the file's format needs to write a result with the same headers.
+        descending: The letters of the axes along which the position falls.
+        notes: Sentences on what was assumed or left out in reading the file.
     """
 
     data: Any
@@ -38,6 +35,8 @@ class Recording:
     origin: dict[str, float] = field(default_factory=dict)
     names: tuple[str, ...] = ()
     header: dict[str, Any] = field(default_factory=dict, repr=False)
+    descending: str = ""
+    notes: tuple[str, ...] = ()
 
 
 class RefusalError(ValueError):
@@ -61,59 +60,21 @@ class Sliced:
         self.store(box, values)
 
 
-def raw(path: Path, offset: int, dtype: Any, shape: Sequence[int], order: Any = "C") -> Sliced:
-    """Uncompressed values in a file. It is mapped for one access only, so memory stays bounded."""
-    dtype, shape = np.dtype(dtype), tuple(shape)
-    needed, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
-    if needed > size:
-        raise RefusalError(
-            f"it is truncated: its header declares {needed:,} bytes, and it has {size:,}; get the "
-            "whole file"
-        )
-
-    def store(box: Box, values: np.ndarray) -> None:
-        np.memmap(path, dtype, "r+", offset, shape, order)[box] = values
-
-    return Sliced(
-        shape,
-        dtype,
-        lambda box: np.array(np.memmap(path, dtype, "r", offset, shape, order)[box]),
-        store,
-    )
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, n) for n in shape)
 
 
-def reserve(path: Path, size: int) -> None:
-    """Take a file's room now: a full disk is an error here, but a crash in a mapped write."""
-    with path.open("r+b") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        else:
-            file.truncate(size)
-
-
-def require_plausible(shape: Sequence[int], itemsize: int, stored: int) -> None:
-    """Refuse a declared size that the stored bytes cannot hold."""
-    declared = math.prod(map(int, shape)) * itemsize
-    if declared > max(_MOST_COMPRESSION * stored, _ALWAYS_PLAUSIBLE):
-        raise RefusalError(
-            f"it declares an array of shape {tuple(shape)}, {declared:,} bytes, but stores only "
-            f"{stored:,}: it is truncated or damaged"
-        )
+def plain_key(name: str) -> str:
+    """Dots, slashes and brackets all separate levels."""
+    return name.replace("[", ".").replace("]", "").replace("/", ".").strip(".")
 
 
 def choose(shapes: Mapping[str, Sequence[int]], key: str | None) -> str:
-    """The variable that a key names, or the only one. Dots and slashes both separate levels."""
-
-    def plain(name: str) -> str:
-        return name.replace("[", ".").replace("]", "").replace("/", ".").strip(".")
-
+    """The variable that a key names, or the only one."""
     arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
-    matches = (
-        arrays
-        if key is None
-        else [name for name in shapes if name == key]
-        or [name for name in shapes if plain(name) == plain(key)]
-    )
+    matches = arrays
+    if key is not None:
+        matches = [key] if key in shapes else [n for n in shapes if plain_key(n) == plain_key(key)]
     if len(matches) == 1:
         return matches[0]
     if not arrays:
@@ -130,30 +91,3 @@ def refuse_key(key: str | None) -> None:
     """For a format that holds one array."""
     if key is not None:
         raise RefusalError("it holds one array: leave out the key")
-
-
-def describe(recording: Recording) -> dict[str, Any]:
-    """The calibration, for a format that stores attributes."""
-    return {name: getattr(recording, name) for name in ("axes", "spacing", "units", "origin")}
-
-
-def described(data: Any, stored: Mapping[str, Any]) -> Recording:
-    """The reverse of `describe`; what does not fit the data is left out."""
-    axes = stored.get("axes")
-    if not (isinstance(axes, str) and len(axes) == len(data.shape)):
-        return Recording(data, "Q" * len(data.shape))
-    spacing, units, origin = (dict(stored.get(name, {})) for name in ("spacing", "units", "origin"))
-    return Recording(data, axes.upper(), spacing, units, origin)
-
-
-def require_room(shape: Sequence[int], itemsize: int) -> None:
-    """Refuse to load what would take more than half of the machine's memory."""
-    declared = math.prod(map(int, shape)) * itemsize
-    if (
-        hasattr(os, "sysconf")
-        and declared > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    ):
-        raise RefusalError(
-            f"{declared:,} bytes would not fit in memory: the command streams TIFF, NPY, HDF5, "
-            "FITS, SEG-Y and Zarr"
-        )

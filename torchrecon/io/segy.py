@@ -1,5 +1,7 @@
 """SEG-Y as a list of traces, through segyio. No geometry is needed."""
 
+import struct
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,9 +11,15 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import require_extra
-from torchrecon.io.recording import Box, Recording, Sliced, refuse_key
+from torchrecon.io.axes import Axis, with_axes
+from torchrecon.io.recording import Box, Recording, RefusalError, Sliced, refuse_key
 
+# A delay is in whole milliseconds, so it could not say where a centred grid starts.
+IS_UNCENTRED = True
 _FORMAT_CODE, _IEEE_FLOAT, _MOST_SAMPLES = slice(3224, 3226), 5, 32767
+_UNSUPPORTED = {4: "fixed point with gain", 7: "24-bit integers", 15: "24-bit unsigned integers"}
+# Where the binary header repeats the count and interval of the samples, and states its revision.
+_LONG_COUNT, _REVISION = 68, 300
 
 
 def _open(path: Path) -> Any:
@@ -19,67 +27,99 @@ def _open(path: Path) -> Any:
     with path.open("rb") as file:
         code = file.read(_FORMAT_CODE.stop)[_FORMAT_CODE]
     # The code is a small number, which shows the byte order.
-    is_little = int.from_bytes(code, "little") < int.from_bytes(code, "big")
-    with warnings.catch_warnings(action="error"):
-        return segyio.open(str(path), ignore_geometry=True, endian="little" if is_little else "big")
+    number, order = min((int.from_bytes(code, order), order) for order in ("big", "little"))  # type: ignore[arg-type]
+    if number in _UNSUPPORTED:
+        raise RefusalError(
+            f"its sample format {number}, {_UNSUPPORTED[number]}, is not supported: export it with "
+            "IEEE or IBM floats"
+        )
+    try:
+        with warnings.catch_warnings(action="error"):
+            return segyio.open(str(path), ignore_geometry=True, endian=order)
+    except RuntimeError as error:
+        raise RefusalError(
+            "its size is no whole number of traces: it is truncated, or its traces differ in "
+            "length and must be padded to one"
+        ) from error
+
+
+def _intervals(file: Any) -> set[int]:
+    """In microseconds, each that the binary header or a trace states."""
+    su = require_extra("segyio", "segy").su
+    return {int(n) % 65536 for n in (file.bin[su.hdt], *np.unique(file.attributes(su.dt)[:]))} - {0}
+
+
+def _delays(file: Any) -> np.ndarray:
+    """Each trace's first time in seconds. Its scalar multiplies, or divides if it is negative."""
+    fields = require_extra("segyio", "segy").TraceField
+    delays = file.attributes(fields.DelayRecordingTime)[:]
+    scalars = file.attributes(fields.ScalarTraceHeader)[:].astype(float)
+    return delays * scalars.clip(1) / (-scalars).clip(1) / 1e3
 
 
 def load(path: Path, key: str | None) -> Recording:
     refuse_key(key)
-    file = _open(path)
-    interval = require_extra("segyio", "segy").dt(file, 0) / 1e6
-    data = Sliced(
-        (file.tracecount, len(file.samples)),
-        file.dtype,
-        lambda box: file.trace.raw[box[0]][:, box[1]],
-    )
-    timing = (
-        ({"T": interval}, {"T": "s"}, {"T": float(file.samples[0]) / 1e3})
-        if interval
-        else ({}, {}, {})
-    )
-    return Recording(data, "QT", *timing, header={"segy": path})
+    file, lock = _open(path), threading.Lock()
+
+    def fetch(box: Box) -> np.ndarray:
+        with lock:
+            return file.trace.raw[box[0]][:, box[1]]
+
+    data = Sliced((file.tracecount, len(file.samples)), file.dtype, fetch)
+    intervals, delays = _intervals(file), _delays(file)
+    header: dict[str, Any] = {"segy": path}
+    if len(intervals) != 1:
+        listed = " and ".join(map(str, sorted(intervals)[:3]))
+        note = f"its headers give sample intervals of {listed} µs: give --spacing for times"
+        return Recording(data, "QT", header=header, notes=(note,) * bool(intervals))
+    axis = Axis(intervals.pop() / 1e6, "s", delays[0])
+    if np.ptp(delays):
+        header["lags"] = (delays - delays[0]) / axis.step
+    return with_axes(Recording(data, "QT", header=header), {"T": axis})
 
 
-def check(like: Recording) -> None:
-    if "segy" not in like.header:
+def check(like: Recording) -> list[str]:
+    if "segy" not in like.header or like.axes != "QT":
         raise ValueError(
-            "a SEG-Y output takes its headers from a SEG-Y input: choose another format"
+            "SEG-Y is written only for the traces of a SEG-Y input: choose another format"
         )
     with _open(like.header["segy"]) as source:
-        count, length = like.data.shape
-        if count != source.tracecount or _duration(source) % length or length > _MOST_SAMPLES:
-            raise ValueError(
-                "SEG-Y needs the input's traces, a whole number of microseconds a sample and at "
-                "most 32,767 samples: change --upsample, or the format"
-            )
+        factor = like.header["factors"][1]
+        is_uneven = any(interval % factor for interval in _intervals(source))
+    if is_uneven or (factor > 1 and like.data.shape[1] > _MOST_SAMPLES):
+        raise ValueError(
+            "SEG-Y needs a whole number of microseconds a sample, and at most 32,767 samples: "
+            "change --upsample, or the format"
+        )
+    return []
 
 
-def _duration(file: Any) -> int:
-    """Of a trace, in microseconds."""
-    return round(require_extra("segyio", "segy").dt(file, 0)) * len(file.samples)
+def _binary_header(source: Any, length: int, factor: int) -> bytearray:
+    """All its bytes, since segyio's names leave some out."""
+    header = bytearray(source.bin.buf)
+    count, interval = struct.unpack_from(">Id", header, _LONG_COUNT)
+    if header[_REVISION] >= 2:  # before that, these bytes were free
+        struct.pack_into(">Id", header, _LONG_COUNT, length * bool(count), interval / factor)
+    return header
 
 
 @contextmanager
 def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Sliced]:
     segyio, (count, length) = require_extra("segyio", "segy"), like.data.shape
+    su, spec, factor = segyio.su, segyio.spec(), like.header["factors"][1]
     with _open(like.header["segy"]) as source:
-        interval = _duration(source) // length
-        spec = segyio.spec()
-        spec.format, spec.samples, spec.tracecount, spec.ext_headers = (
-            _IEEE_FLOAT,
-            np.arange(length),
-            count,
-            source.ext_headers,
-        )
+        spec.format, spec.samples = _IEEE_FLOAT, np.arange(length)
+        spec.tracecount, spec.ext_headers = count, source.ext_headers
         with segyio.create(str(path), spec) as file:
             for number in range(1 + source.ext_headers):
                 file.text[number] = source.text[number]
-            file.bin = source.bin
-            file.bin.update(format=_IEEE_FLOAT, hns=length, hdt=interval)
-            sizes = {segyio.su.ns: length, segyio.su.dt: interval}
+            binary = file.bin
+            binary.buf = _binary_header(source, length, factor)
+            binary.update(format=_IEEE_FLOAT, hns=length, hdt=source.bin[su.hdt] % 65536 // factor)
             for number in range(count):
-                file.header[number] = dict(source.header[number]) | sizes
+                old, new = source.header[number], file.header[number]
+                new.buf = bytearray(old.buf)
+                new.update({su.ns: length, su.dt: old[su.dt] % 65536 // factor})
                 file.trace[number] = np.zeros(length, np.float32)
 
             def store(box: Box, values: np.ndarray) -> None:
@@ -88,9 +128,7 @@ def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Slic
                     trace[box[1]] = part
                     file.trace[number] = trace
 
-            yield Sliced(
-                (count, length),
-                np.dtype(np.float32),
-                lambda box: file.trace.raw[box[0]][:, box[1]],
-                store,
-            )
+            def fetch(box: Box) -> np.ndarray:
+                return file.trace.raw[box[0]][:, box[1]]
+
+            yield Sliced((count, length), np.dtype(np.float32), fetch, store)

@@ -1,90 +1,121 @@
-"""The spike table as CSV."""
+"""The spike table: its columns in each style, and writing it as text."""
 
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchrecon.io import wcs
+from torchrecon.io.axes import Axis, axes_of, conversion
+from torchrecon.io.cells import as_text
 from torchrecon.io.recording import Recording
-from torchrecon.io.text import as_text
-
-_NANOMETRES = {"nm": 1, "µm": 1e3, "um": 1e3, "mm": 1e6}
 
 Column = Callable[[np.ndarray], Any]
+Columns = dict[str, Column]
 
 
-def _scaled(name: str, factor: float = 1, start: float = 0) -> Column:
+def scaled(name: str, factor: float = 1, start: float = 0) -> Column:
     return lambda spikes: start + factor * spikes[name]
 
 
-def columns_for(
-    style: str, fields: tuple[str, ...], letters: str, like: Recording
-) -> dict[str, Column]:
-    """Each column's title, and how it follows from a table with coordinates along `letters`."""
-    axes = dict(zip(fields[1:], letters, strict=False))
-    if style == "samples":
-        return {name: _scaled(name) for name in fields}
-    if not set(letters) <= set(like.spacing):
+def nanometres(like: Recording, letters: str, style: str) -> dict[str, float]:
+    """The size of a sample along some axes, by the names of their columns."""
+    factors = {letter: conversion(like.units.get(letter, ""), "nm") for letter in letters}
+    if None in factors.values():
         raise ValueError(
-            f"--table {style} needs the size of a sample along {letters}, which the file lacks: "
+            f"--table {style} needs the size of a sample along {letters} in a unit of length: give "
+            "--spacing and --unit"
+        )
+    return {a.lower(): like.spacing[a] * (factor or 0) for a, factor in factors.items()}
+
+
+def _position(name: str, axis: Axis, like: Recording) -> Column:
+    """Traces may start at different times: `lags` says how many samples later than the first."""
+    lags = like.header.get("lags") if like.axes == "QT" else None
+    if lags is None:
+        return scaled(name, axis.step, axis.origin)
+    return lambda spikes: axis.origin + axis.step * (spikes[name] + lags[spikes["frame"]])
+
+
+def _physical(fields: Sequence[str], like: Recording) -> Columns:
+    letters, axes, columns = like.header["kernel axes"], axes_of(like), Columns()
+    if not set(letters) <= set(axes):
+        raise ValueError(
+            f"--table physical needs the size of a sample along {letters}, which the file lacks: "
             "give --spacing and --unit"
         )
-    if style == "physical":
-        columns = {}
-        for name in fields:
-            letter = axes.get(name.removesuffix("_error").removesuffix("_width"), "")
-            unit = f" [{like.units[letter]}]" if letter in like.units else ""
-            columns[name + unit] = _scaled(
-                name, like.spacing.get(letter, 1), like.origin.get(letter, 0) * (name in axes)
-            )
-        return columns
-    if len(axes) < 2 or any(like.units.get(letter) not in _NANOMETRES for letter in letters):
-        raise ValueError(
-            "--table thunderstorm needs images with a spacing in nm, µm or mm: give --spacing "
-            "and --unit"
-        )
-    sizes = {
-        name: like.spacing[letter] * _NANOMETRES[like.units[letter]]
-        for name, letter in axes.items()
-    }
-    # ThunderSTORM counts frames from 1, and measures from the first pixel's corner.
-    return {
-        "frame": _scaled("frame", 1, 1),
-        **{f"{name} [nm]": _scaled(name, size, size / 2) for name, size in reversed(sizes.items())},
-        "intensity [photon]": _scaled("amplitude"),
-        "uncertainty [nm]": lambda spikes: (
-            np.hypot(sizes["x"] * spikes["x_error"], sizes["y"] * spikes["y_error"]) / np.sqrt(2)
-        ),
-    }
+    for name in fields:
+        coordinate, _, kind = name.partition("_")
+        axis = axes.get(coordinate.upper(), Axis(1))
+        title = f"{name} [{axis.unit}]" if axis.unit else name
+        is_place = coordinate.upper() in letters and not kind
+        columns[title] = _position(name, axis, like) if is_place else scaled(name, abs(axis.step))
+    is_image = "fits" in like.header and like.axes.endswith("YX") and "X" in letters
+    if is_image and (sky := wcs.sky_of(like.header["fits"])):
+        names, to_sky = sky
+        for n, name in enumerate(names):
+            columns[f"{name} [deg]"] = lambda spikes, n=n: to_sky(spikes["x"], spikes["y"])[n]  # type: ignore[misc]
+    return columns
+
+
+def _thunderstorm(like: Recording) -> Columns:
+    """It counts frames from 1, and measures from the first pixel's corner."""
+    letters = like.header["kernel axes"]
+    if len(letters) < 2:
+        raise ValueError("--table thunderstorm is for images and volumes: choose another")
+    sizes = nanometres(like, letters[::-1], "thunderstorm")
+
+    def lateral(kind: str) -> Column:
+        return lambda spikes: np.hypot(*(sizes[a] * spikes[f"{a}_{kind}"] for a in "xy")) / 2**0.5
+
+    columns = {"frame": scaled("frame", 1, 1)}
+    columns |= {f"{name} [nm]": scaled(name, size, size / 2) for name, size in sizes.items()}
+    columns |= {"intensity [photon]": scaled("amplitude"), "uncertainty [nm]": lateral("error")}
+    columns |= {"sigma [nm]": lateral("width"), "offset [photon]": scaled("background")}
+    columns["uncertainty_xy [nm]"] = lateral("error")  # its name in later versions
+    if "z" in sizes:
+        columns["uncertainty_z [nm]"] = scaled("z_error", sizes["z"])
+        for title, name in ("sigma1 [nm]", "x"), ("sigma2 [nm]", "y"):
+            columns[title] = scaled(f"{name}_width", sizes[name])
+    return columns
+
+
+def columns_for(
+    style: str, fields: Sequence[str], like: Recording, names: Sequence[str]
+) -> Columns:
+    """Each column's title, and how it follows from a spike table. `names` name the frames."""
+    if style == "thunderstorm":
+        return _thunderstorm(like)
+    columns = _physical(fields, like) if style == "physical" else {n: scaled(n) for n in fields}
+    entries, texts = list(columns.items()), np.array([as_text(name) for name in names], object)
+    if names:  # where the first release had it
+        at = fields.index("amplitude_error") + 1
+        entries.insert(at, ("name", lambda spikes: texts[spikes["frame"]]))
+    return dict(entries)
 
 
 @contextmanager
 def create(
-    path: Path, columns: dict[str, Column], names: tuple[str, ...], numbered: bool
+    path: Path, columns: Columns, is_ascii: bool, is_numbered: bool
 ) -> Iterator[Callable[[np.ndarray], None]]:
-    """Yield a function that appends rows. `names` adds each frame's name; `numbered` adds an id."""
-    titles, written = (
-        ["id"] * numbered + [as_text(title) for title in columns] + ["name"] * bool(names),
-        0,
-    )
+    """Yield a function that appends rows."""
+    titles, written = ["id"] * is_numbered + [as_text(title) for title in columns], 0
     # A spreadsheet needs the byte-order mark to see UTF-8.
-    with path.open(
-        "w", newline="", encoding="utf-8" if "".join((*titles, *names)).isascii() else "utf-8-sig"
-    ) as file:
-        writer = csv.writer(file, lineterminator="\n")
+    encoding = "utf-8" if is_ascii and "".join(titles).isascii() else "utf-8-sig"
+    with path.open("w", newline="", encoding=encoding) as file:
+        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         writer.writerow(titles)
 
         def append(spikes: np.ndarray) -> None:
             nonlocal written
-            cells: list[Any] = [
-                [f"{value:.12g}" for value in column(spikes).tolist()]
-                for column in columns.values()
-            ]
-            cells = [range(written + 1, written + len(spikes) + 1)] * numbered + cells
-            cells += [[as_text(names[frame]) for frame in spikes["frame"]]] if names else []
+            cells: list[Any] = [range(written + 1, written + len(spikes) + 1)] * is_numbered
+            for values in (column(spikes) for column in columns.values()):
+                is_text = values.dtype == object
+                cells.append(values if is_text else [f"{v:.12g}" for v in values.tolist()])
             writer.writerows(zip(*cells, strict=True))
             written += len(spikes)
 

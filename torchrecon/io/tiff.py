@@ -1,183 +1,197 @@
-"""TIFF, with the metadata of ImageJ and OME."""
+"""TIFF: which pages are the data, and reading and writing them."""
 
 import json
 import logging
 import math
 import re
+import struct
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from torchrecon.io.recording import (
-    Box,
-    Recording,
-    RefusalError,
-    Sliced,
-    choose,
-    describe,
-    described,
-    raw,
-    require_plausible,
-    require_room,
-    reserve,
-)
+from torchrecon.io import tiff_axes
+from torchrecon.io.recording import Box, Recording, RefusalError, Sliced, choose
+from torchrecon.io.sizes import raw, require_plausible, require_room, reserve
 
 KEEPS_RECORD = True
-_CENTIMETRE = 3
-_IMAGEJ_ORDER = "T?Z?C?YX"
+_RESAVE = "save it uncompressed, for example with Fiji"
+
+# tifffile logs a broken file and goes on. The checks below find and report that themselves.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-@contextmanager
-def _strictly() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and goes on, which would lose frames in silence."""
-    errors: list[str] = []
+def _truncated(what: str) -> RefusalError:
+    return RefusalError(f"it is truncated: {what}; get the whole file")
 
-    def note(entry: logging.LogRecord) -> bool:
-        message = entry.getMessage()
-        if entry.levelno >= logging.ERROR or re.search(
-            "corrupt|invalid (page )?offset|failed to reshape|missing", message
-        ):
-            errors.append(message)
-        return False
 
-    logging.getLogger("tifffile").addFilter(note)
-    try:
-        yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(note)
-    if errors:
-        raise ValueError(errors[0])
+def _require_whole_chain(file: Any) -> None:
+    """The last page points to no other, unless the rest of the file is lost."""
+    if file.is_scanimage or file.is_lsm or file.is_ndpi:  # whose pointers overflow by design
+        return
+    count, handle = len(file.pages), file.filehandle
+    handle.seek(file.pages.next_page_offset)
+    pointer = handle.read(file.tiff.offsetsize)
+    if len(pointer) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, pointer)[0]:
+        raise _truncated(f"it breaks off after page {count}")
+
+
+def _require_declared_pages(file: Any, series: Any) -> None:
+    declared = (file.imagej_metadata or {}).get("images", 0)
+    if series.kind == "generic" and declared > len(file.pages):
+        raise _truncated(f"it declares {declared} frames, and holds {len(file.pages)}")
+
+
+def _require_decodable(page: Any) -> None:
+    if page.dtype is None:
+        kind = getattr(page.sampleformat, "name", page.sampleformat)
+        raise RefusalError(f"{page.bitspersample}-bit {kind} samples are not supported: {_RESAVE}")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise RefusalError(f"its compression, {name}, is not supported: {_RESAVE}")
+
+
+def _appended_frames(file: Any) -> list[Any]:
+    """All pages, if tifffile wrote them as a run of alike series; else none.
+
+    It takes quadratic time to list very many series, so the pages are walked instead.
+    """
+    first = file.pages.first
+    if not (file.is_shaped and first.shaped_description.startswith("{")):
+        return []
+    stated = json.loads(first.shaped_description)
+    shape = tuple(stated["shape"])
+    is_frames = first.shape in (shape, shape[1:]) and not {"name", "truncated"} & stated.keys()
+    if not is_frames or math.prod(shape) >= len(file.pages) * first.size:
+        return []
+    frames = []
+    for number, page in enumerate(file.pages):
+        if page.hash != first.hash:
+            return []
+        places = {"dataoffsets": page.dataoffsets, "databytecounts": page.databytecounts}
+        frames.append(
+            tifffile.TiffFrame(file, number, offset=page.offset, keyframe=first, **places)
+        )
+    return frames
+
+
+def _parents(series: Any) -> set[Any]:
+    """The files that its pages lie in."""
+    pages = series if series.is_multifile else [series[0]]
+    return {page.parent for page in pages if page is not None}
+
+
+def _chosen(file: Any, key: str | None) -> int:
+    """The number of the series to read. A thumbnail or a sibling file's series needs a key."""
+    offered = dict(enumerate(file.series))
+    own = {
+        number: series
+        for number, series in offered.items()
+        if key is None and not series.keyframe.is_reduced and file in _parents(series)
+    }
+    return int(choose({str(number): each.shape for number, each in (own or offered).items()}, key))
+
+
+def _page_by_page(pages: Sequence[Any], shape: tuple[int, ...]) -> Sliced:
+    """Each page is read from the file that it lies in."""
+    dtype, lock = pages[0].keyframe.dtype, threading.Lock()
+    require_room(pages[0].keyframe.shape, dtype.itemsize)
+    stored = sum(parent.filehandle.size for parent in {page.parent for page in pages})
+    require_plausible(shape, dtype.itemsize, stored)
+    for page in pages:
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        if max(ends, default=math.inf) > page.parent.filehandle.size:
+            raise _truncated(f"{page.parent.filename} ends within a frame")
+    if math.prod(shape) != len(pages) * math.prod(pages[0].keyframe.shape):
+        raise _truncated(f"it declares the shape {shape}, and holds {len(pages)} pages")
+    lead = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == len(pages))
+    numbers = np.arange(len(pages)).reshape(shape[:lead])
+
+    def fetch(box: Box) -> np.ndarray:
+        wanted = [pages[int(number)] for number in numbers[box[:lead]].flat]
+        with lock, ExitStack() as opened:
+            for handle in {page.parent.filehandle for page in wanted}:
+                handle.open()
+                opened.enter_context(closing(handle))
+            planes = [page.asarray().reshape(shape[lead:])[box[lead:]].copy() for page in wanted]
+        return np.stack(planes).reshape(numbers[box[:lead]].shape + planes[0].shape)
+
+    return Sliced(shape, dtype, fetch)
+
+
+def _values(file: Any, series: Any) -> tuple[Sliced, list[Path]]:
+    """The data, and the files that it lies in."""
+    path = Path(file.filehandle.path)
+    if _parents(series) == {file} and series.dataoffset is not None:
+        dtype = series.dtype.newbyteorder(file.byteorder)
+        return raw(path, series.dataoffset, dtype, series.shape), [path]
+    pages = list(series)
+    if missing := sum(page is None for page in pages):
+        raise RefusalError(
+            f"{missing} of its {len(pages)} frames are missing: if it is one file of several, put "
+            "them all in one folder under their original names"
+        )
+    siblings = [Path(parent.filehandle.path) for parent in _parents(series) - {file}]
+    return _page_by_page(pages, series.shape), [path, *sorted(siblings)]
+
+
+def _with_letters(data: Sliced, axes: str, page: Any, may_be_frames: bool) -> Recording:
+    """Several samples a pixel are colour, channels or frames."""
+    letters, notes = re.sub("[^TZCYXS]", "Q", axes), []
+    if page.photometric in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE):
+        letter = "S" if page.samplesperpixel == 2 and any(page.extrasamples) else "C"  # or alpha
+    elif may_be_frames and page.axes == "SYX":
+        letter = "Q"
+        notes.append(
+            f"its {page.samplesperpixel} planes were taken as frames: if they are colours, give "
+            f"--axes {letters}"
+        )
+    else:
+        letter = "C" if page.samplesperpixel > 4 else "S"
+    letter = "Q" if letter == "C" and "C" in letters else letter
+    return Recording(data, letters.replace("S", letter), notes=tuple(notes))
 
 
 def load(path: Path, key: str | None) -> Recording:
-    with _strictly():
-        file = tifffile.TiffFile(path)
-        try:
-            number = int(choose({str(n): each.shape for n, each in enumerate(file.series)}, key))
-            series = file.series[number]
-            require_plausible(series.shape, series.dtype.itemsize, path.stat().st_size)
-            data = _values(path, file, series)
-            recording = _calibrated(file, series, number, data)
-        finally:
-            file.close()
-    return recording
-
-
-def _values(path: Path, file: Any, series: Any) -> Sliced:
-    if series.dataoffset is not None:
-        return raw(path, series.dataoffset, series.dtype.newbyteorder(file.byteorder), series.shape)
-    shape, page_shape, lock = series.shape, series.keyframe.shape, threading.Lock()
-    require_room(page_shape, series.dtype.itemsize)
-    last = series[len(series) - 1]
-    if (
-        last is None
-        or max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
-        > last.parent.filehandle.size
-    ):
-        raise RefusalError("it is truncated: its last frame is missing; get the whole file")
-    lead = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == len(series))
-    pages = np.arange(len(series)).reshape(shape[:lead])
-
-    def fetch(box: Box) -> np.ndarray:
-        with lock, _strictly():
-            file.filehandle.open()
-            try:
-                planes = [
-                    series.asarray(key=int(page)).reshape(shape[lead:])[box[lead:]].copy()
-                    for page in pages[box[:lead]].flat
-                ]
-            finally:
-                file.filehandle.close()
-        return np.stack(planes).reshape(pages[box[:lead]].shape + planes[0].shape)
-
-    return Sliced(shape, series.dtype, fetch)
-
-
-def _calibrated(file: Any, series: Any, number: int, data: Sliced) -> Recording:
-    if file.is_shaped and "torchrecon" in (stored := file.shaped_metadata[number]):
-        return described(data, stored)
-    axes = re.sub("[^TZCYXS]", "Q", series.axes)
-    found: dict[str, tuple[float, str]] = {}
-    page, imagej = series.keyframe, file.imagej_metadata or {}
-    unit = str(imagej.get("unit", "")).replace("\\u00B5", "µ")
-    unit = "µm" if unit in ("um", "micron", "microns") else unit
-    if file.is_ome:
-        pixels = (
-            ElementTree.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")[number].attrib
-        )
-        for axis, name in zip(
-            "XYZT",
-            ("PhysicalSizeX", "PhysicalSizeY", "PhysicalSizeZ", "TimeIncrement"),
-            strict=True,
-        ):
-            if name in pixels:
-                found[axis] = (
-                    float(pixels[name]),
-                    pixels.get(f"{name}Unit", "s" if axis == "T" else "µm"),
-                )
-    elif unit not in ("", "pixel") or page.resolutionunit == _CENTIMETRE:
-        # Dots per inch are a printer's default, not a calibration.
-        found = {
-            axis: (1 / count, unit) if unit else (1e4 / count, "µm")
-            for axis, count in zip("XY", page.resolution, strict=True)
-            if count
-        }
-    if "spacing" in imagej:
-        found["Z"] = abs(float(imagej["spacing"])), unit
-    if imagej.get("finterval"):
-        found["T"] = float(imagej["finterval"]), str(imagej.get("tunit", "s"))
-    found = {axis: value for axis, value in found.items() if axis in axes}
-    return Recording(
-        data, axes, {a: v[0] for a, v in found.items()}, {a: v[1] for a, v in found.items() if v[1]}
-    )
+    with tifffile.TiffFile(path) as file:
+        if len(file.pages) == 0:
+            raise _truncated("it has no page")
+        _require_decodable(first := file.pages.first)
+        _require_whole_chain(file)
+        if key is None and (frames := _appended_frames(file)):
+            data = _page_by_page(frames, (len(frames), *first.shape))
+            recording = _with_letters(data, "T" + first.axes, first, may_be_frames=True)
+            return tiff_axes.calibrated(recording, file, first, 0, {})
+        series = file.series[number := _chosen(file, key)]
+        _require_decodable(series.keyframe)
+        _require_declared_pages(file, series)
+        data, files = _values(file, series)
+        stated = (file.shaped_metadata or ())[number] if series.kind == "shaped" else {}
+        # tifffile stores three or four frames as planes of colour, unless it is told otherwise.
+        may_be_frames = bool(stated) and "S" not in stated.get("axes", "")
+        recording = _with_letters(data, series.axes, series.keyframe, may_be_frames)
+        recording = tiff_axes.calibrated(recording, file, series.keyframe, number, stated)
+    return replace(recording, header={"files": files})
 
 
 @contextmanager
 def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Sliced]:
-    """For ImageJ or OME where the axes allow, and else with tifffile's own metadata."""
-    shape, spacing, units = like.data.shape, like.spacing, like.units
-    axes = (
-        like.axes.replace("Q", "T")
-        if like.axes.count("Q") == 1 and "T" not in like.axes
-        else like.axes
-    )
-    options: dict[str, Any] = {
-        "metadata": describe(like) | {"torchrecon": record},
-        "bigtiff": 4 * math.prod(shape) > 2**32 - 2**25,
-    }
-    if ".ome." in path.name.lower() and axes.endswith("YX") and "Q" not in axes:
-        options.update(ome=True, metadata={"axes": axes, "Description": json.dumps(record)})
-        for axis, value in spacing.items():
-            name = "TimeIncrement" if axis == "T" else f"PhysicalSize{axis}"
-            options["metadata"] |= {name: value} | (
-                {f"{name}Unit": units[axis]} if axis in units else {}
-            )
-    elif re.fullmatch(_IMAGEJ_ORDER, axes) and not options["bigtiff"]:
-        known = {
-            "unit": units.get("X", "").replace("µ", "u"),
-            "spacing": spacing.get("Z"),
-            "finterval": spacing.get("T"),
-            "tunit": units.get("T"),
-        }
-        options.update(
-            imagej=True,
-            metadata={"axes": axes, "Info": json.dumps(record)}
-            | {k: v for k, v in known.items() if v},
-        )
-        options["resolution"] = (1 / spacing.get("X", 1), 1 / spacing.get("Y", 1))
+    shape = like.data.shape
+    is_big = 4 * math.prod(shape) + 256 * math.prod(shape[:-2]) > 2**32 - 2**25
+    options = tiff_axes.options_for(like, record, ".ome." in path.name.lower(), is_big)
     offset, _ = tifffile.imwrite(
         path,
-        shape=shape,
+        shape=shape if len(shape) > 1 else (1, *shape),
         dtype="<f4",
         byteorder="<",
         photometric="minisblack",
         returnoffset=True,
+        bigtiff=is_big,
         **options,
     )  # type: ignore[misc]
     reserve(path, path.stat().st_size)

@@ -1,4 +1,4 @@
-"""Zarr, with the axes and scales of OME-Zarr."""
+"""Zarr, with the axes and transformations of OME-Zarr."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,58 +8,89 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import require_extra
-from torchrecon.io.recording import (
-    Recording,
-    RefusalError,
-    choose,
-    describe,
-    described,
-    refuse_key,
-    require_room,
-)
+from torchrecon._folders import is_zarr
+from torchrecon.io.axes import Axis, describe, described, letters_of, with_axes
+from torchrecon.io.recording import Recording, RefusalError, choose, refuse_key
+from torchrecon.io.sizes import require_room
 
-KEEPS_RECORD = True
+KEEPS_RECORD = IS_COMPACT = True
 _CHUNK = 1 << 20
 # A chunk that is absent counts as filled, so the size on disk proves nothing.
 _LARGEST = 1 << 50
 
 
+def _open(path: Path) -> Any:
+    try:
+        return require_extra("zarr", "dask").open(path, mode="r")
+    except (ValueError, KeyError) as error:
+        if "codec" not in f"{error!r}".lower():
+            raise
+        raise RefusalError(
+            f"it uses a codec that is not installed ({error}): install the package that has it"
+        ) from error
+
+
+def _pyramids(group: Any) -> list[dict[str, Any]]:
+    return list(group.attrs.get("ome", group.attrs).get("multiscales", []))
+
+
+def _level_of(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """The image that lists the array in this folder as one of its levels, and that entry."""
+    for parent in folder.parents[:2]:
+        for pyramid in _pyramids(_open(parent)) if is_zarr(parent) else ():
+            for level in pyramid.get("datasets", []):
+                if parent / level["path"] == folder:
+                    return pyramid, level
+    return None
+
+
+def _from_ome(array: Any, pyramid: dict[str, Any], level: dict[str, Any]) -> Recording:
+    """The level's own transformations come first, and then those of the whole image."""
+    listed = pyramid.get("axes", "tczyx"[-array.ndim :])  # early versions fixed the order
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    kinds = (a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes)
+    letters, steps, origins = letters_of(kinds), np.ones(array.ndim), np.zeros(array.ndim)
+    for change in (
+        c for each in (level, pyramid) for c in each.get("coordinateTransformations", [])
+    ):
+        if change["type"] != "identity" and not {"scale", "translation"} & change.keys():
+            note = f"its transformation of type {change['type']} is not supported: give --spacing"
+            return Recording(array, letters, notes=(note,))
+        scale = np.asarray(change.get("scale", 1))
+        steps, origins = steps * scale, origins * scale + change.get("translation", 0)
+    found = map(Axis, steps, (axis.get("unit") or "" for axis in axes), origins)
+    known = {
+        a: axis for a, axis in zip(letters, found, strict=True) if axis != Axis(1) and a != "C"
+    }
+    return with_axes(Recording(array, letters), known)
+
+
 def load(path: Path, key: str | None) -> Recording:
-    zarr = require_extra("zarr", "dask")
-    array, stored = zarr.open(path, mode="r"), {}
-    if isinstance(array, zarr.Group):
-        pyramid = array.attrs.get("ome", array.attrs).get("multiscales", [{}])[0]
-        levels = {level["path"]: level for level in pyramid.get("datasets", [])}
-        members = {
-            name: item.shape for name, item in array.members(None) if isinstance(item, zarr.Array)
+    array, folder = _open(path), path.absolute()
+    if hasattr(array, "members"):
+        members = {name: item for name, item in array.members(None) if hasattr(item, "shape")}
+        finest = {
+            f"{name}/{pyramid['datasets'][0]['path']}".lstrip("/"): None
+            for name, group in (("", array), *array.groups())
+            for pyramid in _pyramids(group)[:1]
         }
-        name = choose(members, key or next(iter(levels), None))
-        array = array[name]
-        if name in levels and all(isinstance(axis, dict) for axis in pyramid.get("axes", [0])):
-            axes = {axis["name"][0].upper(): axis.get("unit") for axis in pyramid["axes"]}
-            scales = dict(
-                zip(axes, levels[name]["coordinateTransformations"][0]["scale"], strict=True)
-            )
-            units = {
-                a: {"micrometer": "µm", "nanometer": "nm", "second": "s"}.get(u, u)
-                for a, u in axes.items()
-                if u
-            }
-            stored = {
-                "axes": "".join(axes),
-                "spacing": {axis: scales[axis] for axis in units},
-                "units": units,
-            }
+        offered = {name: members[name] for name in finest if name in members and key is None}
+        name = choose({n: item.shape for n, item in (offered or members).items()}, key)
+        array, folder = members[name], folder / name
     else:
         refuse_key(key)
     require_room(array.chunks, array.dtype.itemsize)
     if array.nbytes > _LARGEST:
         raise RefusalError(f"it declares the shape {array.shape}, which is more than a petabyte")
-    return described(array, stored or dict(array.attrs))
+    if level := _level_of(folder):
+        return _from_ome(array, *level)
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return described(array, {"axes": letters_of(names or ())} | dict(array.attrs))
 
 
-def check(like: Recording) -> None:
+def check(like: Recording) -> list[str]:
     require_extra("zarr", "dask")
+    return []
 
 
 @contextmanager
@@ -73,7 +104,11 @@ def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Any]
         ]
         axis = lead[0] if lead else int(np.argmax(chunks))
         chunks[axis] = -(-chunks[axis] // 2)
-    attributes = describe(like) | {"torchrecon": record}
     yield require_extra("zarr", "dask").create_array(
-        path, shape=like.data.shape, chunks=tuple(chunks), dtype="f4", attributes=attributes
+        path,
+        shape=like.data.shape,
+        chunks=tuple(chunks),
+        dtype="f4",
+        attributes=describe(like) | {"torchrecon": record},
+        dimension_names=[None if letter == "Q" else letter.lower() for letter in like.axes],
     )

@@ -1,7 +1,7 @@
 """The picture by which a person judges a deconvolution. It needs no screen."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +16,14 @@ _DEVIATIONS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5}
 _RESIDUAL = "Residual, in deviations of the noise"
 
 
+class Total(NamedTuple):
+    """The sources of a whole stack."""
+
+    image: np.ndarray
+    shape: tuple[int, ...]  # of a frame
+    frames: int
+
+
 @dataclass(frozen=True)
 class Evidence:
     """Some traces, or one image or volume. The arrays have the shape (frames, *shape)."""
@@ -28,6 +36,7 @@ class Evidence:
     places: np.ndarray
     amplitudes: np.ndarray
     is_wide: np.ndarray
+    total: Total | None = None
 
 
 def figure_of(evidence: Evidence) -> Figure:
@@ -104,14 +113,26 @@ def _blur(panel: Axes, kernel: np.ndarray) -> None:
     panel.set_title(title)
 
 
+def _total(panel: Axes, total: Total) -> None:
+    sizes, (height, width) = np.abs(total.image), total.shape
+    high = np.percentile(sizes[sizes > 0], 98) if sizes.any() else 1
+    panel.imshow(sizes, "hot", vmin=0, vmax=high, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
+    panel.set(title=f"The sources of all {total.frames:,} frames", xlabel="x", ylabel="y")
+
+
 def _image(evidence: Evidence) -> Figure:
     image, residual, places = evidence.data[0], evidence.residual[0], evidence.places[:, -2:]
     if image.ndim == 3:
         strongest = evidence.model[0].argmax(0)[None]
         image, residual = np.fmax.reduce(image), np.take_along_axis(residual, strongest, 0)[0]
     box = _busiest_box(places, image.shape)
-    figure = Figure(figsize=(16, 10), layout="constrained")
-    (marked, left_over, blur), details = figure.subplots(2, 3)
+    figure = Figure(figsize=(25 if evidence.total else 16, 10), layout="constrained")
+    own: Any = figure
+    if evidence.total:
+        halves = figure.add_gridspec(1, 2, width_ratios=[16, 9])
+        own = figure.add_subfigure(halves[0])
+        _total(figure.add_subfigure(halves[1]).subplots(), evidence.total)
+    (marked, left_over, blur), details = own.subplots(2, 3)
     for panel, part in (marked, image), (details[0], image[box]), (details[1], image[box]):
         low, high = _range(part)
         panel.imshow(image, cmap="gray", vmin=low, vmax=high)
@@ -121,11 +142,12 @@ def _image(evidence: Evidence) -> Figure:
         panel.scatter(*places[wide].T[::-1], 3 * size, "none", edgecolors="orange", linewidths=0.8)
     for panel in left_over, details[2]:
         panel.set_facecolor("black")
-        figure.colorbar(panel.imshow(residual, **_DEVIATIONS, interpolation="nearest"), shrink=0.8)
+        own.colorbar(panel.imshow(residual, **_DEVIATIONS, interpolation="nearest"), shrink=0.8)
     for panel, title in zip(details, ("A detail", "Its sources", "Its residual"), strict=True):
         rows, columns = ((axis.start - 0.5, axis.stop - 0.5) for axis in box)
         panel.set(title=title, xlim=columns, ylim=rows[::-1], xlabel="x")
-    title = f"{len(places)} sources" + "; wide ones are circled" * bool(evidence.is_wide.any())
+    title = f"{len(places)} sources" + " in frame 0" * bool(evidence.total)
+    title += "; wide ones are circled" * bool(evidence.is_wide.any())
     marked.set(title=title, xlim=(-0.5, image.shape[1] - 0.5), ylim=(len(image) - 0.5, -0.5))
     left_over.set_title(_RESIDUAL + "; black is missing" * bool(np.isnan(residual).any()))
     for panel in marked, details[0]:

@@ -1,5 +1,6 @@
 """`deconvolve`: raw data in, sources out."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -8,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.pipeline import jobs, plan
 from torchrecon.pipeline.families import Family, choose_family
 from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.learning import diagnosis
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.work import Work, summary
 from torchrecon.solvers import Callback
 
 
@@ -46,7 +46,7 @@ class Deconvolution:
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
         if isinstance(self.x, Tensor):
             return self
-        from torchrecon.pipeline.lazy import compute
+        from torchrecon.pipeline.run.lazy import compute
 
         x, spikes, background, noise, *rest = compute(
             [getattr(self, each.name) for each in fields(self)], options
@@ -111,12 +111,12 @@ def deconvolve(
         raise ValueError(f"a {family.ndim}-D kernel does not fit data of shape {data.shape}")
     frames = Frames(data, range(data.ndim - family.ndim, data.ndim))
     options = Options(upsample, nonneg, fit_kernel, threshold, background, tile)
-    plan.check_data(frames, family, options)
+    options.check(frames, family)
     if not is_lazy:
         return _in_memory(frames, family, options, callbacks)
     if callbacks:
         raise ValueError("callbacks cannot watch a lazy run: leave them out, or pass a NumPy array")
-    from torchrecon.pipeline.lazy import lazy_fields
+    from torchrecon.pipeline.run.lazy import lazy_fields
 
     return Deconvolution(*lazy_fields(frames, family, options))
 
@@ -124,27 +124,18 @@ def deconvolve(
 def _in_memory(
     frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
 ) -> Deconvolution:
-    learned, instrument, warnings = plan.calibrate(*plan.read_probes(frames), family, options)
-    settings, shape = options.settings(learned, instrument), frames.shape
-    tiling = plan.tiling_for(frames, family, learned, options)
-    x = np.empty((len(frames), *np.multiply(shape, settings.upsample)), np.float32)
-    background = np.empty((len(frames), *shape), np.result_type(frames.array.dtype, np.float32))
-    groups, whole = [], tuple(slice(0, n) for n in shape)
-    for group in range(tiling.groups):
-        parts = []
-        for job in tiling.jobs(group):
-            own = slice(job.frames.start, job.frames.stop)
-            part, background[own][:, *job.core] = jobs.run_job(
-                frames.read(job.frames, job.window), job, shape, settings, callbacks
-            )
-            parts.append(part)
-        groups.append(jobs.join(parts, tiling.cores, shape, settings))
-        x[own] = jobs.draw_sparse(groups[-1].spikes, job.frames, whole, shape, settings.upsample)
+    work, parts = Work.of(frames, family, options), {}
+    fine = np.multiply(frames.shape, work.settings.upsample)
+    x = np.empty((*frames.batch, *fine), np.float32)
+    background = np.empty(frames.array.shape, np.result_type(frames.array.dtype, np.float32))
+    for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
+        job, parts[number] = work.job(number), solved[0]
+        Frames(background, frames.axes).write(job.frames, job.core, solved[1])
+    groups = list(work.groups(parts.__getitem__))
+    for group, findings in enumerate(groups):
+        work.paint(Frames(x, frames.axes), group, findings)
     spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
-
-    def batched(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.reshape(frames.batch + array.shape[1:]))
-
-    warnings += diagnosis.Symptoms().add(*groups).warnings()
-    images = batched(x), spikes, batched(background), batched(noise)
-    return Deconvolution(*images, str(learned), warnings, instrument.image())
+    images = torch.from_numpy(x), spikes, torch.from_numpy(background)
+    return Deconvolution(
+        *images, torch.from_numpy(noise.reshape(frames.batch)), *summary(work.calibration, groups)
+    )

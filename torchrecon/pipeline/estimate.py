@@ -143,6 +143,8 @@ def reported(scene: Scene, settings: Settings) -> np.ndarray:
     sources["place_error"] = errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:
         sources = sources[~hills.is_a_hilltop(scene, sources, settings)]
-        sources = misfits.trust_the_light(scene, sources, instrument)
+        sources = misfits.trust_the_light(
+            scene, misfits.merge_twins(sources, instrument), instrument
+        )
         return sources[~ridges.is_part_of_an_object(scene, sources, instrument.psf)]
     return pairs.split_hidden_pairs(sources, instrument.psf.widths) if settings.nonneg else sources

@@ -1,7 +1,7 @@
 """The work on one job, and the table and image that follow from its results."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,20 +112,44 @@ def join(
     return Findings(spikes[order], noise, clutter, *counts)
 
 
-def draw_sparse(
-    spikes: np.ndarray, frames: range, core: Box, shape: tuple[int, ...], upsample: Sequence[int]
-) -> np.ndarray:
-    """A core of the finer grid, with each source shared among the cells around it.
+class Grid(NamedTuple):
+    """A finer grid. Its cells tile each sample, or else start on the first one's centre."""
 
-    That keeps its sum and, inside the frame, its centroid.
-    """
-    size = np.array([(c.stop - c.start) * u for c, u in zip(core, upsample, strict=True)])
-    cells = ((places_of(spikes) + 0.5) * upsample - 0.5).clip(0, np.multiply(shape, upsample) - 1)
-    cells = cells - [c.start * u for c, u in zip(core, upsample, strict=True)]
-    image, below = np.zeros((len(frames), *size), np.float32), np.floor(cells).astype(int)
-    for corner in itertools.product((0, 1), repeat=len(shape)):
-        at = below + corner
-        inside = ((at >= 0) & (at < size)).all(1)
-        shares = (1 - np.abs(cells - at)).prod(1) * spikes["amplitude"]
-        np.add.at(image, (spikes["frame"][inside] - frames.start, *at[inside].T), shares[inside])
+    shape: tuple[int, ...]  # of the frame
+    upsample: Sequence[float]
+    is_centred: bool = True
+
+    @property
+    def size(self) -> np.ndarray:
+        return np.ceil(np.multiply(self.shape, self.upsample)).astype(int)
+
+    def shares(self, spikes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Cells and amplitudes that keep each source's sum and, inside the frame, its centroid."""
+        half, places = 0.5 * self.is_centred, places_of(spikes)[:, -len(self.shape) :]
+        cells = ((places + half) * self.upsample - half).clip(0, self.size - 1)
+        for corner in itertools.product((0, 1), repeat=len(self.shape)):
+            at = np.floor(cells).astype(int) + corner
+            shares = (1 - np.abs(cells - at)).prod(1) * spikes["amplitude"]
+            yield np.minimum(at, self.size - 1), shares
+
+
+def draw_sparse(spikes: np.ndarray, frames: range, core: Box, grid: Grid) -> np.ndarray:
+    """A core of the finer grid, with each source shared among the cells around it."""
+    start, stop = (np.transpose([(c.start, c.stop) for c in core]) * grid.upsample).astype(int)
+    image = np.zeros((len(frames), *(stop - start)), np.float32)
+    for at, shares in grid.shares(spikes):
+        inside = ((at >= start) & (at < stop)).all(1)
+        index = spikes["frame"][inside] - frames.start, *(at[inside] - start).T
+        np.add.at(image, index, shares[inside])
     return image
+
+
+class Sum:
+    """One image of the sources of all frames."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.image = grid, np.zeros(grid.size)
+
+    def add(self, spikes: np.ndarray) -> None:
+        for at, shares in self.grid.shares(spikes):
+            np.add.at(self.image, tuple(at.T), shares)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchrecon._checks import per_axis, require_count, require_positive
 from torchrecon.pipeline import tiles
 from torchrecon.pipeline.families import Family
@@ -65,3 +67,32 @@ class Options:
             else [require_count(n, "tile", 8) for n in per_axis(self.tile, family.ndim, "tile")]
         )
         return tiles.plan_tiles(len(frames), frames.shape, self.settings(family), tile)
+
+    def check(self, frames: Frames, family: Family) -> None:
+        """Refuse what cannot work, before anything is read."""
+        dtype = np.dtype(frames.array.dtype)
+        if dtype.kind not in "biuf":
+            raise ValueError(
+                f"data must hold real numbers, not {dtype}: for complex data, use a solver"
+            )
+        if 0 in frames.array.shape:
+            raise ValueError(f"data of shape {tuple(frames.array.shape)} is empty")
+        if (
+            frames.batch
+            and family.ndim == 2
+            and frames.shape[1] in (3, 4)
+            and frames.batch[-1] > 16
+        ):
+            raise ValueError(
+                f"data of shape {tuple(frames.array.shape)} looks like a colour image: take "
+                "one channel or their mean, or in the command give --axes YXS"
+            )
+        if not family.values and self.fit_kernel is False:
+            raise ValueError(f"kernel {family.name!r} has no numbers, so it must be fitted")
+        if family.values:
+            self.tiling(frames, family)
+            if (family.psf.widths > frames.shape).any():
+                raise ValueError(
+                    f"the kernel {family} is wider than a frame, {frames.shape}: give its size in "
+                    "samples, and check the axes"
+                )

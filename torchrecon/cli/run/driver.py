@@ -1,9 +1,9 @@
 """A run, from the options to the summary."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,18 @@ from rich.console import Console
 from rich.progress import Progress
 
 from torchrecon import __version__
-from torchrecon.cli.run import engines
-from torchrecon.cli.run.journal import Journal, fingerprint
+from torchrecon.cli.paths import check_outputs
 from torchrecon.cli.run.outputs import Outputs
-from torchrecon.cli.run.source import Source
-from torchrecon.monitor import TensorBoardLogger
-from torchrecon.pipeline import jobs, plan
+from torchrecon.io.recording import whole
+from torchrecon.io.source import Source
 from torchrecon.pipeline.families import NAMES, Family, choose_family
-from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.jobs import Findings
 from torchrecon.pipeline.learning import diagnosis
-from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run import cluster
+from torchrecon.pipeline.run.journal import Journal, fingerprint
+from torchrecon.pipeline.run.work import Work
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,8 @@ class KernelChoice:
     def family(self, data_ndim: int) -> Family:
         kernel: Any = self.kernel
         if self.file:
-            stored = Source(self.file, None, None).recording.data
-            kernel = np.squeeze(stored[tuple(slice(0, n) for n in stored.shape)])
+            stored = Source(self.file, None, None)
+            kernel = np.squeeze(stored[whole(stored.shape)])
         return choose_family(kernel, self.sigma, self.origin, self.oversampling, data_ndim)
 
 
@@ -70,31 +71,51 @@ class _Tally:
         self.noise: list[float] = []
         self.symptoms = diagnosis.Symptoms()
 
-    def of(self, work: engines.Work, journal: Journal) -> Iterator[jobs.Findings]:
-        cores = work.tiling.cores
-        for first in range(0, len(work), len(cores)):
-            findings = jobs.join(
-                [journal.get(first + tile) for tile in range(len(cores))],
-                cores,
-                work.tiling.shape,
-                work.settings,
-            )
+    def of(self, groups: Iterable[Findings]) -> Iterator[Findings]:
+        for findings in groups:
             self.sources += len(findings.spikes)
             self.noise.append(float(np.median(findings.noise)))
             self.symptoms.add(findings)
             yield findings
 
 
-def _storable(calibration: Calibration) -> dict[str, Any]:
-    family, instrument, warnings = calibration
-    return {"values": family.values, "instrument": as_plain(instrument), "warnings": warnings}
+def _loggers(logdir: Path | None) -> list[Any]:
+    if logdir is None:
+        return []
+    from torchrecon.monitor import TensorBoardLogger
+
+    return [TensorBoardLogger(logdir)]
 
 
-def _restored(stored: dict[str, Any], given: Family) -> Calibration:
-    family = replace(given, values=tuple(stored["values"]))
-    return Calibration(
-        family, from_plain(Instrument, stored["instrument"]), tuple(stored["warnings"])
-    )
+def _do_jobs(
+    frames: Frames, family: Family, options: Options, journal: Journal, how: Execution
+) -> Work:
+    """Fill the journal with those that are not yet done."""
+    known, console = journal.resume(family) if how.resume else None, Console(stderr=True)
+    with ExitStack() as stack:
+        client = None
+        if how.scheduler or how.workers:
+            client = stack.enter_context(cluster.connect(how.scheduler, how.workers))
+        bar = Progress(console=console, transient=True, disable=not console.is_terminal)
+        task = bar.add_task("Learning the instrument (a first run also compiles)", total=None)
+        stack.enter_context(bar)
+        work = Work.of(frames, family, options, known)
+        if known is None:
+            journal.begin(work.calibration)
+        left = [number for number in range(len(work)) if not journal.has(number)]
+        done = len(work) - len(left)
+        bar.update(task, description="Deconvolving", total=len(work), completed=done)
+        if client:
+            results = cluster.run_each(work, left, frames, client, console.out)
+        else:
+            here = work.run_each(left, frames, [_loggers(how.logdir)])
+            results = ((number, findings) for number, (findings, _) in here)
+        for number, findings in results:
+            journal.add(number, findings)
+            bar.advance(task)
+    if known:
+        print(f"Resumed with {done} of {len(work)} jobs done")
+    return work
 
 
 def run(
@@ -108,71 +129,37 @@ def run(
 ) -> None:
     """Check everything, do the jobs that are not yet done, and write the outputs."""
     start, family = time.perf_counter(), choice.family(source.signal_ndim)
-    frames, like = source.frames(family.ndim), source.calibrated(family.ndim, spacing, unit)
-    plan.check_data(frames, family, options)
-    outputs.check(like, options.factors(family.ndim))
+    frames = Frames(source, source.kernel_axes(family.ndim))
+    like = source.calibrated(family.ndim, spacing, unit)
+    options.check(frames, family)
     settings = {"key": source.key, "axes": like.axes} | asdict(choice) | asdict(options)
-    files = {
-        "the input": fingerprint(source.path),
-        "the kernel's file": choice.file and fingerprint(choice.file),
+    record = {"version": __version__, "input": source.path.name, "settings": settings}
+    inputs = [source.path, *like.header["files"], choice.file]
+    check_outputs(outputs.all_paths, inputs)
+    notes = [*like.notes, *outputs.rehearse(like, options.factors(family.ndim), record)]
+    identity = {
+        "the input": fingerprint(like.header["files"]),
+        "the kernel's file": choice.file and fingerprint([choice.file]),
+        "the version of torchrecon": __version__,
     }
-    journal = Journal(
-        outputs.paths[0], settings | files | {"the version of torchrecon": __version__}
-    )
-    stored, console = journal.resume() if how.resume else None, Console(stderr=True)
-    with ExitStack() as stack:
-        client = (
-            stack.enter_context(engines.connect(how.scheduler, how.workers))
-            if how.scheduler or how.workers
-            else None
-        )
-        bar = stack.enter_context(
-            Progress(console=console, transient=True, disable=not console.is_terminal)
-        )
-        task = bar.add_task("Learning the instrument (a first run also compiles)", total=None)
-        if stored is None:
-            calibration = plan.calibrate(*plan.read_probes(frames), family, options)
-        else:
-            calibration = _restored(stored, family)
-        learned, instrument, warnings = calibration
-        tiling = plan.tiling_for(frames, family, learned, options)
-        work = engines.Work(source, tiling, options.settings(learned, instrument))
-        if stored is None:
-            journal.begin(_storable(calibration))
-        left = [number for number in range(len(work)) if not journal.has(number)]
-        bar.update(
-            task, description="Deconvolving", total=len(work), completed=len(work) - len(left)
-        )
-        loggers = [TensorBoardLogger(how.logdir)] if how.logdir else []
-        for number, findings in (
-            engines.run_on_cluster(work, left, client)
-            if client
-            else engines.run_here(work, left, loggers)
-        ):
-            journal.add(number, findings)
-            bar.advance(task)
-        bar.update(task, description="Writing")
-        record = {
-            "version": __version__,
-            "input": source.path.name,
-            "settings": settings,
-            "kernel": str(learned),
-        }
-        tally = _Tally()
-        outputs.write(tally.of(work, journal), work, like, record)
+    journal, tally = Journal(outputs.paths[0], settings | identity), _Tally()
+    work = _do_jobs(frames, family, options, journal, how)
+    learned = work.calibration.family
+    check_outputs(outputs.all_paths, inputs)  # hours may have passed
+    groups = tally.of(work.groups(journal.get))
+    outputs.write(groups, work, frames, like, record | {"kernel": str(learned)})
     journal.discard()
-    count = len(frames)
+    kind = ("trace" if family.ndim == 1 else "frame") + "s" * (len(frames) != 1)
     print(
-        f"{tally.sources} sources in {count} "
-        f"{'trace' if family.ndim == 1 else 'frame'}{'s' * (count != 1)} of "
-        f"{'×'.join(map(str, frames.shape))}, in {time.perf_counter() - start:.1f} s"
+        f"{tally.sources} sources in {len(frames)} {kind} of {'×'.join(map(str, frames.shape))}, "
+        f"in {time.perf_counter() - start:.1f} s"
     )
-    if stored is not None:
-        print(f"Resumed with {len(work) - len(left)} of {len(work)} jobs done")
     fitted = "" if learned.values == family.values else ", fitted to the data"
     print(f"Kernel {learned}{fitted}; noise {np.median(tally.noise):.3g}")
     if choice.kernel is None and choice.sigma is None and "Z" in like.axes:
-        print("Each plane was taken as an image; for a volume, give --sigma Z,Y,X")
-    for warning in warnings + tally.symptoms.warnings():
+        notes.append("each plane was taken as an image; for a volume, give --sigma Z,Y,X")
+    for note in notes:
+        print(f"Note: {note}")
+    for warning in work.calibration.warnings + tally.symptoms.warnings():
         print(f"Warning: {warning}")
     print("Wrote", ", ".join(map(str, outputs.paths)))

@@ -1,7 +1,8 @@
 """Making the image, the table, the kernel's file and the picture from a run's findings."""
 
 import json
-from collections.abc import Iterable
+import shutil
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,15 +10,86 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon._atomic import atomic
-from torchrecon.cli.run.engines import Work
-from torchrecon.io import tables
-from torchrecon.io.formats import format_of
-from torchrecon.io.recording import Recording, describe
+from torchrecon._atomic import atomic, clear_drafts, drafted, resolved
+from torchrecon.cli.run.picture import Picture
+from torchrecon.io import picasso, tables
+from torchrecon.io.axes import axes_of, describe, with_axes
+from torchrecon.io.formats import writer_of
+from torchrecon.io.recording import Recording, whole
+from torchrecon.io.sizes import require_room
 from torchrecon.pipeline import jobs
-from torchrecon.pipeline.estimate import estimate, reported
 from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.sources import joined
+from torchrecon.pipeline.run.work import Work
+
+_PICTURES, _HDF5 = (".png", ".pdf", ".svg", ".jpg"), (".hdf5", ".h5")
+
+
+def _flag(path: Path | None, name: str) -> bool:
+    """One of the flags that `io.formats` lists."""
+    return bool(path and getattr(writer_of(path), name, False))
+
+
+def _shaped(like: Recording, shape: Sequence[int]) -> Recording:
+    return replace(like, data=np.broadcast_to(np.float32(0), shape))
+
+
+def _finer(like: Recording, upsample: Sequence[int], is_sum: bool, is_centred: bool) -> Recording:
+    """The shape and calibration of the sparse image."""
+    own = dict(zip(like.header["kernel axes"], upsample, strict=True))
+    factors = [own.get(letter, 0 if is_sum else 1) for letter in like.axes]  # 0: summed over
+    shape = [n * factor for n, factor in zip(like.data.shape, factors, strict=True) if factor]
+    letters = "".join(letter for letter, factor in zip(like.axes, factors, strict=True) if factor)
+    header, names = like.header | {"factors": factors}, () if is_sum else like.names
+    finer = replace(_shaped(like, shape), axes=letters, header=header, names=names)
+    axes = {a: axis.finer(own.get(a, 1), is_centred) for a, axis in axes_of(like).items()}
+    return with_axes(finer, axes)
+
+
+def _kernel_recording(like: Recording, kernel: np.ndarray) -> Recording:
+    letters = like.header["kernel axes"]
+    recording = Recording(kernel.astype(np.float32), letters, header={"kernel axes": letters})
+    return with_axes(recording, {a: axis._replace(origin=0) for a, axis in axes_of(like).items()})
+
+
+class _Files:
+    """Opens outputs under the hidden names that `hide` gives, each with the file beside it."""
+
+    def __init__(self, hide: Callable[[Path], Path], opened: ExitStack, record: dict[str, Any]):
+        self.hide, self.opened, self.record = hide, opened, record
+
+    def _record_beside(self, path: Path, like: Recording) -> None:
+        text = json.dumps(self.record | describe(like), indent=1)
+        self.hide(Path(f"{path}.json")).write_text(text)
+
+    def array(self, path: Path, like: Recording) -> Any:
+        if not _flag(path, "KEEPS_RECORD"):
+            self._record_beside(path, like)
+        return self.opened.enter_context(writer_of(path).create(self.hide(path), like, self.record))
+
+    def table(self, path: Path, style: str, like: Recording) -> Callable[[np.ndarray], None]:
+        if style == "picasso":
+            columns = picasso.columns_for(like)
+            self.hide(path.with_suffix(".yaml")).write_text(picasso.metadata(like, self.record))
+            return self.opened.enter_context(picasso.create(self.hide(path), columns))
+        letters = like.header["kernel axes"]
+        count = np.prod(
+            [n for n, a in zip(like.data.shape, like.axes, strict=True) if a not in letters]
+        )
+        names = like.names if len(like.names) == count else ()
+        columns = tables.columns_for(style, jobs.table_dtype(len(letters)).names or (), like, names)
+        self._record_beside(path, like)
+        is_ascii, is_numbered = "".join(names).isascii(), style == "thunderstorm"
+        return self.opened.enter_context(
+            tables.create(self.hide(path), columns, is_ascii, is_numbered)
+        )
+
+
+def _try_writing(path: Path, trial: Callable[[_Files, Path], Any], record: dict[str, Any]) -> None:
+    try:
+        with ExitStack() as drafts, ExitStack() as opened:
+            trial(_Files(lambda own: drafts.enter_context(drafted(own)), opened, record), path)
+    except (ValueError, OSError, OverflowError) as error:
+        raise ValueError(f"cannot write {path}: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -29,121 +101,103 @@ class Outputs:
     plot: Path | None
     kernel: Path | None
     style: str
+    is_sum: bool
 
     @property
     def paths(self) -> list[Path]:
         return [path for path in (self.image, self.table, self.plot, self.kernel) if path]
 
-    def check(self, like: Recording, upsample: tuple[int, ...]) -> None:
-        """Refuse now what would otherwise fail after all the work."""
-        self._columns(like)
-        kernel = _kernel_recording(like, np.zeros((9,) * len(upsample)))
-        for path, recording in (self.image, _finer(like, upsample)), (self.kernel, kernel):
-            if path:
-                getattr(format_of(path, writing=True), "check", lambda _: None)(recording)
-        if self.plot and self.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-            raise ValueError(f"cannot draw {self.plot}: end its name in .png, .pdf, .svg or .jpg")
+    @property
+    def all_paths(self) -> list[Path]:
+        """With the files that go beside them."""
+        arrays = (path for path in (self.image, self.kernel) if path)
+        beside = [Path(f"{path}.json") for path in arrays if not _flag(path, "KEEPS_RECORD")]
+        if self.table:
+            is_picasso = self.style == "picasso"
+            beside.append(
+                self.table.with_suffix(".yaml") if is_picasso else Path(f"{self.table}.json")
+            )
+        return self.paths + beside
 
-    def _columns(self, like: Recording) -> dict[str, tables.Column]:
-        letters = like.header["kernel axes"]
-        return tables.columns_for(
-            self.style, jobs.table_dtype(len(letters)).names or (), letters, like
-        )
+    def _finer(self, like: Recording, upsample: Sequence[int]) -> Recording:
+        return _finer(like, upsample, self.is_sum, not _flag(self.image, "IS_UNCENTRED"))
+
+    def _check_image(self, path: Path, finer: Recording) -> list[str]:
+        notes = list(getattr(writer_of(path), "check", lambda _: [])(finer))
+        if self.is_sum:
+            require_room(finer.data.shape, 12, "lower --upsample, or leave out --sum")
+        folder = next(parent for parent in resolved(path).parents if parent.exists())
+        if not _flag(path, "IS_COMPACT") and finer.data.nbytes > shutil.disk_usage(folder).free:
+            raise ValueError(
+                f"{path} needs {finer.data.nbytes:,} bytes, which its disk lacks: write .h5 or "
+                ".zarr, lower --upsample, or add --sum"
+            )
+        if "lags" in finer.header and path.suffix.lower() not in (".sgy", ".segy"):
+            notes.append("the traces start at different times, and it holds only the first one's")
+        return [f"{path}: {note}" for note in notes]
+
+    def rehearse(
+        self, like: Recording, upsample: Sequence[int], record: dict[str, Any]
+    ) -> list[str]:
+        """Write small outputs and throw them away, so that nothing fails after all the work.
+
+        Returns sentences on what the real ones will leave out.
+        """
+        if self.plot and self.plot.suffix.lower() not in _PICTURES:
+            raise ValueError(f"cannot draw {self.plot}: end its name in {', '.join(_PICTURES)}")
+        is_hdf5 = bool(self.table and self.table.suffix.lower() in _HDF5)
+        if self.style == "picasso" and not is_hdf5:
+            raise ValueError("Picasso opens HDF5: end the name after --spikes in .hdf5")
+        finer = self._finer(like, upsample)
+        kernel = _kernel_recording(like, np.zeros((5,) * len(upsample)))
+        notes = self._check_image(self.image, finer) if self.image else []
+        if self.kernel:
+            getattr(writer_of(self.kernel), "check", lambda _: [])(kernel)
+        if is_hdf5 and self.style != "picasso":
+            notes.append(f"{self.table} is a CSV file: for HDF5, add --table picasso")
+        small = _shaped(finer, np.minimum(finer.data.shape, 5))
+        spike = np.zeros(1, jobs.table_dtype(len(upsample)))
+        trials: dict[Path | None, Callable[[_Files, Path], Any]] = {
+            self.image: lambda files, path: files.array(path, small),
+            self.kernel: lambda files, path: files.array(path, kernel),
+            self.table: lambda files, path: files.table(path, self.style, like)(spike),
+            self.plot: lambda files, path: files.hide(path).touch(),
+        }
+        for path in self.all_paths:
+            clear_drafts(path)
+        for path in self.paths:
+            _try_writing(path, trials[path], record)
+        return notes
 
     def write(
-        self, groups: Iterable[jobs.Findings], work: Work, like: Recording, record: dict[str, Any]
+        self,
+        groups: Iterable[jobs.Findings],
+        work: Work,
+        frames: Frames,
+        like: Recording,
+        record: dict[str, Any],
     ) -> None:
         """No file takes its name until all are complete."""
-        tiling, upsample, letters = work.tiling, work.settings.upsample, like.header["kernel axes"]
-        finer, image, append = _finer(like, upsample), None, None
-        with ExitStack() as drafts, ExitStack() as files:
-
-            def record_beside(path: Path, calibration: Recording) -> None:
-                drafts.enter_context(atomic(f"{path}.json")).write_text(
-                    json.dumps(record | describe(calibration), indent=1)
-                )
-
-            def created(path: Path, recording: Recording) -> Any:
-                module, draft = format_of(path, writing=True), drafts.enter_context(atomic(path))
-                if not getattr(module, "KEEPS_RECORD", False):
-                    record_beside(path, recording)
-                return files.enter_context(module.create(draft, recording, record))
-
+        letters, upsample = like.header["kernel axes"], work.settings.upsample
+        finer, is_centred = self._finer(like, upsample), not _flag(self.image, "IS_UNCENTRED")
+        total = jobs.Sum(jobs.Grid(frames.shape, upsample)) if self.image and self.is_sum else None
+        picture, image = Picture(work, frames) if self.plot else None, None
+        with ExitStack() as drafts, ExitStack() as opened:
+            files = _Files(lambda path: drafts.enter_context(atomic(path)), opened, record)
             if self.image:
-                array = created(self.image, finer)
-                image = Frames(array, [finer.axes.index(letter) for letter in letters])
+                image = Frames(files.array(self.image, finer), [*map(finer.axes.index, letters)])
             if self.kernel:
                 kernel = _kernel_recording(like, work.settings.instrument.image())
-                created(self.kernel, kernel)[tuple(slice(0, n) for n in kernel.data.shape)] = (
-                    kernel.data
-                )
+                files.array(self.kernel, kernel)[whole(kernel.data.shape)] = kernel.data
+            takers: list[Any] = [each.add for each in (total, picture) if each]
             if self.table:
-                names = like.names if len(like.names) == tiling.frames else ()
-                draft = drafts.enter_context(atomic(self.table))
-                append = files.enter_context(
-                    tables.create(draft, self._columns(like), names, self.style == "thunderstorm")
-                )
-                record_beside(self.table, like)
+                takers.append(files.table(self.table, self.style, like))
             for group, findings in enumerate(groups):
-                frames = tiling.job(group, 0).frames
-                if append:
-                    append(findings.spikes)
-                if image is None:
-                    continue
-                for core in tiling.cores:
-                    box = tuple(
-                        slice(axis.start * u, axis.stop * u)
-                        for axis, u in zip(core, upsample, strict=True)
-                    )
-                    image.write(
-                        frames,
-                        box,
-                        jobs.draw_sparse(findings.spikes, frames, core, tiling.shape, upsample),
-                    )
-            if self.plot:
-                _draw(work).savefig(drafts.enter_context(atomic(self.plot)), dpi=100)
-
-
-def _finer(like: Recording, upsample: tuple[int, ...]) -> Recording:
-    """The shape and calibration of the sparse image."""
-    factors = dict(zip(like.header["kernel axes"], upsample, strict=True))
-    shape = [
-        n * factors.get(letter, 1) for n, letter in zip(like.data.shape, like.axes, strict=True)
-    ]
-    spacing = {letter: size / factors.get(letter, 1) for letter, size in like.spacing.items()}
-    origin = {
-        letter: like.origin.get(letter, 0) + (size - like.spacing[letter]) / 2
-        for letter, size in spacing.items()
-    }
-    return replace(like, data=np.broadcast_to(np.float32(0), shape), spacing=spacing, origin=origin)
-
-
-def _kernel_recording(like: Recording, kernel: np.ndarray) -> Recording:
-    letters = like.header["kernel axes"]
-    spacing = {letter: size for letter, size in like.spacing.items() if letter in letters}
-    units = {letter: unit for letter, unit in like.units.items() if letter in letters}
-    header = {"kernel axes": letters}
-    return Recording(kernel.astype(np.float32), letters, spacing, units, header=header)
-
-
-def _draw(work: Work) -> Any:
-    """The first frame, or its first tile; for traces, those of the first job."""
-    from torchrecon.monitor.check import Evidence, figure_of
-
-    job, settings, ndim = work.tiling.job(0, 0), work.settings, work.settings.psf.ndim
-    job = job._replace(frames=job.frames[: None if ndim == 1 else 1])
-    data = work.source.frames(ndim).read(job.frames, job.window)
-    scenes = estimate(data, job.corner, settings)
-    tables = [reported(scene, settings) for scene in scenes]
-    sources = joined(*tables)
-    evidence = Evidence(
-        data.astype(np.float64),
-        np.reshape([scene.as_read(scene.background + scene.model) for scene in scenes], data.shape),
-        np.reshape([scene.deviations(settings.instrument.noise) for scene in scenes], data.shape),
-        settings.instrument.image(),
-        np.repeat(range(len(scenes)), list(map(len, tables))),
-        sources["place"][:, -ndim:],
-        np.concatenate([s.unit * own["amplitude"] for s, own in zip(scenes, tables, strict=True)]),
-        sources["is_extended"] > 0,
-    )
-    return figure_of(evidence)
+                for take in takers:
+                    take(findings.spikes)
+                if image is not None and total is None:
+                    work.paint(image, group, findings, is_centred)
+            if image is not None and total is not None:
+                image.write(range(1), whole(total.image.shape), total.image[None])
+            if self.plot and picture:
+                picture.figure().savefig(files.hide(self.plot), dpi=100)

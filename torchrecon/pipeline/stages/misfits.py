@@ -8,12 +8,14 @@ from scipy import spatial
 
 from torchrecon.pipeline.instrument import Instrument
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.sources import in_three, joined, linked
+from torchrecon.pipeline.sources import clusters_of, in_three, joined, linked
 
 # In widths: the radius within which light is summed, and within which sources touch.
 _APERTURE = 3.3
 # Touching sources within this factor in brightness are one object if they leave this share.
 _ALIKE, _MISFIT, _FEWEST = 5, 0.1, 3
+# In widths.
+_TWINS = 0.7
 
 
 def _leftovers(scene: Scene, places: np.ndarray, instrument: Instrument) -> np.ndarray:
@@ -55,6 +57,15 @@ def _objects(sources: np.ndarray, misfits: np.ndarray, widths: np.ndarray) -> np
     labels = linked(pairs, len(sources))
     sizes = np.bincount(labels)
     is_one = (sizes >= _FEWEST) & (np.bincount(labels, misfits) > _MISFIT * sizes)
+    merged = (_as_one(sources[labels == label], widths) for label in np.flatnonzero(is_one))
+    return joined(sources[~is_one[labels]], *merged)
+
+
+def merge_twins(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """So close a pair differs from one source by less than a learned kernel may be wrong."""
+    widths = in_three(instrument.psf.widths, 1)
+    labels = clusters_of(sources["place"] / widths, _TWINS)
+    is_one = (np.bincount(labels) > 1) & (np.bincount(labels, sources["amplitude"] <= 0) == 0)
     merged = (_as_one(sources[labels == label], widths) for label in np.flatnonzero(is_one))
     return joined(sources[~is_one[labels]], *merged)
 

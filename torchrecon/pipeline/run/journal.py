@@ -2,33 +2,38 @@
 
 import hashlib
 import json
+import os
 import shutil
 import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchrecon._atomic import atomic
+from torchrecon._atomic import atomic, resolved
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
 from torchrecon.pipeline.jobs import Findings
+from torchrecon.pipeline.learning.calibration import Calibration
 
 _VERSION = 2
 _HASHED = 1 << 20
 
 
-def fingerprint(path: Path) -> str:
+def fingerprint(paths: Sequence[Path]) -> str:
     """Of each file's name, size and time of change, and of a single file's two ends."""
-    digest = hashlib.sha256()
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        status = file.stat()
-        if file.is_file():
-            digest.update(
-                repr((str(file.relative_to(path)), status.st_size, status.st_mtime_ns)).encode()
-            )
-    if path.is_file():
-        with path.open("rb") as stream:
+    digest, own = hashlib.sha256(), sorted(set(map(resolved, paths)))
+    files = [f for path in own for f in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+    common = os.path.commonpath(own)
+    for file in filter(Path.is_file, files):
+        name, status = str(file.relative_to(common)), file.stat()
+        digest.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
+    if len(files) == 1:
+        with files[0].open("rb") as stream:
             digest.update(stream.read(_HASHED))
-            stream.seek(max(0, path.stat().st_size - _HASHED))
+            stream.seek(max(0, files[0].stat().st_size - _HASHED))
             digest.update(stream.read())
     return digest.hexdigest()
 
@@ -37,10 +42,10 @@ class Journal:
     """A hidden folder beside the first output, with a file for each finished job."""
 
     def __init__(self, output: Path, identity: dict[str, Any]) -> None:
-        self.folder = output.with_name(f".{output.name}.resume")
+        self.folder = resolved(output).with_name(f".{output.name}.resume")
         self.identity = json.loads(json.dumps(identity | {"journal version": _VERSION}))
 
-    def resume(self) -> dict[str, Any] | None:
+    def resume(self, given: Family) -> Calibration | None:
         """What `begin` stored, or None if there is nothing to go on from."""
         if not (self.folder / "run.json").exists():
             return None
@@ -52,12 +57,16 @@ class Journal:
                 f"cannot resume, since this has changed: {', '.join(changed)}; restore it, or "
                 "start afresh without --resume"
             )
-        return stored["settled"]
+        family = replace(given, values=tuple(stored["values"]))
+        instrument = from_plain(Instrument, stored["instrument"])
+        return Calibration(family, instrument, tuple(stored["warnings"]))
 
-    def begin(self, settled: dict[str, Any]) -> None:
+    def begin(self, calibration: Calibration) -> None:
+        family, instrument, warnings = calibration
+        stored = {"values": family.values, "instrument": as_plain(instrument), "warnings": warnings}
         self.discard()
         with atomic(self.folder / "run.json") as draft:
-            draft.write_text(json.dumps({"identity": self.identity, "settled": settled}))
+            draft.write_text(json.dumps({"identity": self.identity} | stored))
 
     def has(self, number: int) -> bool:
         return zipfile.is_zipfile(self.folder / f"{number}.npz")

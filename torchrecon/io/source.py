@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import per_axis, require_positive
+from torchrecon.io.axes import Axis, axes_of, conversion, unit_named, with_axes
 from torchrecon.io.formats import open_lazily
-from torchrecon.io.recording import Recording, Sliced
-from torchrecon.pipeline.frames import Frames
+from torchrecon.io.recording import Box, Recording, Sliced
 
 _LETTERS = {1: "T", 2: "YX", 3: "ZYX"}
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file and how to read it. It travels to a worker by these fields, and is opened there."""
+    """A file as an array. It travels to a worker by these fields, and is opened there."""
 
     path: Path
     key: str | None
@@ -41,8 +41,25 @@ class Source:
                     f"--axes needs one letter for each axis of {recording.data.shape}: T, Z, C, "
                     "Y, X or S (colour) once each, and Q for any other"
                 )
-            recording = replace(recording, axes=axes)
-        return _grey(recording) if "S" in recording.axes else recording
+            # Planes that turn out to be frames have no spacing in time, and the reverse.
+            kept = {
+                was: axis
+                for was, axis in axes_of(recording).items()
+                if (was == "T") == (axes[recording.axes.index(was)] == "T") or not axis.unit
+            }
+            recording = _renamed(with_axes(replace(recording, notes=()), kept), axes)
+        return _grey(recording, self.axes is None) if "S" in recording.axes else recording
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.recording.data.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.recording.data.dtype)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.recording.data[box]
 
     @property
     def signal_ndim(self) -> int:
@@ -70,47 +87,50 @@ class Source:
             )
         return list(range(len(axes) - ndim, len(axes)))
 
-    def frames(self, ndim: int) -> Frames:
-        return Frames(self.recording.data, self.kernel_axes(ndim))
-
     def calibrated(self, ndim: int, spacing: Any, unit: str | None) -> Recording:
         """The recording with the kernel's letters on its axes, and the options' calibration."""
         recording, letters = self.recording, _LETTERS[ndim]
         renamed = dict(zip(self.kernel_axes(ndim), letters, strict=True))
-        axes = "".join(
-            renamed.get(n, "Q" if letter in letters else letter)
-            for n, letter in enumerate(recording.axes)
+        recording = _renamed(
+            recording,
+            "".join(
+                renamed.get(n, "Q" if letter in letters else letter)
+                for n, letter in enumerate(recording.axes)
+            ),
         )
-        kept: list[dict[str, Any]] = [
-            {
-                axes[n]: own[old]
-                for n, old in enumerate(recording.axes)
-                if old in own and axes[n] != "Q"
-            }
-            for own in (recording.spacing, recording.units, recording.origin)
-        ]
         require_positive(spacing, "--spacing")
-        if spacing is not None:
-            kept[0].update(zip(letters, per_axis(spacing, ndim, "--spacing"), strict=True))
-        if unit is not None:
-            kept[1].update(dict.fromkeys(letters, "µm" if unit == "um" else unit))
-        return Recording(
-            recording.data,
-            axes,
-            kept[0],
-            kept[1],
-            kept[2],
-            recording.names,
-            recording.header | {"kernel axes": letters},
+        axes, sizes = axes_of(recording), per_axis(spacing, ndim, "--spacing")
+        for letter, size in zip(letters, sizes, strict=True):
+            if size or letter in axes:
+                axes[letter] = _as_told(axes.get(letter, Axis(1)), size, unit)
+        return with_axes(
+            replace(recording, header=recording.header | {"kernel axes": letters}), axes
         )
 
 
-def _grey(recording: Recording) -> Recording:
-    data, axis = recording.data, recording.axes.index("S")
-    colours = slice(0, 3 if data.shape[axis] >= 3 else 1)  # without alpha
+def _as_told(axis: Axis, size: float | None, unit: str | None) -> Axis:
+    """A size scales the whole axis, origin and all. A known unit alone converts it."""
+    unit = axis.unit if unit is None else unit_named(unit)
+    return axis.scaled(size / abs(axis.step) if size else conversion(axis.unit, unit) or 1, unit)
 
-    def fetch(box: tuple[slice, ...]) -> np.ndarray:
+
+def _renamed(recording: Recording, letters: str) -> Recording:
+    """Each axis takes its calibration along to its new letter."""
+    old, pairs = axes_of(recording), zip(recording.axes, letters, strict=True)
+    axes = {new: old[was] for was, new in pairs if was in old}
+    return with_axes(replace(recording, axes=letters), axes)
+
+
+def _grey(recording: Recording, is_assumed: bool) -> Recording:
+    data, axis = recording.data, recording.axes.index("S")
+    count = data.shape[axis]
+    colours = slice(0, count - (count in (2, 4)))  # without alpha
+
+    def fetch(box: Box) -> np.ndarray:
         return data[(*box[:axis], colours, *box[axis:])].mean(axis, dtype=np.float32)
 
     grey = Sliced(data.shape[:axis] + data.shape[axis + 1 :], np.dtype(np.float32), fetch)
-    return replace(recording, data=grey, axes=recording.axes.replace("S", ""))
+    note = "colour was averaged to grey: to keep it apart, give --axes "
+    note += recording.axes.replace("S", "Q")
+    notes = (*recording.notes, note) if is_assumed else ()
+    return replace(recording, data=grey, axes=recording.axes.replace("S", ""), notes=notes)

@@ -1,0 +1,52 @@
+"""The time series of a Neurodata Without Borders file, which is HDF5. Time comes first."""
+
+from typing import Any
+
+from torchrecon.io.axes import Axis, with_axes
+from torchrecon.io.recording import Recording, plain_key
+from torchrecon.io.times import even_step
+
+# The schema gives a movie the axes frame, x, y and z, in that order.
+_MOVIES = ("ImageSeries", "OnePhotonSeries", "TwoPhotonSeries", "OpticalSeries")
+
+
+def is_series(group: Any) -> bool:
+    is_group = hasattr(group, "keys")
+    return is_group and "data" in group and ("starting_time" in group or "timestamps" in group)
+
+
+def series_among(arrays: dict[str, Any], key: str | None) -> dict[str, Any]:
+    """Each series' data by the series' path, or by the key if its path ends in that."""
+    series = {
+        name.removesuffix("/data"): array
+        for name, array in arrays.items()
+        if name.endswith("/data") and is_series(array.parent)
+    }
+    named = [
+        name for name in series if key and f".{plain_key(name)}".endswith(f".{plain_key(key)}")
+    ]
+    return {key: series[named[0]]} if key and len(named) == 1 else series
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def recording_of(series: Any) -> Recording:
+    data, axes, notes = series["data"], {}, []
+    is_movie = _text(series.attrs.get("neurodata_type", "")) in _MOVIES and data.ndim in (3, 4)
+    if is_movie and (grid := series.get("imaging_plane/grid_spacing")) is not None:
+        unit = _text(grid.attrs.get("unit", "m"))
+        axes = {letter: Axis(float(size), unit) for letter, size in zip("XYZ", grid, strict=False)}
+    if "timestamps" in series:
+        times = series["timestamps"][()]
+        if len(times) == len(data) and (step := even_step(times)):
+            axes["T"] = Axis(step, "s", times[0])
+        else:
+            notes.append(
+                "its timestamps are uneven, so times are in samples: look each one up in the file"
+            )
+    elif rate := series["starting_time"].attrs.get("rate"):
+        axes["T"] = Axis(1 / float(rate), "s", series["starting_time"][()])
+    letters = "TXYZ"[: data.ndim] if is_movie else "T".ljust(data.ndim, "Q")
+    return with_axes(Recording(data, letters, notes=tuple(notes)), axes)

@@ -1,0 +1,1 @@
+"""A run over all frames, a job at a time: here, on a cluster, or as a lazy graph."""

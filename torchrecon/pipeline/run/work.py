@@ -1,0 +1,126 @@
+"""What a run consists of, and the one loop over its jobs."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+import torchrecon
+from torchrecon.pipeline import jobs
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.learning import diagnosis, images, traces
+from torchrecon.pipeline.learning.calibration import Calibration
+from torchrecon.pipeline.learning.sample import busiest, probes
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.tiles import Box, Job, Tiling
+from torchrecon.solvers import Callback
+
+# A job's findings, and the background of its core.
+Solved = tuple[jobs.Findings, np.ndarray]
+
+
+def read_probes(frames: Frames) -> tuple[list[Any], list[Box]]:
+    """The windows from which `calibrate` chooses its sample, and where in a frame each lies."""
+    chosen = probes(len(frames), frames.shape)
+    return [frames.read(range(n, n + 1), box)[0] for n, box in chosen], [box for _, box in chosen]
+
+
+def calibrate(
+    windows: Sequence[Any], boxes: Sequence[Box], family: Family, options: Options
+) -> Calibration:
+    """The instrument for the whole run."""
+    return (traces if family.ndim == 1 else images).learn(family, busiest(windows, boxes), options)
+
+
+def summary(
+    calibration: Calibration, groups: Sequence[jobs.Findings]
+) -> tuple[str, tuple[str, ...], np.ndarray]:
+    """The kernel's name, the warnings and the kernel's image."""
+    warnings = calibration.warnings + diagnosis.Symptoms().add(*groups).warnings()
+    return str(calibration.family), warnings, calibration.instrument.image()
+
+
+def wrong_version(theirs: str | None, ours: str) -> ValueError:
+    has = f"has torchrecon {theirs}" if theirs else "lacks torchrecon"
+    return ValueError(f"a Dask worker {has}, and this is {ours}: install {ours} on every machine")
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that a job needs but the data. Jobs are numbered, group of frames by group."""
+
+    tiling: Tiling
+    calibration: Calibration
+    options: Options
+    version: str = torchrecon.__version__
+
+    @classmethod
+    def of(
+        cls, frames: Frames, given: Family, options: Options, known: Calibration | None = None
+    ) -> Self:
+        """Learn the instrument, unless it is known, and cut the data up."""
+        known = known or calibrate(*read_probes(frames), given, options)
+        # By the kernel as given where there is one, since a lazy run is cut up before it learns.
+        return cls(options.tiling(frames, given if given.values else known.family), known, options)
+
+    def __len__(self) -> int:
+        return self.tiling.groups * len(self.tiling.cores)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return self.options.settings(self.calibration.family, self.calibration.instrument)
+
+    def job(self, number: int) -> Job:
+        return self.tiling.job(*divmod(number, len(self.tiling.cores)))
+
+    def solve(self, number: int, block: np.ndarray, callbacks: Sequence[Callback] = ()) -> Solved:
+        """One job, given the data in its window."""
+        if self.version != torchrecon.__version__:
+            raise wrong_version(torchrecon.__version__, self.version)
+        job, shape = self.job(number), self.tiling.shape
+        findings, background = jobs.run_job(block, job, shape, self.settings, callbacks)
+        return findings, background.astype(np.result_type(block.dtype, np.float32))
+
+    def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
+        job = self.job(number)
+        return self.solve(number, frames.read(job.frames, job.window), callbacks)
+
+    def run_each(
+        self, numbers: Iterable[int], frames: Frames, watchers: Iterable[Sequence[Callback]] = ()
+    ) -> Iterator[tuple[int, Solved]]:
+        """Jobs in this process, each with the next of the `watchers` while there are any."""
+        each = itertools.chain(watchers, itertools.repeat(()))
+        for number, callbacks in zip(numbers, each, strict=False):
+            yield number, self.run(number, frames, callbacks)
+
+    def join(self, parts: Sequence[jobs.Findings]) -> jobs.Findings:
+        """A group's findings from those of its tiles."""
+        return jobs.join(parts, self.tiling.cores, self.tiling.shape, self.settings)
+
+    def groups(self, fetch: Callable[[int], jobs.Findings]) -> Iterator[jobs.Findings]:
+        """Each group's findings, given those of each job by its number."""
+        tiles = len(self.tiling.cores)
+        for first in range(0, len(self), tiles):
+            yield self.join([fetch(first + tile) for tile in range(tiles)])
+
+    def draw(self, number: int, group: jobs.Findings, is_centred: bool = True) -> np.ndarray:
+        """A job's part of the sparse image."""
+        job, upsample = self.job(number), self.settings.upsample
+        grid = jobs.Grid(self.tiling.shape, upsample, is_centred)
+        return jobs.draw_sparse(group.spikes, job.frames, job.core, grid)
+
+    def paint(
+        self, image: Frames, group: int, found: jobs.Findings, is_centred: bool = True
+    ) -> None:
+        """Write a group's part of the sparse image."""
+        tiles, upsample = len(self.tiling.cores), self.settings.upsample
+        for number in range(group * tiles, (group + 1) * tiles):
+            job = self.job(number)
+            sides = zip(job.core, upsample, strict=True)
+            box = tuple(slice(axis.start * u, axis.stop * u) for axis, u in sides)
+            image.write(job.frames, box, self.draw(number, found, is_centred))
