@@ -87,6 +87,16 @@ def test_a_stored_state_dict_and_checkpoint_give_their_result():
         assert_close(net(stored["y"]), stored["x"])
 
 
+NETS = runpy.run_path(str(HERE / "stored_nets.py"))
+
+
+@pytest.mark.parametrize("name", NETS["NETS"])
+def test_a_stored_net_of_each_solver_keeps_its_output(name):
+    stored, (net, _) = torch.load(STORED / "nets.pt", weights_only=True)[name], NETS["build"](name)
+    net.load_state_dict(stored["net"])
+    assert_close(net(stored["y"]), stored["x"], atol=1e-4 if "tracker" in name else 1e-6, rtol=0)
+
+
 def test_a_stored_tracker_goes_on():
     state, frames = (
         tr.TrackerState.load(STORED / "tracker.pt"),
