@@ -116,7 +116,7 @@ HEADERS = {
 @pytest.mark.parametrize("kind", HEADERS)
 def test_a_star_stays_on_the_sky(run, kind):
     fits.writeto("in.fits", spot(), header := fits.Header(HEADERS[kind]))
-    table = "--spacing 1 --table physical --spikes s.csv"
+    table = "--table physical --spikes s.csv" + " --spacing 1" * (kind == "plate")
     assert "Note" not in run(f"in.fits --sigma 1.3 --upsample 2,3 -o x.fits {table}")
     (image, finer), key = fits.getdata("x.fits", header=True), "B" if kind == "alternative" else " "
     true = WCS(header, key=key).all_pix2world(X, Y, 0)
@@ -175,10 +175,17 @@ def test_each_trace_keeps_its_delay_and_its_header(run, endian):
     assert "different times" in run("in.sgy --kernel ricker:0.1 -o x.h5")
 
 
-def test_a_unit_alone_converts(run):
+def test_a_spacing_reaches_a_fits_result_that_had_none(run):
+    fits.writeto("in.fits", spot())
+    run("in.fits --sigma 1.3 --spacing 0.1 --unit um --upsample 2 -o x.fits")
+    assert place_in(tr.io.read("x.fits")) == pytest.approx([Y / 10, X / 10], abs=1e-3)
+
+
+def test_a_unit_alone_converts(run, command):
     segyio.tools.from_array2D("in.sgy", traces(), delrt=100)
     run("in.sgy --kernel ricker:0.1 --unit ms --spikes s.csv --table physical")
     assert float(rows("s.csv")[0]["t [ms]"]) == pytest.approx(300, abs=0.05)
+    assert "--spacing" in command("deconvolve", "in.sgy", "--sigma", 1, "--unit", "m")[2]
 
 
 @pytest.fixture

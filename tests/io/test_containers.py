@@ -166,3 +166,20 @@ def test_a_sound_file_is_not_called_damaged(name, save, cause):
     with pytest.raises(ValueError, match=cause) as refusal:
         read(name)
     assert "damaged" not in str(refusal.value)
+
+
+def test_other_programs_names_mean_nothing_here():
+    with h5py.File("a.h5", "w") as file:
+        file["data"], file["timestamps"] = STACK, np.arange(5)
+    assert read("a.h5", "data").axes == "QQQ"
+    marks = {"units": "counts", "spacing": [1, 2, 3]}
+    zarr.create_array("a.zarr", data=STACK, dimension_names=list("tyx"), attributes=marks)
+    assert read("a.zarr").axes == "TYX"
+
+
+def test_an_odd_frame_of_a_folder_is_refused_on_opening():
+    Path("run").mkdir()
+    for number in range(5):
+        np.save(f"run/{number}.npy", STACK[0, : 6 - (number == 3)])
+    with pytest.raises(ValueError, match=r"3\.npy"):
+        open_lazily("run")

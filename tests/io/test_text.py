@@ -104,3 +104,26 @@ def test_times_win_over_row_numbers_and_unread_ones_are_named():
     assert (read("a.csv").units, read("a.csv").origin) == ({"T": "ms"}, {"T": 500})
     Path("a.csv").write_text("date,a\n" + "".join(f"{n} May,{n % 3}\n" for n in range(1, 9)))
     assert "'date'" in read("a.csv").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("head", "names"),
+    [
+        ("#,a,b,c", "a b c"),
+        (" , C0, C1, C2\nTime(s)/Cell Status, accepted, rejected, accepted", "C0 C1 C2"),
+        ("Rate,20,Gain,2\nt,a,b,c", "a b c"),
+        (",3,7,12", "3 7 12"),
+    ],
+)
+def test_the_row_of_names_is_found(head, names):
+    save(head, np.arange(400), TRACE, TRACE, TRACE, formats="%g")
+    assert read("a.csv").names == tuple(names.split())
+
+
+def test_what_pandas_writes_for_nan_and_a_clock_at_midnight():
+    Path("a.csv").write_text('a\n1.5\n""\n2.5\n')
+    np.testing.assert_array_equal(read("a.csv").data, [1.5, np.nan, 2.5])
+    Path("a.csv").write_text("a,b\n1.5,2\n,\n2.5,1\n0.5,7\n")
+    assert "1 empty" in read("a.csv").notes[0]
+    Path("a.csv").write_text("time,a\n23:59:58,1\n23:59:59,3\n00:00:00,2\n00:00:01,5\n")
+    assert read("a.csv").spacing == {"T": 1}

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 
 from torchrecon.io.recording import Recording
 
-# Each unit's size in metres or in seconds, and its other spellings.
+# Each unit's size in metres, seconds or seconds of arc, and its other spellings.
 _LENGTHS = {
     "Å": (1e-10, "angstrom ångström"),
     "nm": (1e-9, "nanometer nanometre"),
     "µm": (1e-6, "um μm micron micrometer micrometre"),
     "mm": (1e-3, "millimeter millimetre"),
     "cm": (1e-2, "centimeter centimetre"),
+    "inch": (0.0254, "in inches"),
+    "ft": (0.3048, "foot feet"),
     "m": (1.0, "meter metre"),
+    "km": (1e3, "kilometer kilometre"),
 }
 _TIMES = {
     "ns": (1e-9, "nanosecond"),
@@ -25,9 +28,15 @@ _TIMES = {
     "min": (60.0, "minute"),
     "h": (3600.0, "hour"),
 }
+_ANGLES = {
+    "mas": (1e-3, ""),
+    "arcsec": (1.0, ""),
+    "arcmin": (60.0, ""),
+    "deg": (3600.0, "degree °"),
+}
 _NAMES = {
     spelling + plural: name
-    for name, (_, spellings) in (_LENGTHS | _TIMES).items()
+    for name, (_, spellings) in (_LENGTHS | _TIMES | _ANGLES).items()
     for spelling in spellings.split()
     for plural in ("", "s" * (len(spelling) > 2))
 }
@@ -41,7 +50,7 @@ def unit_named(text: str) -> str:
 
 def conversion(unit: str, other: str) -> float | None:
     """How many of `other` make one `unit`, if both are known and of one kind."""
-    for kind in _LENGTHS, _TIMES:
+    for kind in _LENGTHS, _TIMES, _ANGLES:
         if unit in kind and other in kind:
             return float(f"{kind[unit][0] / kind[other][0]:.15g}")
     return None
@@ -102,7 +111,9 @@ def described(data: Any, stored: Mapping[str, Any]) -> Recording:
     axes = stored.get("axes")
     if not (isinstance(axes, str) and len(axes) == len(data.shape)):
         return Recording(data, "Q" * len(data.shape))
-    spacing, units, origin = (dict(stored.get(name, {})) for name in ("spacing", "units", "origin"))
+    # Other programs keep other things under these names.
+    entries = (stored.get(name) for name in ("spacing", "units", "origin"))
+    spacing, units, origin = (dict(each) if isinstance(each, dict) else {} for each in entries)
     return Recording(
         data, axes.upper(), spacing, units, origin, descending=stored.get("descending", "")
     )

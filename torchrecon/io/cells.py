@@ -87,9 +87,10 @@ def _comma_or_decimal(lines: list[str]) -> str | None:
 
 def split(text: str) -> list[Row]:
     """The rows that hold anything, with their cells trimmed."""
-    numbered = [
-        (n, line) for n, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip(' \t,;|"')
-    ]
+    lines = re.split(r"\r*\n|\r", text)
+    if not re.search(r"[,;\t|]", text):  # pandas writes a lone missing value so
+        lines = ["nan" if line == '""' else line for line in lines]
+    numbered = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;|"')]
     if not numbered:
         raise RefusalError("it is empty")
     declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1])

@@ -22,6 +22,7 @@ class Table(NamedTuple):
     values: np.ndarray
     units: list[str]  # as the cells, or a row below the names, state them
     skipped: list[str]  # the names of the columns of words
+    gaps: int  # lines between its rows that were left out
 
 
 def _without_units(rows: list[cells.Row]) -> tuple[list[cells.Row], dict[int, str]]:
@@ -86,6 +87,12 @@ def _is_damaged_start(row: list[str], values: list[float | None], above: list[li
     return has_header and None in values and bool(has_numbers)
 
 
+def _likeness_to_names(row: list[str], mark: str) -> float:
+    """Titles are short, rows of units or of states repeat themselves, and settings hold numbers."""
+    distinct = set(row[1:]) - {""}
+    return sum(1 if _number(cell, mark) is None else 0.5 for cell in distinct) + 0.1 * bool(row[0])
+
+
 def parse(rows: list[cells.Row]) -> Table:
     rows, units = _without_units(rows)
     mark = cells.decimal_mark(rows)
@@ -104,9 +111,9 @@ def parse(rows: list[cells.Row]) -> Table:
                 f"{row[values.index(None)]!r} on line {number} is no number: correct or remove it"
             )
         else:
-            above.append(
-                [row[0].lstrip("#% "), *row[1:]] if row[0].strip("#%") or not row[0] else row[1:]
-            )
+            # A lone mark starts a comment, unless it names a column of row numbers.
+            is_mark = row[0] in ("#", "%") and len(whole) > len(rows[-1][1])
+            above.append(row[1:] if is_mark else [row[0].lstrip("#% "), *row[1:]])
     if not body:
         raise RefusalError("it has no row of numbers")
     width = Counter(len(row) for _, row, _ in body).most_common(1)[0][0]
@@ -124,9 +131,8 @@ def parse(rows: list[cells.Row]) -> Table:
                 "truncated, or that line is damaged"
             )
     table = np.array([(values + [np.nan] * width)[:width] for _, _, values in body], float)
-    # Of a title, a header and a row of units, the header is the first that is filled best.
     names = (
-        max(above, key=lambda row: sum(map(bool, row[:width])), default=[])
+        max(above, key=lambda row: _likeness_to_names(row[:width], mark), default=[])
         if width > 1
         else ([row for row in above if "".join(row).strip("-?")] or [[]])[-1]
     )
@@ -135,14 +141,23 @@ def parse(rows: list[cells.Row]) -> Table:
     below = above[-1] if above and above[-1] is not names and names in above else []
     kept = [column for column in range(width + len(wordy)) if column not in wordy][:width]
     stated = [units.get(column, "".join(below[n : n + 1])) for n, column in enumerate(kept)]
+    inside = [number for number, _ in rows if body[0][0] <= number <= body[-1][0]]
+    gaps = inside[-1] - inside[0] + 1 - len(inside)
     heads = (whole for number, whole in rows if number < body[0][0])
     skipped = [whole[column] for whole in heads for column in wordy if column < len(whole)]
-    return Table((names + [""] * width)[:width], table, stated, skipped)
+    return Table((names + [""] * width)[:width], table, stated, skipped, gaps)
 
 
 def _is_numbered(table: np.ndarray) -> bool:
     """Whether the first row numbers the columns, as pandas does when they have no names."""
     first = table[0, int(np.isnan(table[0, 0])) :]
+    if (
+        len(table) > 3
+        and np.isnan(table[0, 0])
+        and table[1, 0] == 0
+        and even_step(table[1:, 0]) == 1
+    ):
+        return True  # above pandas' index, whatever the numbers
     if len(table) < 3 or len(first) == 0 or first[0] not in (0, 1) or (np.diff(first) != 1).any():
         return False
     return (

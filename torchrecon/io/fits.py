@@ -27,7 +27,6 @@ def _chosen(path: Path, key: str | None) -> Any:
     fits = require_extra("astropy.io.fits", "fits")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*truncated")
         hdus = list(fits.open(path, memmap=False))
     images = {str(number): hdu for number, hdu in enumerate(hdus) if hdu.is_image and hdu.shape}
     if not images and len(hdus) > 1:
@@ -51,7 +50,9 @@ def load(path: Path, key: str | None) -> Recording:
         with lock:  # all threads share one position in the file
             return hdu.section[box].reshape([axis.stop - axis.start for axis in box])
 
-    data = Sliced(hdu.shape, fetch((slice(0, 1),) * count).dtype, fetch)
+    with warnings.catch_warnings(action="ignore"):  # which fails if the file is truncated
+        last = fetch(tuple(slice(n - 1, n) for n in hdu.shape))
+    data = Sliced(hdu.shape, last.dtype, fetch)
     axes = {a: axis for a, axis in zip("XYZ", wcs.axes_in(header, count), strict=False) if axis}
     if "CRPIX1" not in header and "torchrecon {" in str(header.get("HISTORY", "")):
         axes = {letter: axis._replace(origin=0) for letter, axis in axes.items()}  # from 0.1.0
@@ -65,21 +66,35 @@ def _unit(name: str) -> str:
     return name if name.isascii() and name.isprintable() else ""
 
 
+def _state_axis(header: Any, like: Recording, letter: str) -> None:
+    axis, n = axes_of(like)[letter], len(like.axes) - like.axes.index(letter)
+    cards = {"CRPIX": 1.0, "CRVAL": axis.origin, "CDELT": axis.step, "CUNIT": _unit(axis.unit)}
+    header.update({f"{name}{n}": value for name, value in cards.items()})
+
+
 def _carried(like: Recording) -> tuple[Any, list[str]]:
     """The input's header for the result, and what had to be left out of it."""
     header, shape = like.header["fits"].copy(strip=True), like.header["shape"]
     for name in _OF_VALUES:
         header.remove(name, ignore_missing=True, remove_all=True)
     factors, finer = like.header["factors"], None
-    if all(factors[len(shape) - len(like.axes) :]):  # so a sum has taken only leading axes away
-        finer = wcs.refined(header, shape[::-1], [max(factor, 1) for factor in factors[::-1]])
+    if min(factors) == len(shape) - len(factors):  # so a sum has taken only leading axes away
+        each = [factors.get(axis, 1) for axis in range(len(shape))]
+        finer = wcs.refined(header, shape[::-1], each[::-1])
     if finer is None:
         note = "its world coordinates cannot be carried over exactly, so they are left out"
         return wcs.without_places(header), [note]
-    return finer, []
+    stated, notes = wcs.axes_in(finer, len(shape)), []
+    for letter, axis in axes_of(like).items():
+        own = stated[len(like.axes) - 1 - like.axes.index(letter)]
+        if not any(stated) and "AMDX1" not in finer:
+            _state_axis(finer, like, letter)
+        elif own and not math.isclose(abs(own.step), abs(axis.step), rel_tol=1e-6):
+            notes = ["it keeps the input's world coordinates, and not --spacing or --unit"]
+    return finer, notes
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     require_extra("astropy.io.fits", "fits")
     if "fits" in like.header:
         return _carried(like)[1]
@@ -95,15 +110,8 @@ def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Slic
     if "fits" in like.header:
         header.extend(_carried(like)[0])
     else:
-        for letter, axis in axes_of(like).items():
-            n = len(shape) - like.axes.index(letter)
-            cards = {
-                "CRPIX": 1.0,
-                "CRVAL": axis.origin,
-                "CDELT": axis.step,
-                "CUNIT": _unit(axis.unit),
-            }
-            header.update({f"{name}{n}": value for name, value in cards.items()})
+        for letter in like.spacing:
+            _state_axis(header, like, letter)
     header.add_history(f"torchrecon {json.dumps(record)}")
     text = header.tostring().encode("ascii")
     path.write_bytes(text)

@@ -12,7 +12,7 @@ from torchrecon._folders import FRAME_SUFFIXES
 from torchrecon.io.axes import axes_of, with_axes
 from torchrecon.io.foreign import complaint_about
 from torchrecon.io.formats import open_lazily
-from torchrecon.io.recording import Box, Recording, RefusalError, Sliced
+from torchrecon.io.recording import Box, Recording, RefusalError, Sliced, whole
 
 
 def _natural(path: Path) -> list[str | int]:
@@ -85,9 +85,8 @@ def _unlike(file: Path, own: str, usual: str) -> RefusalError:
 def load(path: Path, key: str | None) -> Recording:
     """The key is a pattern such as "red_*.tif"."""
     files = _listing(path, key)
-    first, largest = (
-        open_lazily(f) for f in (files[0], max(files, key=lambda f: f.stat().st_size))
-    )
+    by_size = sorted(files, key=lambda file: file.stat().st_size)
+    first, largest = open_lazily(files[0]), open_lazily(by_size[-1])
     # Single frames may be very many, so those are opened only when they are read.
     are_stacks = _is_stack(first) or _is_stack(largest)
     shapes = _parts(files) if are_stacks else dict.fromkeys(files, first.data.shape)
@@ -100,5 +99,10 @@ def load(path: Path, key: str | None) -> Recording:
         like = max(first, largest, key=lambda recording: len(recording.axes))
         frame, frame_axes = like.data.shape[1:], like.axes[1:]
     axes = ("T" if "X" in frame_axes and "T" not in frame_axes else "Q") + frame_axes
-    data = _joined(shapes, frame, first.data.dtype)
-    return with_axes(Recording(data, axes, header=header, notes=like.notes), axes_of(like))
+    data, notes = _joined(shapes, frame, first.data.dtype), like.notes
+    if not are_stacks:  # an odd frame most likely has an odd size
+        for number in map(files.index, (by_size[0], by_size[-1])):
+            data[(slice(number, number + 1), *whole(frame))]
+    if "CTYPE1" in first.header.get("fits", ()):
+        notes += ("its frames' world coordinates are left out: run a frame alone to keep them",)
+    return with_axes(Recording(data, axes, header=header, notes=notes), axes_of(like))

@@ -1,15 +1,22 @@
 """Choosing a file's format.
 
-A format is a module with `load(path, key)`, which returns a `Recording` whose data may be lazy. It
-lists any other files that it reads as `header["files"]`.
+A format is a module with `load(path, key)`, which returns a `Recording` whose data may be lazy.
 
 One that can be written also has `create(path, like, record)`: a context that yields an array to
-fill, with the shape and calibration of `like`. It may have `check(like)`, which refuses a result
-beforehand or returns sentences on what will be left out, and these flags:
+fill, with the shape and calibration of `like`. It may have `check(path, like)`, which refuses a
+result beforehand or returns sentences on what will be left out, and these flags:
 
     KEEPS_RECORD  it stores the record itself, so none is written beside it
     IS_COMPACT    zeros take almost no room
     IS_UNCENTRED  a finer grid starts on the first sample's centre
+
+Beside a format's own entries, `Recording.header` carries these:
+
+    files        every file that the data is read from
+    unordered    the format has no habit as to which axis is time
+    delays       each trace's first time in seconds
+    kernel axes  for a writer: the letters of the axes that the kernel acts on
+    factors      for a writer: by the input's axes that the result keeps, how much finer each is
 """
 
 import os

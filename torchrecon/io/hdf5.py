@@ -8,6 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchrecon._checks import require_extra
 from torchrecon.io import nwb
 from torchrecon.io.axes import Axis, describe, described, letters_of, with_axes
@@ -77,7 +79,11 @@ def _plain(dataset: Any) -> Recording:
         return described(dataset, json.loads(dataset.attrs["calibration"]))
     letters = letters_of(axis.label for axis in dataset.dims)
     # The attribute that Fiji and ilastik use.
-    sizes = zip("XYZ"[: dataset.ndim], dataset.attrs.get("element_size_um", [])[::-1], strict=False)
+    sizes = zip(
+        "XYZ"[: dataset.ndim],
+        np.ravel(dataset.attrs.get("element_size_um", []))[::-1],
+        strict=False,
+    )
     axes = {letter: Axis(float(size), "µm") for letter, size in sizes}
     if axes and not letters.strip("Q"):
         letters = "".join(axes)[::-1].rjust(dataset.ndim, "Q")
@@ -87,10 +93,9 @@ def _plain(dataset: Any) -> Recording:
 def load(path: Path, key: str | None) -> Recording:
     file = require_extra("h5py", "hdf5").File(path, "r")
     item: Any = _named(file, key) if key else None
-    is_nwb = "nwb_version" in file.attrs or path.suffix.lower() == ".nwb"
     if not _is_array(item) and not nwb.is_series(item):
         arrays = _arrays(file)
-        arrays = (is_nwb and nwb.series_among(arrays, key)) or arrays
+        arrays = (nwb.is_nwb(file) and nwb.series_among(arrays, key)) or arrays
         name = choose({name: each.shape for name, each in arrays.items()}, key)
         item = arrays[name]
     # A link leads away from the series that gives the data its times.
@@ -104,7 +109,7 @@ def load(path: Path, key: str | None) -> Recording:
     return replace(recording, header={"files": [path, Path(dataset.file.filename)]})
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     require_extra("h5py", "hdf5")
     return []
 

@@ -1,6 +1,7 @@
 """MATLAB's MAT, v4 to v7.3. All give MATLAB's order of axes, without those of length 1."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -72,7 +73,10 @@ def _variables(path: Path, key: str | None) -> dict[str, Any]:
             ((_, shape, kind),) = io.whosmat(stream)
         except TypeError:  # an object has no shape, and its name is unknown to SciPy
             shape, kind = (), "sparse"
-        if kind == "sparse":
+        # SciPy calls a sparse mask "logical" too, and only its size gives it away.
+        if kind == "sparse" or (
+            kind == "logical" and math.prod(shape) > 2000 * len(stream.getvalue())
+        ):
             variables[name] = _FOREIGN
             continue
         require_plausible(shape, 1, path.stat().st_size)
@@ -113,7 +117,7 @@ def load(path: Path, key: str | None) -> Recording:
     return Recording(data, "Q" * data.ndim, header={"unordered": True})
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     if like.data.nbytes >= 2**31:
         raise ValueError("a MAT file holds at most 2 GB: write .h5 instead")
     require_room(like.data.shape, 12, "write .h5 instead")

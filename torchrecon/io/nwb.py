@@ -10,9 +10,15 @@ from torchrecon.io.times import even_step
 _MOVIES = ("ImageSeries", "OnePhotonSeries", "TwoPhotonSeries", "OpticalSeries")
 
 
+def is_nwb(file: Any) -> bool:
+    return "nwb_version" in file.attrs or file.filename.lower().endswith(".nwb")
+
+
 def is_series(group: Any) -> bool:
-    is_group = hasattr(group, "keys")
-    return is_group and "data" in group and ("starting_time" in group or "timestamps" in group)
+    if not (hasattr(group, "keys") and "data" in group):
+        return False
+    is_marked = "neurodata_type" in group.attrs or is_nwb(group.file)
+    return is_marked and ("starting_time" in group or "timestamps" in group)
 
 
 def series_among(arrays: dict[str, Any], key: str | None) -> dict[str, Any]:

@@ -47,6 +47,13 @@ def columns_for(like: Recording) -> Columns:
     return columns
 
 
+def require_own_metadata(path: Path) -> None:
+    """Refuse to replace a YAML file that belongs to something else, such as a raw movie."""
+    beside = path.with_suffix(".yaml")
+    if beside.is_file() and not path.exists() and b"torchrecon" not in beside.read_bytes():
+        raise ValueError(f"the metadata of {path} would replace {beside}: choose another name")
+
+
 def metadata(like: Recording, record: dict[str, Any]) -> str:
     """The YAML file's text. Each value is JSON, which is YAML too."""
     sizes = dict(zip(like.axes, like.data.shape, strict=True))

@@ -67,18 +67,18 @@ def load(path: Path, key: str | None) -> Recording:
 
     data = Sliced((file.tracecount, len(file.samples)), file.dtype, fetch)
     intervals, delays = _intervals(file), _delays(file)
-    header: dict[str, Any] = {"segy": path}
+    header = {"segy": path, "delays": delays}
     if len(intervals) != 1:
         listed = " and ".join(map(str, sorted(intervals)[:3]))
-        note = f"its headers give sample intervals of {listed} µs: give --spacing for times"
+        note = (
+            f"its headers give sample intervals of {listed} µs: give --spacing and --unit for times"
+        )
         return Recording(data, "QT", header=header, notes=(note,) * bool(intervals))
     axis = Axis(intervals.pop() / 1e6, "s", delays[0])
-    if np.ptp(delays):
-        header["lags"] = (delays - delays[0]) / axis.step
     return with_axes(Recording(data, "QT", header=header), {"T": axis})
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     if "segy" not in like.header or like.axes != "QT":
         raise ValueError(
             "SEG-Y is written only for the traces of a SEG-Y input: choose another format"

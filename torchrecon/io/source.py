@@ -47,7 +47,8 @@ class Source:
                 for was, axis in axes_of(recording).items()
                 if (was == "T") == (axes[recording.axes.index(was)] == "T") or not axis.unit
             }
-            recording = _renamed(with_axes(replace(recording, notes=()), kept), axes)
+            notes = tuple(note for note in recording.notes if "--axes" not in note)
+            recording = _renamed(with_axes(replace(recording, notes=notes), kept), axes)
         return _grey(recording, self.axes is None) if "S" in recording.axes else recording
 
     @property
@@ -103,6 +104,10 @@ class Source:
         for letter, size in zip(letters, sizes, strict=True):
             if size or letter in axes:
                 axes[letter] = _as_told(axes.get(letter, Axis(1)), size, unit)
+        if "delays" in recording.header and (
+            factor := conversion("s", axes.get("T", Axis(1)).unit)
+        ):
+            axes["T"] = axes["T"]._replace(origin=factor * recording.header["delays"][0])
         return with_axes(
             replace(recording, header=recording.header | {"kernel axes": letters}), axes
         )
@@ -111,7 +116,12 @@ class Source:
 def _as_told(axis: Axis, size: float | None, unit: str | None) -> Axis:
     """A size scales the whole axis, origin and all. A known unit alone converts it."""
     unit = axis.unit if unit is None else unit_named(unit)
-    return axis.scaled(size / abs(axis.step) if size else conversion(axis.unit, unit) or 1, unit)
+    if size:
+        return axis.scaled(size / abs(axis.step), unit)
+    factor = 1 if axis.unit in ("", unit) else conversion(axis.unit, unit)
+    if factor is None:
+        raise ValueError(f"cannot convert the file's {axis.unit} to {unit}: give --spacing too")
+    return axis.scaled(factor, unit)
 
 
 def _renamed(recording: Recording, letters: str) -> Recording:
@@ -132,5 +142,5 @@ def _grey(recording: Recording, is_assumed: bool) -> Recording:
     grey = Sliced(data.shape[:axis] + data.shape[axis + 1 :], np.dtype(np.float32), fetch)
     note = "colour was averaged to grey: to keep it apart, give --axes "
     note += recording.axes.replace("S", "Q")
-    notes = (*recording.notes, note) if is_assumed else ()
+    notes = recording.notes + (note,) * is_assumed
     return replace(recording, data=grey, axes=recording.axes.replace("S", ""), notes=notes)

@@ -33,11 +33,12 @@ def nanometres(like: Recording, letters: str, style: str) -> dict[str, float]:
 
 
 def _position(name: str, axis: Axis, like: Recording) -> Column:
-    """Traces may start at different times: `lags` says how many samples later than the first."""
-    lags = like.header.get("lags") if like.axes == "QT" else None
-    if lags is None:
+    """Traces may start at different times."""
+    factor = conversion("s", axis.unit)
+    if "delays" not in like.header or factor is None or like.axes[-1] != "T":
         return scaled(name, axis.step, axis.origin)
-    return lambda spikes: axis.origin + axis.step * (spikes[name] + lags[spikes["frame"]])
+    starts = factor * like.header["delays"]
+    return lambda spikes: starts[spikes["frame"]] + axis.step * spikes[name]
 
 
 def _physical(fields: Sequence[str], like: Recording) -> Columns:

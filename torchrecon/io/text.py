@@ -42,6 +42,8 @@ def _clock(table: columns.Table, column: int, is_first: bool) -> Axis | None:
     is_named = _is_timely(name)
     if not (is_named or is_first or unit):
         return None
+    if table.units[column] == "s" and np.isfinite(times).all() and times[0] > times[-1]:
+        times = np.unwrap(times, period=86_400)  # a clock that passed midnight
     if step := even_step(times):
         return Axis(step, unit, times[0])
     steps = np.diff(known := times[np.isfinite(times)])
@@ -80,17 +82,19 @@ def load(path: Path, key: str | None) -> Recording:
         for name in table.skipped
         if _is_timely(name) and not clocks
     ]
+    if 0 < table.gaps < len(data) - 1 and not clocks:
+        notes.append(f"{table.gaps} empty rows were skipped: if they are lost samples, write NaN")
     recording = Recording(
         data[:, 0] if len(labels) == 1 else data,
         "TQ"[: len(labels)],
         names=tuple(labels) if any(names[n] for n in kept) else (),
-        notes=tuple(notes[:1]),
+        notes=tuple(notes),
     )
     clocks.sort(key=lambda axis: (bool(axis.unit), axis.step != 1))  # times before row numbers
     return with_axes(recording, dict(zip("T", clocks[::-1], strict=False)))
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     if "T" not in like.header["kernel axes"] or len(like.axes) > 2:
         raise ValueError("a text file holds one table of traces: choose another format")
     require_room(like.data.shape, 4, "write .h5 instead")

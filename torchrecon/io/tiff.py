@@ -100,9 +100,9 @@ def _chosen(file: Any, key: str | None) -> int:
 def _page_by_page(pages: Sequence[Any], shape: tuple[int, ...]) -> Sliced:
     """Each page is read from the file that it lies in."""
     dtype, lock = pages[0].keyframe.dtype, threading.Lock()
-    require_room(pages[0].keyframe.shape, dtype.itemsize)
     stored = sum(parent.filehandle.size for parent in {page.parent for page in pages})
     require_plausible(shape, dtype.itemsize, stored)
+    require_room(pages[0].keyframe.shape, dtype.itemsize)
     for page in pages:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         if max(ends, default=math.inf) > page.parent.filehandle.size:
@@ -179,11 +179,20 @@ def load(path: Path, key: str | None) -> Recording:
     return replace(recording, header={"files": files})
 
 
+def _is_ome(path: Path) -> bool:
+    return ".ome." in path.name.lower()
+
+
+def check(path: Path, like: Recording) -> list[str]:
+    note = f"OME cannot hold the axes {like.axes}, so it is a plain TIFF: name them with --axes"
+    return [note] * (_is_ome(path) and not tiff_axes.suits_ome(like))
+
+
 @contextmanager
 def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Sliced]:
     shape = like.data.shape
     is_big = 4 * math.prod(shape) + 256 * math.prod(shape[:-2]) > 2**32 - 2**25
-    options = tiff_axes.options_for(like, record, ".ome." in path.name.lower(), is_big)
+    options = tiff_axes.options_for(like, record, _is_ome(path), is_big)
     offset, _ = tifffile.imwrite(
         path,
         shape=shape if len(shape) > 1 else (1, *shape),

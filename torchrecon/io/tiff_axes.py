@@ -90,8 +90,8 @@ def _for_ome(axes: dict[str, Axis]) -> dict[str, Any]:
     """OME takes only the units that it lists."""
     metadata: dict[str, Any] = {}
     for letter, name in _OME_STEPS.items():
-        if letter in axes and conversion(axes[letter].unit, "s" if letter == "T" else "m"):
-            metadata |= {name: abs(axes[letter].step), f"{name}Unit": axes[letter].unit}
+        if letter in axes and conversion(unit := axes[letter].unit, "s" if letter == "T" else "m"):
+            metadata |= {name: abs(axes[letter].step), f"{name}Unit": unit.replace("inch", "in")}
     return metadata
 
 
@@ -111,15 +111,23 @@ def _for_imagej(axes: dict[str, Axis]) -> dict[str, Any]:
     return dict(sorted(metadata.items()))
 
 
+def _letters(like: Recording) -> str:
+    """A lone unnamed axis passes for time."""
+    is_lone = like.axes.count("Q") == 1 and "T" not in like.axes
+    return like.axes.replace("Q", "T") if is_lone else like.axes
+
+
+def suits_ome(like: Recording) -> bool:
+    return like.axes.endswith("YX") and "Q" not in _letters(like)
+
+
 def options_for(
     like: Recording, record: dict[str, Any], is_ome: bool, is_big: bool
 ) -> dict[str, Any]:
     """For `tifffile.imwrite`: OME or ImageJ where the axes allow, and else its own metadata."""
-    axes, letters = axes_of(like), like.axes
-    if letters.count("Q") == 1 and "T" not in letters:
-        letters = letters.replace("Q", "T")
+    axes, letters = axes_of(like), _letters(like)
     text = json.dumps(record | describe(like))
-    if is_ome and letters.endswith("YX") and "Q" not in letters:
+    if is_ome and suits_ome(like):
         return {"ome": True, "metadata": {"axes": letters, "Description": text} | _for_ome(axes)}
     resolution = [1 / like.spacing.get(letter, 1) for letter in "XY"]
     fits_a_fraction = all(1e-4 < each < 1e8 for each in resolution)

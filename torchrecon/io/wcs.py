@@ -5,6 +5,8 @@ import re
 import string
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from io import StringIO
 from typing import Any
 
 import numpy as np
@@ -116,7 +118,7 @@ def _keys(header: Any) -> list[str]:
 
 
 def _parsed(header: Any, key: str = "") -> Any:
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):  # astropy's remarks
         return require_extra("astropy.wcs", "fits").WCS(header, key=key or " ")
 
 

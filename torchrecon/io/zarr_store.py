@@ -88,7 +88,7 @@ def load(path: Path, key: str | None) -> Recording:
     return described(array, {"axes": letters_of(names or ())} | dict(array.attrs))
 
 
-def check(like: Recording) -> list[str]:
+def check(path: Path, like: Recording) -> list[str]:
     require_extra("zarr", "dask")
     return []
 

@@ -36,9 +36,9 @@ def _shaped(like: Recording, shape: Sequence[int]) -> Recording:
 def _finer(like: Recording, upsample: Sequence[int], is_sum: bool, is_centred: bool) -> Recording:
     """The shape and calibration of the sparse image."""
     own = dict(zip(like.header["kernel axes"], upsample, strict=True))
-    factors = [own.get(letter, 0 if is_sum else 1) for letter in like.axes]  # 0: summed over
-    shape = [n * factor for n, factor in zip(like.data.shape, factors, strict=True) if factor]
-    letters = "".join(letter for letter, factor in zip(like.axes, factors, strict=True) if factor)
+    factors = {n: own.get(a, 1) for n, a in enumerate(like.axes) if a in own or not is_sum}
+    shape = [like.data.shape[n] * factor for n, factor in factors.items()]
+    letters = "".join(like.axes[n] for n in factors)
     header, names = like.header | {"factors": factors}, () if is_sum else like.names
     finer = replace(_shaped(like, shape), axes=letters, header=header, names=names)
     axes = {a: axis.finer(own.get(a, 1), is_centred) for a, axis in axes_of(like).items()}
@@ -123,7 +123,7 @@ class Outputs:
         return _finer(like, upsample, self.is_sum, not _flag(self.image, "IS_UNCENTRED"))
 
     def _check_image(self, path: Path, finer: Recording) -> list[str]:
-        notes = list(getattr(writer_of(path), "check", lambda _: [])(finer))
+        notes = list(getattr(writer_of(path), "check", lambda *_: [])(path, finer))
         if self.is_sum:
             require_room(finer.data.shape, 12, "lower --upsample, or leave out --sum")
         folder = next(parent for parent in resolved(path).parents if parent.exists())
@@ -132,7 +132,10 @@ class Outputs:
                 f"{path} needs {finer.data.nbytes:,} bytes, which its disk lacks: write .h5 or "
                 ".zarr, lower --upsample, or add --sum"
             )
-        if "lags" in finer.header and path.suffix.lower() not in (".sgy", ".segy"):
+        are_staggered = np.ptp(finer.header.get("delays", 0)) > 0
+        if are_staggered and self.is_sum:
+            raise ValueError("the traces start at different times: leave out --sum")
+        if are_staggered and path.suffix.lower() not in (".sgy", ".segy"):
             notes.append("the traces start at different times, and it holds only the first one's")
         return [f"{path}: {note}" for note in notes]
 
@@ -148,11 +151,13 @@ class Outputs:
         is_hdf5 = bool(self.table and self.table.suffix.lower() in _HDF5)
         if self.style == "picasso" and not is_hdf5:
             raise ValueError("Picasso opens HDF5: end the name after --spikes in .hdf5")
+        if self.table and self.style == "picasso":
+            picasso.require_own_metadata(self.table)
         finer = self._finer(like, upsample)
         kernel = _kernel_recording(like, np.zeros((5,) * len(upsample)))
         notes = self._check_image(self.image, finer) if self.image else []
         if self.kernel:
-            getattr(writer_of(self.kernel), "check", lambda _: [])(kernel)
+            getattr(writer_of(self.kernel), "check", lambda *_: [])(self.kernel, kernel)
         if is_hdf5 and self.style != "picasso":
             notes.append(f"{self.table} is a CSV file: for HDF5, add --table picasso")
         small = _shaped(finer, np.minimum(finer.data.shape, 5))
