@@ -1,7 +1,6 @@
 """A fixed number of a solver's iterations, with learned settings."""
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torchrecon._checks import as_float_tensor, require_count
 from torchrecon.ops.dispatch import full_precision
 from torchrecon.solvers import Callback, NewtonFlowTracker, Result, Solver, State, loop
+from torchrecon.solvers.base import with_settings
 from torchrecon.solvers.callback import watch
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty
@@ -65,13 +65,11 @@ class Unrolled(nn.Module):
                 raise ValueError(
                     "shrink= needs a thresholding solver that has no penalty of its own"
                 )
-            solver = copy(solver)
-            solver._modules = dict(solver._modules)
-            solver.penalty = _LearnedShrink(shrink)
+            solver = with_settings(solver, penalty=_LearnedShrink(shrink), finish=False)
         self.solver, self.layers = solver, require_count(layers, "layers")
         self.tied, self.checkpointing = bool(tied), bool(checkpointing)
         self.theta = nn.ParameterDict(
-            [(name, torch.zeros(1 if tied else layers)) for name in solver._learnable()]
+            [(name, torch.zeros(1 if tied else layers)) for name in solver.learnable()]
         )
 
     def extra_repr(self) -> str:
@@ -147,13 +145,10 @@ class Unrolled(nn.Module):
         # Take this layer's values out again, and keep what the step itself has done to a setting.
         for name, value in values.items():
             after = getattr(stepped, name)
-            changed[name] = (
-                getattr(state, name)
-                if after is changed[name]
-                else after
-                if name in _OFFSETS
-                else after / value
-            )
+            if after is changed[name]:
+                changed[name] = getattr(state, name)
+            else:
+                changed[name] = after if name in _OFFSETS else after / value
         return replace(stepped, **changed)
 
 

@@ -9,14 +9,12 @@ from torch import Tensor, nn
 
 from torchrecon.operators.cache import Cache
 from torchrecon.ops import batch
-from torchrecon.ops.gram import Gram
+from torchrecon.ops.gram import GRAM_BUDGET, Gram, Images
 from torchrecon.ops.separable import Separable
 
 _LANCZOS_STEPS = 24
 # Lanczos approaches the largest eigenvalue from below.
 _NORM_MARGIN = 1.01
-# The most numbers that probing columns for a Gram matrix may hold.
-_GRAM_BUDGET = 1 << 24
 
 
 class NoAdjointError(ValueError, NotImplementedError):
@@ -106,12 +104,8 @@ class Operator(nn.Module):
         count = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64)
         chirp = (count * count * 0.6180339887498949 % 1 - 0.4).reshape(shape)
         vector = (chirp / chirp.norm()).to(like)
-        last, coupling, diagonal, couplings = (
-            torch.zeros_like(vector),
-            like.real.new_zeros(()),
-            [],
-            [],
-        )
+        last, coupling = torch.zeros_like(vector), like.real.new_zeros(())
+        diagonal, couplings = [], []
         for _ in range(min(_LANCZOS_STEPS, math.prod(shape))):
             image = self.normal(vector)
             diagonal.append(batch.dot(vector, image, self.ndim))
@@ -179,16 +173,32 @@ class Operator(nn.Module):
         """Each problem's noise deviation, or 0 where noise cannot be told from signal."""
         return y.real.new_zeros(y.shape[: y.ndim - self.out_ndim])
 
-    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
-        """The inner products of some columns, by flat index, or None if that is too costly."""
-        if len(columns) * math.prod(shape) > _GRAM_BUDGET:
+    def _for_unknown(self, shape: tuple[int, ...]) -> "Operator":
+        """Itself, or a copy whose adjoint has this shape where the data leaves that open."""
+        return self
+
+    def _of_problem(self, number: int, batch: tuple[int, ...]) -> "Operator":
+        """The operator of one problem of a batch, by its flat index."""
+        return self
+
+    def _reach(self) -> tuple[int, ...] | None:
+        """Along each axis, how far apart columns hardly overlap; None if all may."""
+        return None
+
+    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
+        """Some columns, by flat index, or None if they are too costly."""
+        if len(columns) * math.prod(shape) > GRAM_BUDGET:
             return None
         spikes = like.new_zeros(len(columns), math.prod(shape))
         spikes[torch.arange(len(columns)), torch.from_numpy(columns)] = 1
-        images = self(spikes.reshape(-1, *shape))
-        return Gram.of_rows(
-            (torch.view_as_real(images) if images.is_complex() else images).flatten(1)
-        )
+        return Images(self(spikes.reshape(-1, *shape)).reshape(len(columns), -1), slice(None))
+
+    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
+        """The inner products of some columns, or None if they are too costly."""
+        if (images := self._images(columns, shape, like)) is None:
+            return None
+        rows = images.values
+        return Gram.of_rows(torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows)
 
     def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """‖Ae‖² for a unit spike e at the centre, and the largest ‖Ae′ − Ae‖² for one beside it."""
@@ -226,6 +236,14 @@ class Composition(Operator):
 
     def _weights(self) -> Tensor | None:
         return self.outer._weights()
+
+    def _for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        inner = self.inner._for_unknown(shape[len(shape) - self.inner.ndim :])
+        return self if inner is self.inner else self.outer @ inner
+
+    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        outer, inner = (part._of_problem(number, batch) for part in (self.outer, self.inner))
+        return self if outer is self.outer and inner is self.inner else outer @ inner
 
 
 class _Adjoint(Operator):

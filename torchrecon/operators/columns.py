@@ -70,6 +70,12 @@ class Columns(Operator):
             -1, self.shape
         )
 
+    def _weights(self) -> Tensor | None:
+        return self.source._weights()
+
+    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.source._spike_response(like)
+
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """A column's mean ℓ1 norm and mean squared norm, and the least real part of any entry."""
         sums, least = self._zero.real.new_zeros(2), self._zero.real.new_zeros(())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,17 @@ from torchrecon._checks import (
 )
 from torchrecon.operators.base import Operator
 from torchrecon.operators.noise import noise_level
-from torchrecon.ops.convolution import BOUNDARIES, Direct, Geometry, Spectral, fast_length
+from torchrecon.ops.convolution import (
+    BOUNDARIES,
+    Direct,
+    Geometry,
+    Spectral,
+    fast_length,
+    images_of,
+)
 from torchrecon.ops.differences import difference_energies
 from torchrecon.ops.dispatch import has_values, is_traced
-from torchrecon.ops.gram import Gram
+from torchrecon.ops.gram import Gram, Images
 from torchrecon.ops.separable import Separable, factorize
 
 # Above these counts of taps, in all and along one axis, an FFT is faster.
@@ -48,6 +56,7 @@ class Convolution(Operator):
     """
 
     kernel: Tensor
+    _shape: tuple[int, ...] | None = None  # of x, where a solver was told it
 
     def __init__(
         self,
@@ -102,6 +111,7 @@ class Convolution(Operator):
         """Aᴴy. Give the `shape` of x only if the stride does not divide it."""
         y = self._prepare(y, "y")
         extra = [size - 1 if self.boundary == "valid" else 0 for size in self.kernel.shape]
+        shape = self._shape if shape is None else shape
         if shape is None:
             shape = [
                 m * s + e for m, s, e in zip(y.shape[-self.ndim :], self.stride, extra, strict=True)
@@ -194,11 +204,41 @@ class Convolution(Operator):
     def _circular(self) -> bool:
         return self.boundary == "circular"
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether no subclass has changed what it does."""
+        return (
+            type(self).forward is Convolution.forward and type(self).adjoint is Convolution.adjoint
+        )
+
+    def _for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        if max(self.stride) == 1 or shape == self._shape:
+            return self
+        other = copy(self)
+        other._shape = shape
+        return other
+
+    def _reach(self) -> tuple[int, ...] | None:
+        def compute() -> tuple[int, ...]:
+            sizes = self.kernel.abs()
+            return tuple(
+                (0.6 * np.ptp((sizes > 0.01 * sizes.max()).nonzero().cpu().numpy(), 0) + 2)
+                .astype(int)
+                .tolist()
+            )
+
+        return self._cache.get("reach", [self.kernel], compute) if self._is_plain else None
+
+    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
+        if not self._is_plain:
+            return super()._images(columns, shape, like)
+        geometry = Geometry(
+            shape, tuple(self.kernel.shape), self.origin, self.stride, self.boundary
+        )
+        return images_of(self.kernel.to(self._prepare(like, "x").dtype), geometry, columns)
+
     def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
-        if (
-            type(self).forward is not Convolution.forward
-            or type(self).adjoint is not Convolution.adjoint
-        ):
+        if not self._is_plain:
             return None
         plan = self._plan(x, tuple(x.shape[-self.ndim :]))
         return (plan, None) if isinstance(plan, Separable) and not is_traced(self.kernel) else None

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrecon._checks import as_float_tensor, require_count, require_finite
 from torchrecon.operators.base import Composition, Operator
 from torchrecon.ops import batch
+from torchrecon.ops.gram import Images
 from torchrecon.ops.separable import Separable
 
 
@@ -58,6 +60,12 @@ class Mask(Operator):
     def _weights(self) -> Tensor:
         return self.mask
 
+    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        if self.mask.ndim == self.ndim:
+            return self
+        each = self.mask.expand(*batch, *self.mask.shape[-self.ndim :])
+        return Mask(each[np.unravel_index(number, batch)])
+
     def _coverage(self, like: Tensor) -> Tensor:
         return batch.flatten(self.mask.to(like.real.dtype) ** 2, self.ndim).mean(-1)
 
@@ -78,6 +86,15 @@ class _Sampled(Composition):
         if mask.ndim > self.ndim:
             mask = mask.expand(x.shape[: -self.ndim] + mask.shape[-self.ndim :])
         return parts[0], mask
+
+    def _reach(self) -> tuple[int, ...] | None:
+        return self.inner._reach()
+
+    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
+        if (images := self.inner._images(columns, shape, like)) is None:
+            return None
+        weights = self.outer.mask.flatten()[images.places].to(images.values.device)
+        return images._replace(values=images.values * weights)
 
     def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
         return self.inner._noise_level(y, self.outer.mask != 0)

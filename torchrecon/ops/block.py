@@ -13,14 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrecon.ops.block_tables import FIELDS, INPUTS, NUMBERS
 from torchrecon.ops.dispatch import backend
 from torchrecon.ops.separable import Separable
 
-# What a block reads and writes, in the order that the kernel expects.
-_FIELDS = ("x", "previous", "residual", "previous_residual", "excess")
-_INPUTS = ("y", "mask", "truth")
-_NUMBERS = ("step", "threshold", "dt", "momentum", "age", "goal", "ceiling", "gap", "misfit")
-_CHANGED_NUMBERS = ("momentum", "age", "gap", "misfit")
+READ = FIELDS + INPUTS + NUMBERS
+_CHANGED_NUMBERS = ("momentum", "age", "misfit")
 # A workspace up to this size is kept for the next block, which then need not clear one.
 _KEPT_BYTES = 1 << 26
 
@@ -52,82 +50,62 @@ def run_block(
 ) -> Block | None:
     """Make up to `length` iterations, or return None where no fused version applies.
 
-    A problem halts early once its gap is down to its goal or its misfit is above its ceiling.
+    A problem halts early once its misfit is down to its goal, if it has one, or above its ceiling.
     """
-    tensors = {
-        name: value
-        for name in _FIELDS + _INPUTS + _NUMBERS
-        if (value := values.get(name)) is not None
-    }
+    tensors = {name: value for name in READ if (value := values.get(name)) is not None}
     x, ndim = tensors["x"], len(blur.geometry.shape)
     wraps = "dt" in tensors and blur.geometry.boundary == "circular"
     if backend(*tensors.values()) != "cpu" or wraps or x.ndim != running.ndim + ndim:
         return None
-    from torchrecon.ops.cpu import block, layout, runtime, sweeps
+    from torchrecon.ops.cpu import block, layout, runtime, sweeps, update
 
     if "momentum" not in tensors:
         del tensors["previous"], tensors["previous_residual"]
     arrays = {name: runtime.view(tensor) for name, tensor in tensors.items()}
     problems, dtype, batch = np.flatnonzero(runtime.view(running)), arrays["x"].dtype, running.shape
     make = np.empty_like if len(problems) == running.numel() else np.copy
-    results = {name: make(arrays[name]) for name in _FIELDS if name in arrays}
+    results = {name: make(arrays[name]) for name in FIELDS if name in arrays}
     unused = np.empty((0, 0, 0, 0), dtype)
     fields = tuple(
         layout.as_volumes(array, ndim) if array is not None else unused
-        for array in (*map(arrays.get, _FIELDS + _INPUTS), *map(results.get, _FIELDS))
+        for array in (*map(arrays.get, FIELDS + INPUTS), *map(results.get, FIELDS))
     )
-    numbers = np.zeros((len(_NUMBERS) + 1, *batch))
-    for row, name in enumerate(_NUMBERS):
-        numbers[row] = arrays.get(name, 0)
-    traces = np.zeros((3, length, math.prod(batch)), dtype)
-    on = (
-        "dt" in arrays,
-        recipe.limiter,
-        "truth" in arrays,
-        "mask" in arrays,
-        "excess" in arrays,
-        "momentum" in arrays,
+    numbers = np.zeros((len(NUMBERS) + 1, *batch))
+    for row, name in enumerate(NUMBERS):
+        numbers[row] = arrays.get(name, -np.inf if name == "goal" else 0)
+    traces, count = np.zeros((3, length, math.prod(batch)), dtype), len(problems)
+    on = update.Switches(
+        transport=int("dt" in arrays),
+        limiter=int(recipe.limiter),
+        truth=int("truth" in arrays),
+        mask=int("mask" in arrays),
+        bregman=int("excess" in arrays),
+        momentum=int("momentum" in arrays),
     )
-    with runtime.team(len(problems) * math.prod(blur.geometry.shape)) as threads:
+    with runtime.team(count * math.prod(blur.geometry.shape)) as threads:
+        use = on, min(count, threads), count % threads, count > 4 * threads, threads
         # Taken out while in use, so that two Python threads never share it.
-        use = (
-            on,
-            min(len(problems), threads),
-            len(problems) % threads,
-            len(problems) > 4 * threads,
-            threads,
-        )
-        room = blur.spare.pop(use, None) or layout.workspaces(
-            blur.bands.layout, sweeps.SLOTS, len(problems), threads, dtype
-        )
+        room = blur.spare.pop(use, None)
+        room = room or layout.workspaces(blur.bands.layout, sweeps.SLOTS, count, threads, dtype)
         works, threads = room
-        schedule = (
-            iteration,
-            length,
-            recipe.inner_steps,
-            int(recipe.restart),
-            int(recipe.nonneg),
-            threads,
+        schedule = block.Schedule(
+            iteration=iteration,
+            length=length,
+            inner_steps=recipe.inner_steps,
+            restart=int(recipe.restart),
+            nonneg=int(recipe.nonneg),
+            threads=threads,
         )
+        tables = fields, numbers.reshape(len(numbers), -1), traces
         block.run_block(
-            problems,
-            works,
-            fields,
-            numbers.reshape(len(numbers), -1),
-            traces,
-            schedule,
-            tuple(map(int, on)),
-            *blur.bands.unpacked(),
+            problems, works, *tables, tuple(schedule), tuple(on), *blur.bands.unpacked()
         )
     if works.nbytes <= _KEPT_BYTES:
         blur.spare = {use: room}
 
+    for name in arrays.keys() & _CHANGED_NUMBERS:
+        results[name] = numbers[NUMBERS.index(name), ...].astype(arrays[name].dtype)
     changed = {name: torch.from_numpy(array) for name, array in results.items()}
-    for name in _CHANGED_NUMBERS:
-        if name in arrays:
-            changed[name] = torch.from_numpy(
-                numbers[_NUMBERS.index(name), ...].astype(arrays[name].dtype)
-            )
     steps = numbers[block.STEPS, ...].astype(np.int64)
     made = traces.reshape(3, length, *batch)[:, : steps.max()]
     return Block(changed, torch.from_numpy(steps), torch.from_numpy(made))

@@ -1,5 +1,6 @@
 """Convolution by each method. All compute y[i] = Σ_t k[t] · x[i·stride + origin − t]."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from torchrecon.ops.gram import GRAM_BUDGET, Images
 
 BOUNDARIES = ("zero", "circular", "reflect", "replicate", "valid")
 
@@ -162,3 +165,36 @@ class Spectral:
         for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
             x = x.narrow(axis, 0, length)
         return fold(x, self.geometry) if self.extends else x
+
+
+def images_of(kernel: Tensor, geometry: Geometry, columns: np.ndarray) -> Images | None:
+    """Some columns by flat index, at a cost that does not depend on the size of the signal."""
+    owners, places = np.arange(len(columns)), np.unravel_index(columns, geometry.shape)
+    taps: list[np.ndarray] = []
+    reached, sizes = [], []
+    for axis in geometry.axes:
+        count, stride = geometry.taps[axis], geometry.stride[axis]
+        sizes.append((geometry.extended(axis) - count) // stride + 1)
+        # A boundary shows a sample more than once, and each copy adds to the column.
+        extension = geometry.extension(axis)
+        order = np.argsort(extension, kind="stable")
+        first, last = (
+            np.searchsorted(extension[order], places[axis][owners], s) for s in ("left", "right")
+        )
+        copies = np.repeat(np.arange(len(owners)), last - first)
+        at = order[first[copies] + np.arange(len(copies)) - np.searchsorted(copies, copies)]
+        outputs = np.unique(np.unique(at)[:, None] // stride - np.arange(-(-count // stride) + 1))
+        reached.append(outputs[(outputs >= 0) & (outputs < sizes[-1])])
+        own = count - 1 - (at[:, None] - stride * reached[-1])
+        taps = [*(each[copies] for each in taps), np.where((own >= 0) & (own < count), own, count)]
+        owners = owners[copies]
+    if len(owners) * math.prod(map(len, reached)) > GRAM_BUDGET:
+        return None
+    spread = [[-1 if other == axis else 1 for other in geometry.axes] for axis in geometry.axes]
+    index = tuple(own.reshape(len(owners), *shape) for own, shape in zip(taps, spread, strict=True))
+    padded = np.pad(kernel.numpy(force=True), [(0, 1)] * kernel.ndim)
+    values = padded[index].reshape(len(owners), -1)
+    if len(owners) > len(columns):
+        values = np.add.reduceat(values, np.searchsorted(owners, np.arange(len(columns))))
+    flat = np.ravel_multi_index(np.ix_(*reached), sizes).ravel()
+    return Images(torch.from_numpy(values), torch.from_numpy(flat))

@@ -6,6 +6,15 @@ import numpy as np
 from torch import Tensor
 
 _SWEEPS = 300
+# The most numbers that the columns behind a Gram matrix may hold.
+GRAM_BUDGET = 1 << 25
+
+
+class Images(NamedTuple):
+    """Some columns of an operator as rows, on the measurements that any of them reaches."""
+
+    values: Tensor
+    places: Tensor | slice  # of those measurements, by flat index
 
 
 class Gram(NamedTuple):
@@ -24,6 +33,11 @@ class Gram(NamedTuple):
 
         return cls((gram_of_rows(rows),), (np.arange(len(rows)),))
 
+    def in_three(self) -> "Gram":
+        """With three factors, so that one compiled kernel serves every operator."""
+        spare, zeros = 3 - len(self.factors), np.zeros(len(self.rows[0]), np.int64)
+        return Gram(self.factors + (np.ones((1, 1)),) * spare, self.rows + (zeros,) * spare)
+
     def matrix(self) -> np.ndarray:
         """G itself."""
         if len(self.factors) == 1 and np.array_equal(self.rows[0], np.arange(len(self.factors[0]))):
@@ -39,13 +53,21 @@ def signed_fit(gram: Gram, x: np.ndarray, gradient: np.ndarray, least_share: flo
     """
     from torchrecon.ops.cpu import active_set
 
-    # Always three factors, so that one compiled kernel serves every operator.
-    spare = 3 - len(gram.factors)
-    factors = gram.factors + (np.ones((1, 1)),) * spare
-    rows = gram.rows + (np.zeros(len(x), np.int64),) * spare
     return active_set.signed_fit(
-        factors, rows, x.astype(np.float64), gradient.astype(np.float64), least_share
+        *gram.in_three(), x.astype(float), gradient.astype(float), least_share
     )
+
+
+def search_supports(
+    gram: Gram, x: np.ndarray, gradient: np.ndarray, price: float, nonneg: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lower twice that quadratic plus a price for each non-zero, by moves of one or two entries.
+
+    Returns the result and, for each non-zero, what the best move that removes it would cost.
+    """
+    from torchrecon.ops.cpu.search import search
+
+    return search(*gram.in_three(), x.astype(float), gradient.astype(float), float(price), nonneg)
 
 
 def small_lasso(

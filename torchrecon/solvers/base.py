@@ -1,29 +1,24 @@
 """The base of all solvers."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Generic
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchrecon._checks import (
-    as_float_tensor,
-    broadcasts_to,
-    require_count,
-    require_finite,
-    require_positive,
-)
+from torchrecon._checks import as_float_tensor, require_count, require_finite, require_positive
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask, full_precision
 from torchrecon.solvers import loop
 from torchrecon.solvers.callback import Callback, watch
-from torchrecon.solvers.loop import S
-from torchrecon.solvers.state import Result, State, Status
+from torchrecon.solvers.problem import Setting
+from torchrecon.solvers.state import Result, S, State, Status
 
-# A number, or a tensor with one value a problem. None means chosen from the data.
-Setting = float | Tensor | None
+M = TypeVar("M", bound=nn.Module)
 
 # A residual this many times larger than at the start means divergence.
 _DIVERGENCE = 1e4
@@ -88,8 +83,11 @@ class Solver(nn.Module, Generic[S]):
     ) -> Result:
         """Run until every problem stops.
 
-        `x0` is a first guess, or a state to continue from. `truth` adds the trace "error".
+        `x0` is a first guess, or a state to continue from. Where a stride leaves the unknown's
+        shape open, it is that of `x0`. `truth` adds the trace "error".
         """
+        if (solver := self._for_guess(x0)) is not self:
+            return solver.solve(y, x0=x0, truth=truth, callbacks=callbacks)
         state = self._start(y, x0)
         if truth is not None:
             truth = _like_unknown(truth, state.x, "truth").detach()
@@ -102,12 +100,51 @@ class Solver(nn.Module, Generic[S]):
 
     def iterate(self, y: Tensor, *, x0: Tensor | State | None = None) -> Iterator[S]:
         """Yield the state after every iteration, until every problem stops."""
-        return (state for state, _ in loop.blocks(self, self._start(y, x0), None, [1]))
+        solver = self._for_guess(x0)
+        return (state for state, _ in loop.blocks(solver, solver._start(y, x0), None, [1]))
+
+    def first_state(self, y: Tensor, x0: Tensor | None = None) -> State:
+        """A plain state at x0 or at zero, for `init` to return or to build on."""
+        y = self._data(y)
+        return State(**self._first_fields(y, self.operator._unknown(y), x0))
+
+    def moved_to(self, state: S, x: Tensor) -> S:
+        """The state one iteration on, at x, with its residual and its misfit."""
+        residual = self.operator(x) - state.y
+        misfit = batch.norm(residual.detach(), self._data_ndim)
+        return replace(state, x=x, residual=residual, misfit=misfit, iteration=state.iteration + 1)
+
+    def learnable(self) -> tuple[str, ...]:
+        """The fields of the state on which `Unrolled` learns a factor for each layer."""
+        return self._learnable()
+
+    def next_review(self, state: S) -> int:
+        """The iteration of the first review after this one; by default each hundredth."""
+        return state.iteration - state.iteration % 100 + 100
+
+    def review(self, state: S) -> S:
+        """The state after tests or adjustments that are too costly for every iteration."""
+        return state
 
     def extra_repr(self) -> str:
-        settings = {**vars(self), **self._buffers, **self._parameters}
-        shown = [name for name in settings if not name.startswith("_") and name != "training"]
-        return ", ".join(f"{name}={settings[name]!r}" for name in shown)
+        names = (
+            "step_size" if n == "step" else n for n in inspect.signature(type(self)).parameters
+        )
+        settings = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return ", ".join(f"{n}={v!r}" for n, v in settings.items() if not isinstance(v, nn.Module))
+
+    def _for_guess(self, x0: Any) -> Self:
+        """This solver, or a copy whose operator's adjoint has the shape of the guess."""
+        shape = getattr(x0.x if isinstance(x0, State) else x0, "shape", ())
+        if len(shape) < self.operator.ndim:
+            return self
+        operator = self.operator._for_unknown(tuple(shape[len(shape) - self.operator.ndim :]))
+        return self if operator is self.operator else with_settings(self, operator=operator)
+
+    @property
+    def _runs_on_defaults(self) -> bool:
+        """Whether no setting that bears on stability was given."""
+        return False
 
     def _keep(
         self, name: str, value: Setting, *, or_zero: bool = False, label: str | None = None
@@ -184,33 +221,36 @@ class Solver(nn.Module, Generic[S]):
             "steps": torch.zeros_like(size, dtype=torch.int64),
         }
 
-    # What `Unrolled` needs: the fields of the state that a layer may change, a start and a step.
+    # `_first_fields`, `_moved_to` and `_learnable` were the first release's names for outside
+    # solvers, so they stay.
+
+    def _moved_to(self, state: S, x: Tensor) -> S:
+        return self.moved_to(state, x)
 
     def _learnable(self) -> tuple[str, ...]:
         return ()
 
-    def _first_layer(self, y: Tensor, x0: Tensor | None) -> S:
+    # Where the layers of `Unrolled` start, and how they step.
+
+    def _finite_data(self, y: Tensor) -> Tensor:
         y = as_float_tensor(y, "y")
         if can_ask(y):
             require_finite(y, "y")
-        return self.init(y, x0)
+        return y
+
+    def _first_layer(self, y: Tensor, x0: Tensor | None) -> S:
+        return self.init(self._finite_data(y), x0)
 
     def _next_layer(self, state: Any) -> S:
         return self.step(state)
 
-    def _moved_to(self, state: S, x: Tensor) -> S:
-        """The state one iteration on, at x."""
-        residual = self.operator(x) - state.y
-        misfit = batch.norm(residual.detach(), self._data_ndim)
-        return replace(state, x=x, residual=residual, misfit=misfit, iteration=state.iteration + 1)
-
-    def _next_review(self, state: S) -> int:
-        """The iteration of the first review after this one. No block runs past a review."""
-        return state.iteration - state.iteration % 100 + 100
-
-    def _review(self, state: S) -> S:
-        """Stop or adjust the problems that still run, by tests too costly for every iteration."""
+    def _conclude(self, state: S, stopped: Tensor) -> S:
+        """The state after whatever is done once for the problems that have just stopped."""
         return state
+
+    def _salvaged(self, before: S) -> S:
+        """What is left of a run on defaults that ran away after this state."""
+        return replace(before, code=torch.full_like(before.code, Status.STALLED))
 
     def _fused_block(
         self, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
@@ -219,18 +259,14 @@ class Solver(nn.Module, Generic[S]):
         return None
 
 
-def each_problem(value: float | Tensor, like: Tensor, name: str) -> Tensor:
-    """A setting as one value a problem, with the shape, dtype and device of `like`."""
-    if not isinstance(value, Tensor):
-        return torch.full_like(like, value)
-    while value.ndim > like.ndim and value.shape[-1] == 1:
-        value = value[..., 0]
-    if not broadcasts_to(value, like):
-        raise ValueError(
-            f"{name} of shape {tuple(value.shape)} must be one number, or one a problem: "
-            f"{tuple(like.shape)}"
-        )
-    return value.to(like).expand_as(like)
+def with_settings(module: M, **settings: Any) -> M:
+    """A copy that shares its tensors and its parts with the module, but for these."""
+    shared = (*module.children(), *module.parameters(), *module.buffers())
+    copy = deepcopy(module, {id(each): each for each in shared})
+    for name, value in settings.items():
+        delattr(copy, name)
+        setattr(copy, name, value)
+    return copy
 
 
 def _like_unknown(values: Tensor, like: Tensor, name: str) -> Tensor:

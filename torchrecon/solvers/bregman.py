@@ -2,27 +2,19 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchrecon._checks import require_count
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
-from torchrecon.solvers import steering
-from torchrecon.solvers.base import Setting, each_problem
-from torchrecon.solvers.steering import BregmanState
-from torchrecon.solvers.support import finish_on_support
-from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.solvers import defaults
+from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.steering import BregmanSolver, BregmanState
 from torchrecon.terms import Penalty
 
-# The default threshold over step · ‖Aᴴy‖∞, on clean data.
-_LEVEL_WITH_TRANSPORT, _LEVEL_WITHOUT = 0.1, 5.0
-# After this many iterations the support mostly holds every spike.
-_FIRST_FIT = 20
 
-
-class FPCBregman(ThresholdingSolver[BregmanState]):
+class FPCBregman(BregmanSolver):
     """Minimise ‖x‖₁ subject to Ax = y, or to ‖Ax − y‖₂ ≤ noise · √(measurements).
 
     From b = y, each iteration is x ← shrink(x − step · Aᴴ(Ax − b), threshold), and after every
@@ -34,9 +26,10 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         step: δ, by default 1.8/‖A‖², or 1.2/‖A‖² for an odd number of inner steps.
         threshold: μ. The default follows the data, and is halved whenever progress slows.
         inner_steps: 1 gives Bregmanized operator splitting.
-        noise: The noise's standard deviation. By default a convolution estimates it; 0 means none.
+        noise: The noise's standard deviation. By default it is found; 0 means none.
         nonneg: Keep x ≥ 0.
         penalty: Another norm in place of ‖x‖₁.
+        finish: End by the search over supports of `PDEFPCBregman`.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=2)
@@ -45,9 +38,6 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         True
     """
 
-    threshold: Setting
-    noise: Setting
-    _step_gain = 1.8
     _default_max_iter = 50_000
     _also_learnable = ("momentum", "feedback")
 
@@ -63,122 +53,63 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         penalty: Penalty | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        finish: bool = False,
     ) -> None:
         super().__init__(
-            operator, step=step, nonneg=nonneg, penalty=penalty, max_iter=max_iter, tol=tol
+            operator,
+            step=step,
+            nonneg=nonneg,
+            penalty=penalty,
+            max_iter=max_iter,
+            tol=tol,
+            finish=finish,
         )
         self._keep("threshold", threshold, or_zero=True)
         self._keep("noise", noise, or_zero=True)
         self.inner_steps = require_count(inner_steps, "inner_steps")
-        if self.inner_steps % 2:  # an odd number of overshoots adds up, instead of cancelling
-            self._step_gain = 1.2
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> BregmanState:
-        y = self._data(y)
-        return self._begin(y, x0, self._noise_level(y) if self.noise is None else self.noise)
+        return self._begin(self._problem(y).with_noise(self.noise), x0)
 
-    def _begin(self, y: Tensor, x0: Tensor | None, noise: float | Tensor) -> BregmanState:
-        scales = self._scales(y)
-        noise = each_problem(noise, scales.peak, "noise")
-        noise_peak = self._noise_peak(noise, scales.correlation)
-        unit = scales.step * scales.peak
-        if self.threshold is not None:
-            threshold = least = each_problem(self.threshold, unit, "threshold")
-        else:
-            threshold = unit * self._default_level(batch.ratio(noise_peak, scales.peak))
-            least = torch.maximum(threshold / steering.MOST_LOWERING, 4 * scales.step * noise_peak)
-        fields = self._threshold_fields(y, x0, scales, threshold)
-        if self.transport and self.dt is None:
-            # Transport also moves the threshold's own worth of mass, so a higher one needs less dt.
-            fields["dt"] = fields["dt"] * batch.ratio(
-                _LEVEL_WITH_TRANSPORT * unit, torch.maximum(threshold, _LEVEL_WITH_TRANSPORT * unit)
-            )
-        noise_norm = self._noise_norm(noise, y)
-        # An estimate may be too high, and stopping early costs more than stopping late.
-        fields["floor"] = noise_norm * (0.9 if self.noise is None else 1.0)
+    def _begin(self, problem: Problem, x0: Tensor | None) -> BregmanState:
+        # An odd number of overshoots adds up, instead of cancelling.
+        step = defaults.step(problem, self.step_size, 1.2 if self.inner_steps % 2 else 1.8)
+        threshold = defaults.bregman_threshold(problem, self.threshold, step, self.transport)
+        dt_gain = defaults.bregman_dt_gain(problem, step, threshold)
+        fields = self._threshold_fields(problem, x0, step, threshold, dt_gain)
         # x would stay 0 until this many Bregman updates had added up to the default threshold.
-        idle = _LEVEL_WITHOUT if self.threshold is None and x0 is None and not self.transport else 0
-        return BregmanState(
-            **fields,
-            excess=idle * y,
-            noise_norm=noise_norm,
-            unit=unit.detach(),
-            least_threshold=least.detach(),
-            best=fields["x"],
-            best_misfit=torch.full_like(unit, torch.inf),
-            best_iteration=fields["steps"],
-        )
+        idles = self.threshold is None and x0 is None and not self.transport
+        excess = idles * defaults.LEVEL_WITHOUT * problem.y
+        return BregmanState(**self._steered_fields(fields, self.threshold is None), excess=excess)
 
     def step(self, state: BregmanState) -> BregmanState:
         z, residual = state.extrapolated()
         state = self._descend(state, z, self.operator.adjoint(residual - state.excess))
+        excess = state.excess
         if state.iteration % self.inner_steps == 0:
-            state = replace(state, excess=state.excess - state.residual)
+            excess = excess - state.residual
         if state.feedback is not None:
-            state = replace(
-                state,
-                excess=state.excess - batch.per_problem(state.feedback, state.y) * state.residual,
-            )
-        return replace(state, gap=state.misfit)
+            excess = excess - batch.per_problem(state.feedback, excess) * state.residual
+        return replace(state, excess=excess, gap=state.misfit)
 
-    def _default_level(self, noise_share: Tensor) -> Tensor:
-        if not self.transport:
-            return torch.full_like(noise_share, _LEVEL_WITHOUT)
-        # Under noise, a higher threshold makes x sparse before the residual is down to the noise.
-        return (16 * noise_share).clamp(_LEVEL_WITH_TRANSPORT**2, 4).sqrt()
+    _fused_step = step
 
     def _recipe(self) -> Recipe:
         return Recipe(self.nonneg, self.limiter, inner_steps=self.inner_steps)
-
-    @property
-    def _period(self) -> int:
-        """The iterations between reviews: a whole number of inner loops."""
-        return self.inner_steps * -(-(50 if self.transport else 500) // self.inner_steps)
-
-    @property
-    def _tries_exact_fit(self) -> bool:
-        return self.tol > 0 and self.transport and self.threshold is None and not self.penalty
-
-    def _next_review(self, state: BregmanState) -> int:
-        iteration = state.iteration
-        if self._tries_exact_fit and iteration < _FIRST_FIT:
-            return _FIRST_FIT
-        return iteration - iteration % self._period + self._period
-
-    def _review(self, state: BregmanState) -> BregmanState:
-        reviews, between = divmod(state.iteration, self._period)
-        if self._tries_exact_fit and reviews.bit_count() <= 1:  # ever more rarely
-            state = finish_on_support(self.operator, state, state.noise_norm == 0, self.tol)
-        if between:
-            return state
-        if self.noise is None and (noise := steering.hidden_noise(self, state)).any():
-            if self.threshold is None:  # it was chosen for clean data: start again from x
-                fresh = replace(
-                    self._begin(state.y, state.x, noise),
-                    iteration=state.iteration,
-                    steps=state.steps,
-                    best_iteration=state.steps,
-                )
-            else:
-                fresh = replace(state, noise_norm=self._noise_norm(noise, state.y))
-            return fresh.where(noise > 0, self._steer(state))
-        return self._steer(state)
-
-    def _steer(self, state: BregmanState) -> BregmanState:
-        return steering.review(self.operator, state, self.inner_steps, may_stop=self.tol > 0)
 
 
 class PDEFPCBregman(FPCBregman):
     """`FPCBregman` with a transport step that moves mass towards the true spikes.
 
     With p = Aᴴ(Ax − b), each iteration is x ← shrink(transport(x − step · p, p, dt), threshold).
-    With the default threshold and clean data it also tries an exact fit on the support found so
-    far, and stops if that is sparse and within `tol`. The other arguments are those of
-    `FPCBregman`.
+    The other arguments are those of `FPCBregman`.
 
     Args:
         dt: The transport's time step; by default it follows the data and the kernel's slope.
         limiter: Keep signs and ‖x‖₁ for any dt. False gives the paper's scheme.
+        finish: At iterations 20, 50, 100, 200, … search for few cells whose least-squares fit
+            leaves only noise, and stop with that fit. A scene with no such cells is left alone.
+            This is the default unless a threshold or a penalty is given, or `tol` is 0.
 
     Example:
         >>> problem = tr.problems.blurred_spikes()
@@ -203,6 +134,7 @@ class PDEFPCBregman(FPCBregman):
         penalty: Penalty | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        finish: bool | None = None,
     ) -> None:
         super().__init__(
             operator,
@@ -214,5 +146,6 @@ class PDEFPCBregman(FPCBregman):
             penalty=penalty,
             max_iter=max_iter,
             tol=tol,
+            finish=threshold is None and penalty is None if finish is None else finish,
         )
         self._set_transport(True, dt, limiter)

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor, nn
 
-from torchrecon.solvers.loop import TRACES, S
-from torchrecon.solvers.state import State
+from torchrecon.solvers.loop import TRACES
+from torchrecon.solvers.state import S, State
 
 
 class Callback:

@@ -7,6 +7,7 @@ from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.krylov import Map, conjugate_gradient
 from torchrecon.ops.linear import apply_linear
+from torchrecon.solvers.problem import Problem
 from torchrecon.terms import Penalty
 
 _MOST_STEPS = 2000
@@ -23,6 +24,17 @@ def solve_on_support(
     return conjugate_gradient(
         apply, support * target, ndim, _MOST_STEPS, 100 * torch.finfo(target.dtype).eps
     )
+
+
+def refit(problem: Problem, x: Tensor) -> Tensor:
+    """Least squares on the support. With `nonneg`, entries that turn negative leave it."""
+    operator, support = problem.operator, x != 0
+    while True:
+        slope = operator.adjoint(problem.y - operator(x))
+        x = x + solve_on_support(operator, support, slope, problem.ndim)
+        if not (problem.nonneg and (x < 0).any()):
+            return x
+        x, support = x.relu(), x > 0
 
 
 def attach_gradient(

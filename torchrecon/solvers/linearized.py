@@ -7,29 +7,29 @@ from torch import Tensor
 
 from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
-from torchrecon.solvers.base import Setting, each_problem
-from torchrecon.solvers.fista import FISTAState, next_momentum
-from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.solvers import defaults
+from torchrecon.solvers.momentum import next_momentum
+from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.steering import SteeredSolver, SteeredState
 from torchrecon.terms import Penalty
-
-# The default threshold over the brightest spike: high enough for the ℓ1 minimiser.
-_LEVEL = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearizedState(FISTAState):
+class LinearizedState(SteeredState):
     """Adds the sum v of gradient steps, and its last move there and in the data's space."""
 
+    momentum: Tensor
+    age: Tensor
     v: Tensor
     stride: Tensor
     data_stride: Tensor
 
 
-class LinearizedBregman(ThresholdingSolver[LinearizedState]):
+class LinearizedBregman(SteeredSolver[LinearizedState]):
     """Minimise ‖x‖₁ + ‖x‖²/(2·threshold) subject to Ax = y, which for a high threshold is min ‖x‖₁.
 
-    An iteration is v ← v − step · Aᴴ(Ax − y) and x = shrink(v, threshold). Shapes, `noise` and the
-    test for convergence are those of `FPCBregman`.
+    An iteration is v ← v − step · Aᴴ(Ax − y) and x = shrink(v, threshold). Shapes, `noise`,
+    `finish` and the test for convergence are those of `FPCBregman`.
 
     Args:
         step: 1/‖A‖² by default.
@@ -42,8 +42,6 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
         True
     """
 
-    threshold: Setting
-    noise: Setting
     _default_max_iter = 20_000
     _also_learnable = ("momentum",)
 
@@ -62,9 +60,16 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
         limiter: bool = True,
         max_iter: int | None = None,
         tol: float | None = None,
+        finish: bool = False,
     ) -> None:
         super().__init__(
-            operator, step=step, nonneg=nonneg, penalty=penalty, max_iter=max_iter, tol=tol
+            operator,
+            step=step,
+            nonneg=nonneg,
+            penalty=penalty,
+            max_iter=max_iter,
+            tol=tol,
+            finish=finish,
         )
         self._set_transport(transport, dt, limiter)
         self._keep("threshold", threshold, or_zero=True)
@@ -72,62 +77,47 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
         self.momentum = bool(momentum)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> LinearizedState:
-        y = self._data(y)
-        scales, threshold = self._scales(y), self.threshold
-        if threshold is None:
-            energy, _ = self.operator._spike_response(scales.correlation)
-            threshold = _LEVEL * batch.ratio(scales.peak, energy)
-        threshold = each_problem(threshold, scales.peak, "threshold")
-        fields = self._threshold_fields(y, x0, scales, threshold)
-        noise = self._noise_level(y) if self.noise is None else self.noise
-        fields["floor"] = self._noise_norm(each_problem(noise, scales.peak, "noise"), y)
+        return self._begin(self._problem(y).with_noise(self.noise), x0)
+
+    def _begin(self, problem: Problem, x0: Tensor | None) -> LinearizedState:
+        step = defaults.step(problem, self.step_size, 1.0)
+        threshold = defaults.linearized_threshold(problem, self.threshold)
+        fields = self._threshold_fields(problem, x0, step, threshold)
         x, zero = fields["x"], torch.zeros_like(threshold)
-        # Nothing happens until v reaches the threshold, so it starts there.
-        v = batch.per_problem(batch.ratio(threshold, scales.peak), x) * scales.correlation
-        if x0 is not None:
+        if x0 is None:  # nothing happens until v reaches the threshold, so it starts there
+            v = batch.per_problem(batch.ratio(threshold, problem.peak), x) * problem.correlation
+        else:
             v = x + batch.per_problem(threshold, x) * x.sgn()
         return LinearizedState(
-            **fields,
+            **self._steered_fields(fields, may_lower=False),
             momentum=zero,
             age=zero + 1,
             v=v,
             stride=torch.zeros_like(x),
-            data_stride=torch.zeros_like(y),
+            data_stride=torch.zeros_like(problem.y),
         )
 
     def step(self, state: LinearizedState) -> LinearizedState:
-        assert state.momentum is not None
         gradient = self.operator.adjoint(state.residual)
-        stride = (
-            batch.per_problem(state.momentum, gradient) * state.stride
-            - batch.per_problem(state.step, gradient) * gradient
-        )
+        descent = batch.per_problem(state.step, gradient) * gradient
+        stride = batch.per_problem(state.momentum, gradient) * state.stride - descent
         data_stride = (
             batch.per_problem(state.momentum, state.y) * state.data_stride - state.residual
         )
         if self.momentum:
-            state = replace(
-                state,
-                **next_momentum(
-                    state.age, batch.dot(state.residual, data_stride, self._data_ndim) > 0
-                ),
-            )
-        assert state.momentum is not None
-        v = (
-            state.v
-            + batch.per_problem(state.momentum, stride) * stride
-            - batch.per_problem(state.step, gradient) * gradient
-        )
+            is_uphill = batch.dot(state.residual, data_stride, self._data_ndim) > 0
+            age, momentum = next_momentum(state.age, is_uphill)
+            state = replace(state, age=age, momentum=momentum)
+        v = state.v + batch.per_problem(state.momentum, stride) * stride - descent
         x = self._shrink(v, state.threshold)
         if state.dt is not None:
-            moved = transport(
-                x,
-                gradient,
-                batch.per_problem(state.dt, x),
-                ndim=self.operator.ndim,
-                limiter=self.limiter,
-                circular=self.operator._circular,
-            )
+            dt, ndim = batch.per_problem(state.dt, x), self.operator.ndim
+            options = {"limiter": self.limiter, "circular": self.operator._circular}
+            moved = transport(x, gradient, dt, ndim=ndim, **options)
             x, v = moved, v + moved - x
-        state = self._moved_to(state, x)
+        state = self.moved_to(state, x)
         return replace(state, v=v, stride=stride, data_stride=data_stride, gap=state.misfit)
+
+    def _patience(self, state: LinearizedState) -> int:
+        """The misfit stands still while a faint entry builds up to the threshold."""
+        return self._default_max_iter // 4

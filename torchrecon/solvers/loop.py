@@ -8,61 +8,71 @@ Reviews fall on fixed iterations, so the result does not depend on how the run i
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import full_precision
-from torchrecon.solvers.state import State, Status
+from torchrecon.solvers.state import S, State, Status
 
-if TYPE_CHECKING:
-    from torchrecon.solvers.base import Solver
-
-S = TypeVar("S", bound=State)
 TRACES = ("residual", "l1", "error")
 
 
+class Method(Protocol):
+    """What the loop needs of a `Solver`."""
+
+    max_iter: int
+    tol: float
+
+    @property
+    def _runs_on_defaults(self) -> bool: ...
+    def step(self, state: Any) -> Any: ...
+    def next_review(self, state: Any) -> int: ...
+    def review(self, state: Any) -> Any: ...
+    def _conclude(self, state: Any, stopped: Tensor) -> Any: ...
+    def _salvaged(self, before: Any) -> Any: ...
+    def _fused_block(
+        self, state: Any, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
+    ) -> Any: ...
+
+
 def blocks(
-    solver: "Solver[S]", state: S, truth: Tensor | None, pauses: Sequence[int]
+    solver: Method, state: S, truth: Tensor | None, pauses: Sequence[int]
 ) -> Iterator[tuple[S, dict[str, Tensor]]]:
     """Yield the state and the new traces after each block; one ends at each multiple of a pause."""
-    goal = (
-        torch.maximum(solver.tol * state.scale, state.floor)
-        if solver.tol
-        else torch.full_like(state.scale, -1)
-    )
-    ndim = state.x.ndim - state.code.ndim
-    truth_norm = None if truth is None else batch.norm(truth, ndim)
+    truth_norm = None if truth is None else batch.norm(truth, state.x.ndim - state.code.ndim)
     running = state.code == Status.RUNNING
     latest = _measure(state, truth) if running.ndim else None
     while state.iteration < solver.max_iter and running.any():
-        review = solver._next_review(state)
-        length = min(
-            [
-                min(solver.max_iter, review) - state.iteration,
-                *(p - state.iteration % p for p in pauses),
-            ]
-        )
+        before, review, goal = state, solver.next_review(state), _goal(solver, state)
+        ends = (state.iteration - state.iteration % pause + pause for pause in pauses)
+        length = min(solver.max_iter, review, *ends) - state.iteration
         with full_precision():
-            fused = solver._fused_block(state, running, goal, length, truth)
-            state, steps, traces = fused or _plain_block(
+            block = solver._fused_block(state, running, goal, length, truth)
+            stepped, steps, traces = block or _plain_block(
                 solver, state, running, goal, length, truth
             )
+            state = replace(stepped, steps=stepped.steps + steps)
+            state = _stop_converged(solver, _stop_diverged(solver, state, before), goal)
+            if state.iteration == review:
+                state = solver.review(state)
+                state = _stop_converged(solver, state, _goal(solver, state))
         if latest is not None:
             traces = _hold_stopped(traces, steps, latest)
-        state = _judge(solver, state, running, goal, steps)
-        if state.iteration == review:
-            with full_precision():
-                before, state = state, solver._review(state)
-            if state.x is not before.x:
-                traces[:, -1] = torch.where(
-                    state.code != before.code, _measure(state, truth), traces[:, -1]
-                )
+        if state.x is not stepped.x:
+            traces[:, -1] = torch.where(running, _measure(state, truth), traces[:, -1])
         latest = None if latest is None else traces[:, -1]
         running = state.code == Status.RUNNING
         yield state, _named(traces, truth_norm)
+
+
+def _goal(solver: Method, state: State) -> Tensor:
+    """The gap at which each problem stops."""
+    if not solver.tol:
+        return torch.full_like(state.scale, -torch.inf)
+    return torch.maximum(solver.tol * state.scale, state.floor)
 
 
 def traces_of(state: State, truth: Tensor | None) -> dict[str, Tensor]:
@@ -86,7 +96,7 @@ def _measure(state: State, truth: Tensor | None) -> Tensor:
 
 
 def _plain_block(
-    solver: "Solver[S]", state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
+    solver: Method, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
 ) -> tuple[S, Tensor, Tensor]:
     """A block by the solver's own `step`: the state, each problem's iterations, and the traces."""
     stepped, steps, traces = take_steps(solver, state, running, goal, length, truth)
@@ -95,7 +105,7 @@ def _plain_block(
 
 
 def take_steps(
-    solver: "Solver[S]", state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
+    solver: Method, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
 ) -> tuple[S, Tensor, Tensor]:
     """Step the running problems. Off the CPU, nothing here waits for the device."""
     steps, rows = torch.zeros_like(state.steps), []
@@ -118,19 +128,25 @@ def _hold_stopped(traces: Tensor, steps: Tensor, latest: Tensor) -> Tensor:
     )
 
 
-def _judge(solver: "Solver[Any]", state: S, running: Tensor, goal: Tensor, steps: Tensor) -> S:
-    code = state.code
-    reached, diverged = running & (state.gap <= goal), running & ~(state.misfit <= state.ceiling)
-    if reached.any():
-        at_noise = state.gap > solver.tol * state.scale
-        code = code.masked_fill(reached, Status.CONVERGED).masked_fill(
-            reached & at_noise, Status.NOISE_LEVEL
-        )
-    if diverged.any():
-        code = code.masked_fill(diverged, Status.DIVERGED)
-        message = (
-            f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, "
-            "or leave them out"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-    return replace(state, code=code, steps=state.steps + steps)
+def _stop_converged(solver: Method, state: S, goal: Tensor) -> S:
+    reached = (state.code == Status.RUNNING) & (state.gap <= goal)
+    if not reached.any():
+        return state
+    code = torch.where(state.gap > solver.tol * state.scale, Status.NOISE_LEVEL, Status.CONVERGED)
+    return solver._conclude(replace(state, code=torch.where(reached, code, state.code)), reached)
+
+
+def _stop_diverged(solver: Method, state: S, before: S) -> S:
+    """A run on defaults has nothing for the user to lower, so it falls back and has stalled."""
+    diverged = (state.code == Status.RUNNING) & ~(state.misfit <= state.ceiling)
+    if not diverged.any():
+        return state
+    if solver._runs_on_defaults:
+        salvaged = replace(solver._salvaged(before), iteration=state.iteration, steps=state.steps)
+        return salvaged.where(diverged, state)
+    message = (
+        f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, "
+        "or leave them out"
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return replace(state, code=state.code.masked_fill(diverged, Status.DIVERGED))

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
-from torchrecon.solvers.base import Setting, Solver, each_problem
+from torchrecon.solvers import defaults
+from torchrecon.solvers.base import Solver
+from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.state import State, Status
 
 # A run has stalled when a review finds more than this share of the last one's residual.
@@ -59,27 +61,21 @@ class MotionFlow(Solver[MotionState]):
         self.limiter, self.nonneg = bool(limiter), bool(nonneg)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> MotionState:
-        y, ndim = self._data(y), self._ndim
-        correlation = self.operator.adjoint(y)
+        y = self._data(y)
+        problem = Problem.of(self.operator, y)
+        correlation = problem.correlation
         if correlation.is_complex():
             raise ValueError(
                 "MotionFlow moves signed mass, so it needs a real unknown, not a complex one"
             )
         if x0 is None:
             x0 = correlation.relu() if self.nonneg else correlation
-            mass = batch.ratio(
-                batch.norm(y, self._data_ndim, 1), batch.norm(self.operator(x0), self._data_ndim, 1)
-            )
-            x0 = batch.per_problem(mass, x0) * x0
-        fields = self._first_fields(
-            y, correlation, torch.as_tensor(x0).relu() if self.nonneg else x0
-        )
-        dt = self.dt
-        if dt is None:
-            energy, slope = self.operator._spike_response(correlation)
-            dt = batch.ratio(energy, slope * batch.norm(correlation, ndim, torch.inf))
+            wanted, made = (batch.norm(each, self._data_ndim, 1) for each in (y, self.operator(x0)))
+            x0 = batch.per_problem(batch.ratio(wanted, made), x0) * x0
+        x0 = torch.as_tensor(x0).relu() if self.nonneg else x0
+        fields = self._first_fields(y, correlation, x0)
         return MotionState(
-            **fields, dt=each_problem(dt, fields["misfit"], "dt"), reviewed=fields["misfit"]
+            **fields, dt=defaults.dt(problem, self.dt, 1.0), reviewed=fields["misfit"]
         )
 
     def step(self, state: MotionState) -> MotionState:
@@ -92,7 +88,7 @@ class MotionFlow(Solver[MotionState]):
             limiter=self.limiter,
             circular=self.operator._circular,
         )
-        moved = self._moved_to(state, x)
+        moved = self.moved_to(state, x)
         if self.dt is None:
             moved = moved.where(moved.misfit <= state.misfit, replace(state, dt=state.dt / 2))
         return replace(moved, gap=moved.misfit)
@@ -100,7 +96,7 @@ class MotionFlow(Solver[MotionState]):
     def _learnable(self) -> tuple[str, ...]:
         return ("dt",)
 
-    def _review(self, state: MotionState) -> MotionState:
+    def review(self, state: MotionState) -> MotionState:
         stalled = (
             (state.code == Status.RUNNING)
             & (state.misfit > _NO_PROGRESS * state.reviewed)

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrecon.ops.batch import per_problem
+from torchrecon.solvers.problem import Problem
 
 
 class Status(IntEnum):
@@ -28,7 +29,7 @@ _STATUS_NAMES = np.array(["converged", "noise_level", "max_iter", "stalled", "di
 class State:
     """A run after some iterations. A step makes a new state and leaves the old one as it was.
 
-    Pass a state as `x0` to continue its run. Fields other than the four below belong to the
+    Pass a state as `x0` to continue its run. Fields other than those below belong to the
     algorithm, and may change between releases.
 
     Attributes:
@@ -36,29 +37,42 @@ class State:
         y: The data.
         residual: Ax − y.
         iteration: The iterations made so far.
+        misfit: ‖Ax − y‖₂, with one value a problem.
+        gap: How far each problem is from its solution, by the solver's own measure. It has
+            converged once this is at most `tol` times `scale`.
+        scale: What the gap is relative to; ‖y‖₂ unless the solver sets another.
     """
 
     x: Tensor
     y: Tensor
     residual: Tensor
     iteration: int = 0
-    # One value a problem. It has converged once gap ≤ max(tol · scale, floor).
-    misfit: Tensor  # ‖Ax − y‖₂
+    misfit: Tensor
     gap: Tensor
     scale: Tensor
-    floor: Tensor
+    floor: Tensor  # a gap below this is down to the noise
     ceiling: Tensor  # a misfit above this means divergence
     code: Tensor  # a Status
     steps: Tensor  # the iterations that this problem took part in
+    problem: Problem | None = None
 
     def where(self, condition: Tensor, other: Self) -> Self:
         """This state for the problems that meet the condition, and the other for the rest."""
-        mixed = {}
+        mixed: dict[str, Any] = {}
         for field in fields(self):
             mine, theirs = getattr(self, field.name), getattr(other, field.name)
             if isinstance(mine, Tensor) and mine is not theirs:
                 mixed[field.name] = torch.where(per_problem(condition, mine), mine, theirs)
-        return replace(self, **mixed)  # type: ignore[arg-type]
+            elif isinstance(mine, Problem) and mine is not theirs:
+                mixed[field.name] = mine.where(condition, theirs)
+        return replace(self, **mixed)
+
+    def _noise(self) -> Tensor:
+        unknown = torch.full_like(self.misfit.detach(), torch.nan)
+        return unknown if self.problem is None else self.problem.reported_noise()
+
+
+S = TypeVar("S", bound=State)
 
 
 @dataclass(frozen=True)
@@ -93,6 +107,11 @@ class Result:
     def status(self) -> str:
         """The batch's worst of "converged", "noise_level", "max_iter", "stalled" and "diverged"."""
         return str(_STATUS_NAMES[int(self.state.code.max())])
+
+    @property
+    def noise(self) -> Tensor:
+        """Each problem's noise deviation as given or found, or NaN if the solver cannot tell."""
+        return self.state._noise()
 
     @property
     def problem_iterations(self) -> Tensor:

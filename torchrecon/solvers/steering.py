@@ -1,95 +1,182 @@
-"""Steering a Bregman run between blocks: when to lower the threshold, and when to give up."""
+"""Steering a solver of Ax = y between blocks: its noise, its threshold, and when to give up."""
 
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchrecon.operators import Operator
 from torchrecon.ops import batch
+from torchrecon.solvers import noise
+from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.state import Status
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
 # A default threshold may end up this many times lower than it started.
-MOST_LOWERING = 33
+_MOST_LOWERING = 33
 # A residual within this factor of the noise's norm may be noise alone.
 _NOISE_MARGIN = 1.15
-# The misfit over the best so far: above the first, progress is slow; above the second, there is
-# none.
+# The misfit over the best so far: above the first progress is slow, and above the second none.
 _SLOW, _NO_PROGRESS = 0.6, 0.98
+# The same with transport, which gathers a spike's mass slowly, and more so at a lower threshold.
+_SLOW_WITH_TRANSPORT = 0.85
+# Once the mass has gathered in clumps, a default dt grows by this factor.
+_QUICKENING = 2.0
+# A misfit this many times the best means that the run is running away.
+_RUNAWAY = 8
 _LEAST_PATIENCE = 300
-# Below this share of y, a white residual may be rounding.
-_ROUNDING = 1e-5
+# The first check, which is for the noise alone.
+_FIRST_CHECK = 20
+# Noise below this share of y shows in the run's own residual before it is fitted.
+_FAINT_NOISE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class BregmanState(ThresholdState):
-    """Adds the Bregman variable, and what the reviews remember."""
+class SteeredState(ThresholdState):
+    """Adds what the checks remember."""
+
+    least_threshold: Tensor
+    best: Tensor  # the checked iterate with the least misfit
+    best_misfit: Tensor
+    best_step: Tensor  # when the misfit last made progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class BregmanState(SteeredState):
+    """Adds the Bregman variable."""
 
     excess: Tensor  # b − y
     feedback: Tensor | None = None  # a share of the Bregman update to make at every iteration
-    noise_norm: Tensor
-    unit: Tensor  # step · ‖Aᴴy‖∞
-    least_threshold: Tensor
-    best: Tensor  # the reviewed iterate with the least misfit
-    best_misfit: Tensor
-    best_iteration: Tensor  # when the misfit last made progress
 
 
-def hidden_noise(solver: ThresholdingSolver[BregmanState], state: BregmanState) -> Tensor:
-    """The deviation of noise that the signal hid in y and the residual now shows; else 0."""
-    unexplained = (
-        (state.code == Status.RUNNING)
-        & (state.noise_norm == 0)
-        & (state.misfit > _ROUNDING * state.scale)
-    )
-    if not unexplained.any():
-        return torch.zeros_like(state.misfit)
-    noise = solver._noise_level(state.residual.detach())
-    is_white = state.misfit <= _NOISE_MARGIN * solver._noise_norm(noise, state.y)
-    return torch.where(unexplained & is_white, noise, 0)
+B = TypeVar("B", bound=SteeredState)
 
 
-def review(
-    operator: Operator, state: BregmanState, inner_steps: int, may_stop: bool
-) -> BregmanState:
-    """Halve the threshold of slow problems, and stop those that make no progress at their best."""
-    running = state.code == Status.RUNNING
-    if not running.any():
+class SteeredSolver(ThresholdingSolver[B]):
+    """Minimises a norm subject to Ax = y, to within the noise. Its gap is its misfit."""
+
+    threshold: Setting
+    noise: Setting
+
+    def _begin(self, problem: Problem, x0: Tensor | None) -> B:
+        raise NotImplementedError
+
+    def _steered_fields(self, fields: dict[str, Any], may_lower: bool) -> dict[str, Any]:
+        problem, least = fields["problem"], fields["threshold"]
+        if may_lower:
+            least = torch.maximum(
+                least / _MOST_LOWERING, 4 * fields["step"] * problem.chance_peak(problem.noise)
+            )
+        return fields | {
+            # An estimate may be too high, and stopping early costs more than stopping late.
+            "floor": problem.noise_norm * (0.9 if self.noise is None else 1.0),
+            "least_threshold": least.detach(),
+            "best": fields["x"],
+            "best_misfit": torch.full_like(least, torch.inf),
+            "best_step": fields["steps"],
+        }
+
+    @property
+    def _period(self) -> int:
+        return 100
+
+    def _patience(self, state: B) -> Tensor | int:
+        return _LEAST_PATIENCE
+
+    def _adjusted(self, state: B, progress: Tensor) -> B:
+        """With settings that suit the misfit's ratio to its best, where that is above the noise."""
         return state
-    misfit = state.misfit.detach()
-    slow, stuck = misfit > _SLOW * state.best_misfit, misfit > _NO_PROGRESS * state.best_misfit
-    improved = running & (misfit < state.best_misfit)
-    state = replace(
-        state,
-        best=torch.where(batch.per_problem(improved, state.x), state.x, state.best),
-        best_misfit=torch.where(improved, misfit, state.best_misfit),
-        best_iteration=torch.where(stuck, state.best_iteration, state.steps),
-    )
-    at_noise = state.best_misfit <= _NOISE_MARGIN * state.noise_norm
-    lowered = running & slow & ~at_noise & (state.threshold > 2 * state.least_threshold)
-    if lowered.any():
-        # Scaling b − y with the threshold keeps the subgradient that the run has built up.
-        factor = torch.where(lowered, 0.5, 1).to(misfit)
+
+    def _next_check(self, state: B, iteration: int) -> int:
+        regular = iteration - iteration % self._period + self._period
+        return _FIRST_CHECK if iteration < _FIRST_CHECK < regular and self._seeks_noise else regular
+
+    @property
+    def _seeks_noise(self) -> bool:
+        return self.noise is None and self.tol > 0
+
+    def _check(self, state: B) -> B:
+        checked = self._steer(state) if state.iteration % self._period == 0 else state
+        if not self._seeks_noise:
+            return checked
+        running = state.code == Status.RUNNING
+        problem = noise.from_residual(state.problem, state.residual, running)
+        harmless = _FAINT_NOISE * state.scale / problem.measurements**0.5
+        problem = noise.from_path(problem, running, harmless)
+        return self._with_noise(replace(checked, problem=problem), state.problem)
+
+    def _with_noise(self, state: B, before: Problem) -> B:
+        """Start again where noise was found: the defaults were those for clean data."""
+        problem = state.problem
+        is_new = problem.is_noise_known & ~before.is_noise_known
+        is_new &= problem.noise_norm > self.tol * state.scale
+        if not is_new.any():
+            return state
+        fresh = self._begin(problem, None)
+        fresh = replace(fresh, iteration=state.iteration, steps=state.steps, best_step=state.steps)
+        return fresh.where(is_new, state)
+
+    def _steer(self, state: B) -> B:
+        """Adjust the problems that are slow, and stop at their best those that get nowhere."""
+        running, misfit = state.code == Status.RUNNING, state.misfit.detach()
+        progress = misfit / state.best_misfit
+        improved, stuck = running & (progress < 1), progress > _NO_PROGRESS
         state = replace(
             state,
-            threshold=factor * state.threshold,
-            excess=batch.per_problem(factor, state.y) * state.excess,
+            best=torch.where(batch.per_problem(improved, state.x), state.x, state.best),
+            best_misfit=torch.where(improved, misfit, state.best_misfit),
+            best_step=torch.where(stuck, state.best_step, state.steps),
         )
-    # Long enough for a spike of a hundredth of the brightest to build up to the threshold.
-    patience = (100 * inner_steps * batch.ratio(state.threshold.detach(), state.unit)).clamp(
-        min=_LEAST_PATIENCE
-    )
-    stalled = ~lowered & (state.steps > 2 * state.best_iteration + patience)
-    stopped = running & stuck & (at_noise | stalled)
-    if not (may_stop and stopped.any()):
-        return state
-    code = torch.where(at_noise, Status.NOISE_LEVEL, Status.STALLED)
-    best = replace(
-        state,
-        x=state.best,
-        residual=operator(state.best) - state.y,
-        misfit=state.best_misfit,
-        code=code,
-    )
-    return best.where(stopped, state)
+        at_noise = state.best_misfit <= _NOISE_MARGIN * state.problem.noise_norm
+        adjusted = self._adjusted(state, progress).where(running & ~at_noise, state)
+        is_late = state.steps > 2 * state.best_step + self._patience(adjusted)
+        stalled = is_late & (adjusted.threshold == state.threshold)
+        stopped = running & stuck & (at_noise | stalled) & (self.tol > 0)
+        code = torch.where(at_noise, Status.NOISE_LEVEL, Status.STALLED)
+        return self._at_best(adjusted, code).where(stopped, adjusted) if stopped.any() else adjusted
+
+    def _at_best(self, state: B, code: Tensor) -> B:
+        residual = self.operator(state.best) - state.y
+        misfit = batch.norm(residual.detach(), self._data_ndim)
+        return replace(state, x=state.best, residual=residual, misfit=misfit, gap=misfit, code=code)
+
+    def _salvaged(self, before: B) -> B:
+        return self._at_best(before, torch.full_like(before.code, Status.STALLED))
+
+    def _conclude(self, state: B, stopped: Tensor) -> B:
+        """A sparse x that fits y shows that there is hardly any noise."""
+        state = super()._conclude(state, stopped)
+        problem = state.problem
+        is_exact = stopped & (state.code == Status.CONVERGED) & ~problem.is_noise_known
+        if not is_exact.any():
+            return state
+        is_exact &= problem.count_nonzero(state.x) < noise.SPARSE_SHARE * problem.measurements
+        level = state.misfit.detach() / problem.measurements**0.5
+        return replace(state, problem=problem.having_found(level, is_exact))
+
+
+class BregmanSolver(SteeredSolver[BregmanState]):
+    """Lowers a default threshold, and tunes a default dt."""
+
+    inner_steps: int
+
+    @property
+    def _period(self) -> int:
+        """A whole number of inner loops."""
+        return self.inner_steps * -(-(50 if self.transport else 500) // self.inner_steps)
+
+    def _patience(self, state: BregmanState) -> Tensor:
+        """Long enough for a spike of a hundredth of the brightest to build up to the threshold."""
+        level = batch.ratio(state.threshold, state.step * state.problem.peak).detach()
+        return (100 * self.inner_steps * level).clamp(min=_LEAST_PATIENCE)
+
+    def _adjusted(self, state: BregmanState, progress: Tensor) -> BregmanState:
+        is_slow = progress > (_SLOW_WITH_TRANSPORT if self.transport else _SLOW)
+        is_lowered = is_slow & (state.threshold > 2 * state.least_threshold)
+        # Scaling b − y with the threshold keeps the subgradient that the run has built up.
+        factor = torch.where(is_lowered, 0.5, 1).to(progress)
+        excess, dt = batch.per_problem(factor, state.y) * state.excess, state.dt
+        if dt is not None and self.dt is None and self.threshold is None and self.limiter:
+            is_first = (progress == 0) & (state.problem.noise == 0)
+            dt = dt * torch.where(is_first, _QUICKENING, torch.where(progress > 1.5, 0.7, 1.0))
+        return replace(state, threshold=factor * state.threshold, excess=excess, dt=dt)

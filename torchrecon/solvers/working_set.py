@@ -1,35 +1,72 @@
 """Solving a Lasso exactly on the few columns that matter (as in Massias et al., Celer, 2018)."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.operators import Operator
+from torchrecon.ops import batch
+from torchrecon.ops.dispatch import backend
 from torchrecon.ops.gram import small_lasso
+from torchrecon.solvers.certificates import PenalizedState
+from torchrecon.solvers.problem import L1, Problem
+from torchrecon.solvers.state import Status
+from torchrecon.terms import WeightedL1
 
 # A working set holds the support and as many columns again, within these bounds.
-_FEWEST_NEW, LARGEST_SET = 150, 6000
+_FEWEST_NEW, LARGEST = 150, 6000
+# Between FISTA's blocks, a larger one costs more than it saves.
+BETWEEN_STEPS = 1500
 # A cautious round's λ, over the strongest pull that it leaves out.
-_CAUTION = 0.2
+_CAUTION, _CAUTIOUS_ROUNDS = 0.2, 5
 
 
-def solve_on_working_set(
-    operator: Operator,
-    x: Tensor,
-    gradient: Tensor,
-    lam: Tensor,
-    wanted: Tensor,
-    nonneg: bool,
-    slack: float,
-    largest: int,
-    cautious: bool,
-) -> Tensor:
-    """Improve each wanted problem on its support and the columns that most want to join it.
+@dataclass(frozen=True, kw_only=True)
+class LassoState(PenalizedState):
+    """Adds the gradient at the last check."""
 
-    `lam` has the shape of x. A problem whose set would be too large is left as it is. While
-    the run is `cautious`, λ is raised if columns outside the set still pull hard: the set would
+    gradient: Tensor
+    by_working_sets: bool
+
+
+def is_possible(problem: Problem) -> bool:
+    operator, weights = problem.operator, problem.operator._weights()
+    is_one_operator = weights is None or weights.ndim == operator.out_ndim
+    is_l1 = problem.penalty is L1 or type(problem.penalty) is WeightedL1
+    return is_one_operator and is_l1 and backend(problem.correlation, *operator._tensors()) == "cpu"
+
+
+def rounds_due(state: LassoState) -> int:
+    """Between FISTA's blocks: a few, ever more rarely."""
+    hundreds, between = divmod(state.iteration, 100)
+    return 3 * (not between and hundreds.bit_count() == 1 and is_possible(state.problem))
+
+
+def improve(state: LassoState, tol: float, largest: int) -> LassoState:
+    """The state after an exact solve on the support and the columns that most want to join it."""
+    operator, x = state.problem.operator, _solved(state, 0.1 * tol, largest)
+    residual = operator(x) - state.y
+    misfit, gradient = batch.norm(residual, operator.out_ndim), operator.adjoint(residual)
+    moved = replace(state, x=x, residual=residual, misfit=misfit, gradient=gradient)
+    return replace(moved, previous=x, previous_residual=residual)
+
+
+def _solved(state: LassoState, slack: float, largest: int) -> Tensor:
+    """A problem whose set would be too large is left as it is.
+
+    In the first rounds, λ is raised if columns outside the set still pull hard: the set would
     otherwise fill up with entries that only stand in for those.
     """
+    operator, nonneg, x, gradient = (
+        state.problem.operator,
+        state.problem.nonneg,
+        state.x,
+        state.gradient,
+    )
+    lam = batch.per_problem(state.lam, x) * getattr(state.problem.penalty, "weights", 1)
+    lam, cautious = lam.expand_as(x), state.iteration < _CAUTIOUS_ROUNDS
+    wanted = (state.code == Status.RUNNING) & (state.lam > 0)
     shape = tuple(x.shape[wanted.ndim :])
     values, slopes, weights = (
         t.numpy(force=True).reshape(wanted.numel(), -1) for t in (x, gradient, lam)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchrecon.ops.block_tables import FIELDS, INPUTS, NUMBERS
 from torchrecon.ops.cpu.bands import Bands
 from torchrecon.ops.cpu.layout import Layout, copy_in, copy_out, strip_count, tiles_in
 from torchrecon.ops.cpu.parallel import in_parallel
@@ -21,10 +22,17 @@ from torchrecon.ops.cpu.sweeps import (
     is_pipelined,
     sweep_part,
 )
-from torchrecon.ops.cpu.update import CHANGE, ERROR, L1, RESIDUAL, TRUTH, UPHILL, Switches, Update
+from torchrecon.ops.cpu.update import ERROR, L1, RESIDUAL, TRUTH, UPHILL, Switches, Update
 
 # Rows of the table that holds each problem's numbers.
-STEP, THRESHOLD, DT, MOMENTUM, AGE, GOAL, CEILING, GAP, MISFIT, STEPS = range(10)
+STEP, THRESHOLD, DT = map(NUMBERS.index, ("step", "threshold", "dt"))
+MOMENTUM, AGE = map(NUMBERS.index, ("momentum", "age"))
+GOAL, CEILING, MISFIT = map(NUMBERS.index, ("goal", "ceiling", "misfit"))
+STEPS = len(NUMBERS)
+# Where each field lies in the workspace when a block starts.
+_HOMES = {"x": 0, "previous": 1, "residual": RESIDUALS, "previous_residual": RESIDUALS + 1}
+_HOMES |= {"excess": EXCESS, "y": DATA, "mask": MASK, "truth": TRUTH}
+_SLOTS, _RESULTS = tuple(_HOMES[name] for name in FIELDS + INPUTS), len(FIELDS)
 
 
 class Schedule(NamedTuple):
@@ -87,12 +95,11 @@ def _iterate(
                 )
         if done:
             own[MISFIT] = math.sqrt(_column_sum(sums, data_strips, RESIDUAL))
-            change = math.sqrt(_column_sum(sums, strips, CHANGE))
-            own[GAP], own[STEPS] = own[MISFIT] if on.bregman else change / own[STEP], done
+            own[STEPS] = done
             traces[0, done - 1] = own[MISFIT]
             traces[1, done - 1] = _column_sum(sums, strips, L1)
             traces[2, done - 1] = math.sqrt(_column_sum(sums, strips, ERROR))
-            if own[GAP] <= own[GOAL] or not own[MISFIT] <= own[CEILING]:
+            if own[MISFIT] <= own[GOAL] or not own[MISFIT] <= own[CEILING]:
                 break
     return current
 
@@ -112,7 +119,7 @@ def _run_problems(
     bands: Bands,
 ) -> None:
     work, layout = works[part], bands.layout
-    slots = (0, 1, RESIDUALS, RESIDUALS + 1, EXCESS, DATA, MASK, TRUTH)
+    slots = _SLOTS
     # Runs of neighbours, since alternate problems would share cache lines in the tables.
     for turn in range(*share(len(problems), part, parts)):
         problem = problems[turn]
@@ -122,10 +129,13 @@ def _run_problems(
         current = _iterate(
             work, sums[part], numbers[:, problem], traces[:, :, problem], schedule, on, bands
         )
-        results = (current, 1 - current, RESIDUALS + current, RESIDUALS + 1 - current, EXCESS)
-        for index in range(len(results)):
+        for index in range(_RESULTS):
+            slot = slots[index]
+            if slot != EXCESS:  # the others come in pairs, which swap at each iteration
+                first = RESIDUALS if slot >= RESIDUALS else 0
+                slot = first + (slot - first + current) % 2
             if len(fields[index]):
-                copy_out(work, results[index], fields[len(slots) + index][problem], layout)
+                copy_out(work, slot, fields[len(slots) + index][problem], layout)
         if not math.isfinite(numbers[MISFIT, problem]):  # NaN in the padding would spread
             for index in range(len(work)):
                 work[index] = 0
@@ -147,21 +157,12 @@ def run_block(
 ) -> None:
     """Advance the listed problems, as many at a time as there are workspaces.
 
-    `fields` holds x, the previous x, their residuals, b − y, y, the mask and the truth, and then
-    room for the new values of the first five, each of shape (problems, depth, height, width), or
-    empty where unused. Tuples come in plain, since Numba is slow to recognise named ones.
+    `fields` holds the `FIELDS` and the `INPUTS`, and then room for the new values of the former,
+    each of shape (problems, depth, height, width), or empty where unused.
+    Tuples come in plain, since Numba is slow to recognise named ones.
     """
     tiled = Bands(tiles, sources, weights, Layout(*layout))
     sums = np.zeros((len(works), strip_count(tiled.layout), 8))
-    arguments = (
-        problems,
-        works,
-        sums,
-        fields,
-        numbers,
-        traces,
-        Schedule(*schedule),
-        Switches(*on),
-        tiled,
-    )
+    plan, switches = Schedule(*schedule), Switches(*on)
+    arguments = problems, works, sums, fields, numbers, traces, plan, switches, tiled
     in_parallel(_run_problems, len(works), arguments)

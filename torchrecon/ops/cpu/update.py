@@ -24,7 +24,7 @@ from torchrecon.ops.cpu.simd import (
 # There is one of FLOWS for each axis, from the last.
 GRADIENT, MOVED, LIMIT, FLOWS, TRUTH = 2, 3, 4, 5, 8
 # Sums kept for each strip.
-L1, ERROR, CHANGE, UPHILL, RESIDUAL = range(5)
+L1, ERROR, UPHILL, RESIDUAL = range(4)
 
 
 class Update(NamedTuple):
@@ -194,7 +194,7 @@ def shrink_strip(
     back, momentum = constant(work, -update.step), constant(work, update.momentum)
     floor, threshold = constant(work, update.floor), constant(work, update.threshold)
     half_dt = constant(work, update.dt / 2)
-    l1 = error = change = uphill = constant(work, 0)
+    l1 = error = uphill = constant(work, 0)
     for row in range(at, at + layout.rows * layout.pitch, layout.pitch):
         for i in range(row, row + layout.width, lanes(work)):
             old = z = load(work, x + i)
@@ -207,14 +207,8 @@ def shrink_strip(
             new = v - smaller(larger(v, floor), threshold)
             store(work, previous + i, new)
             l1 = l1 + magnitude(new)
-            change = fma(z - new, z - new, change)
             uphill = fma(z - new, new - old, uphill)
             if on.truth:
                 miss = new - load(work, truth + i)
                 error = fma(miss, miss, error)
-    sums[L1], sums[ERROR], sums[CHANGE], sums[UPHILL] = (
-        total(l1),
-        total(error),
-        total(change),
-        total(uphill),
-    )
+    sums[L1], sums[ERROR], sums[UPHILL] = total(l1), total(error), total(uphill)

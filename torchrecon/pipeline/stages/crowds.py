@@ -56,6 +56,7 @@ def solve_on_grid(
         noise=torch.tensor(variances).sqrt(),
         nonneg=settings.nonneg,
         max_iter=_ITERATIONS,
+        finish=False,  # these sources lie between the cells
     )
     with torch.no_grad():
         return solver.solve(torch.from_numpy(left), callbacks=callbacks).x.numpy()

@@ -92,14 +92,11 @@ def confine(x: Tensor, state: TrackerState, ahead: int) -> Tensor:
         )
         return torch.complex(*parts)
     ndim = x.ndim - state.depth.ndim
-    (low, high), (was_low, was_high) = (
-        batch.flatten(frame, ndim).aminmax(dim=-1) for frame in (state.x, state.previous)
-    )
+    low, high = batch.flatten(state.x, ndim).aminmax(dim=-1)
+    was_low, was_high = batch.flatten(state.previous, ndim).aminmax(dim=-1)
     room = _OVERSHOOT * (high - low)
-    low, high = (
-        low - room - ahead * (was_low - low).relu(),
-        high + room + ahead * (high - was_high).relu(),
-    )
+    low = low - room - ahead * (was_low - low).relu()
+    high = high + room + ahead * (high - was_high).relu()
     return x.clamp(batch.per_problem(low, x), batch.per_problem(high, x))
 
 

@@ -1,15 +1,17 @@
 """What a tracker remembers."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchrecon import _stored
 from torchrecon.solvers.state import State
 
-_KIND, _VERSION = "tracker state", 1
+_KIND, _VERSION = "tracker state", 2
+PREDICTORS = ("hold", "newton", "transport")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,16 +29,23 @@ class TrackerState(State):
     past: Tensor  # the last four measurements, newest first: (*batch, 4, *data shape)
     depth: Tensor  # how many of them belong to this scene
     velocity: Tensor  # (*batch, axes, *shape)
-    misses: Tensor  # the recent squared errors of holding, Newton and transport: (*batch, 3)
+    misses: Tensor  # the recent squared errors of the `PREDICTORS`: (*batch, 3)
     change: Tensor  # how far the last measurement was from the one before
     lam: Tensor
     smoothing: Tensor
+    noise: Tensor  # of the last frame, as `Result.noise` has it
+
+    def _noise(self) -> Tensor:
+        return self.noise
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that every later release opens."""
-        _stored.save(path, _KIND, _VERSION, vars(self))
+        contents = {field.name: getattr(self, field.name) for field in fields(self)}
+        _stored.save(path, _KIND, _VERSION, contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: Any = "cpu") -> Self:
         """Read what `save` wrote. Build the tracker as before, and go on with `step`."""
-        return cls(**_stored.load(path, _KIND, _VERSION, device))
+        contents = _stored.load(path, _KIND, _VERSION, device)
+        contents.setdefault("noise", torch.full_like(contents["misfit"], torch.nan))  # version 1
+        return cls(**contents)

@@ -19,16 +19,15 @@ from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.krylov import conjugate_gradient, minimal_residual
 from torchrecon.solvers import loop
-from torchrecon.solvers.base import Setting
+from torchrecon.solvers.base import with_settings
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.nonlinear_cg import DescentState, NonlinearCG
+from torchrecon.solvers.problem import Setting
 from torchrecon.solvers.state import Result, State, Status
 from torchrecon.solvers.tracking import newton
 from torchrecon.solvers.tracking.advection import carry, velocity_between
-from torchrecon.solvers.tracking.state import TrackerState
+from torchrecon.solvers.tracking.state import PREDICTORS, TrackerState
 
-# In the order of `TrackerState.misses`.
-_PREDICTORS = ("hold", "newton", "transport")
 # "auto" leaves holding only for a predictor whose squared error is below this share of holding's.
 _CLEAR_GAIN = 0.7
 # A measurement this many times further off than the last, and by this share of itself, is a cut.
@@ -44,7 +43,7 @@ class NewtonFlowTracker(nn.Module):
 
     A measurement has the shape (*batch, *data shape), and a sequence has time before those axes. A
     frame that is `None` or all NaN is missing, and is predicted. `lam`, `p`, `smoothing`,
-    `transform`, `max_iter` and `tol` are those of `NonlinearCG`, which solves each frame.
+    `transform`, `max_iter`, `tol` and `noise` are those of `NonlinearCG`, which solves each frame.
 
     Args:
         order: 1, 2 or 3: how many past differences extrapolate the measurements.
@@ -80,15 +79,23 @@ class NewtonFlowTracker(nn.Module):
         prior_weight: float = 0.0,
         max_iter: int | None = None,
         tol: float | None = None,
+        noise: Setting = None,
     ) -> None:
         super().__init__()
         require_choice(order, "order", (1, 2, 3))
         require_choice(hessian, "hessian", ("majorizer", "exact"))
-        require_choice(predictor, "predictor", (*_PREDICTORS, "auto"))
+        require_choice(predictor, "predictor", (*PREDICTORS, "auto"))
         require_choice(start, "start", ("best", "last", "prediction"))
         require_positive(prior_weight, "prior_weight", or_zero=True)
         self.solver = NonlinearCG(
-            operator, lam, p, smoothing, transform=transform, max_iter=max_iter, tol=tol
+            operator,
+            lam,
+            p,
+            smoothing,
+            transform=transform,
+            max_iter=max_iter,
+            tol=tol,
+            noise=noise,
         )
         if predictor == "transport" and self.operator.ndim > 3:
             raise ValueError("predictor='transport' needs an unknown of 1 to 3 axes: use another")
@@ -139,15 +146,13 @@ class NewtonFlowTracker(nn.Module):
         require_count(steps, "steps")
         if self.predictor != "auto":
             return self._predict_by(self.predictor, state, steps)
-        choice = (state.misses * state.misses.new_tensor([_CLEAR_GAIN, 1, 1])).argmin(-1)
+        handicaps = [_CLEAR_GAIN if name == "hold" else 1 for name in PREDICTORS]
+        choice = (state.misses * state.misses.new_tensor(handicaps)).argmin(-1)
         frames = self._predict_by("hold", state, steps)
-        for index, name in enumerate(_PREDICTORS):
-            if index and (choice == index).any():
-                frames = torch.where(
-                    batch.per_problem(choice == index, state.x),
-                    self._predict_by(name, state, steps),
-                    frames,
-                )
+        for index, name in enumerate(PREDICTORS):
+            if name != "hold" and (choice == index).any():
+                is_chosen = batch.per_problem(choice == index, state.x)
+                frames = torch.where(is_chosen, self._predict_by(name, state, steps), frames)
         return frames
 
     def forward(self, ys: Tensor | Sequence[Tensor | None]) -> Tensor:
@@ -200,16 +205,20 @@ class NewtonFlowTracker(nn.Module):
 
     # What `Unrolled` needs; see `Solver`.
 
-    def _learnable(self) -> tuple[str, ...]:
+    def learnable(self) -> tuple[str, ...]:
         return ("step", "momentum")
 
     def _first_layer(self, ys: Any, x0: Tensor | None) -> newton.PredictionState:
-        state = ys if isinstance(ys, TrackerState) else [*self.iterate(ys, x0=x0)][-1]
+        state = ys
+        if not isinstance(ys, TrackerState):  # a net's values hold for noise that is given, or none
+            noise = 0.0 if self.solver.noise is None else self.solver.noise
+            told = with_settings(self, solver=with_settings(self.solver, noise=noise))
+            state = [*told.iterate(ys, x0=x0)][-1]
         return newton.begin_prediction(self.solver, state, self.order, self.hessian == "majorizer")
 
     def _next_layer(self, state: Any) -> newton.PredictionState:
         search = state.search.advance(state.hessian, state.step, state.momentum)
-        return replace(self.solver._moved_to(state, search.x), search=search)  # type: ignore[call-arg, return-value]
+        return replace(self.solver.moved_to(state, search.x), search=search)  # type: ignore[call-arg, return-value]
 
     def _measurement(self, state: TrackerState, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The measurement, and which problems lack it."""
@@ -280,15 +289,11 @@ class NewtonFlowTracker(nn.Module):
             pass
         # Newton's prediction fits the extrapolated measurement, so that is what it is scored by.
         newton_miss = batch.norm(newton.extrapolate(state, self.order) - y, data_ndim).detach()
-        scores = torch.stack([change, newton_miss, misses[2]], -1) ** 2
+        own = {"hold": change, "newton": newton_miss, "transport": misses[2]}
+        scores = torch.stack([own[name] for name in PREDICTORS], -1) ** 2
         # A jump just before, with too little history to judge it then, was a cut too.
-        depth = torch.where(
-            (state.depth == 2)
-            & (state.change > _CUT * change)
-            & (state.change > _LARGE * batch.norm(y, data_ndim)),
-            1,
-            state.depth,
-        )
+        was_jump = state.change > torch.maximum(_CUT * change, _LARGE * batch.norm(y, data_ndim))
+        depth = torch.where((state.depth == 2) & was_jump, 1, state.depth)
         depth = torch.where(cut, 1, (depth + 1).clamp(max=4))
         previous = torch.where(batch.per_problem(cut, x0), solving.x, state.x)
         return TrackerState(
@@ -305,5 +310,6 @@ class NewtonFlowTracker(nn.Module):
 
 def _outcome(solved: DescentState) -> dict[str, Any]:
     """The fields that a tracker's state takes from the solve of its frame."""
-    names = [field.name for field in fields(State) if field.name != "iteration"]
-    return {name: getattr(solved, name) for name in (*names, "lam", "smoothing")}
+    names = [field.name for field in fields(State) if field.name not in ("iteration", "problem")]
+    taken = {name: getattr(solved, name) for name in (*names, "lam", "smoothing")}
+    return taken | {"noise": solved._noise()}

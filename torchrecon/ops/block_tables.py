@@ -1,0 +1,5 @@
+"""What a fused block reads and writes, in the orders that its caller and its kernel share."""
+
+FIELDS = ("x", "previous", "residual", "previous_residual", "excess")
+INPUTS = ("y", "mask", "truth")
+NUMBERS = ("step", "threshold", "dt", "momentum", "age", "goal", "ceiling", "misfit")

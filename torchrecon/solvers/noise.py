@@ -1,0 +1,153 @@
+"""Finding the noise where it does not show in y: from what a fit leaves over."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators.noise import noise_level
+from torchrecon.ops import batch
+from torchrecon.solvers import defaults
+from torchrecon.solvers.momentum import ahead, next_momentum, points_uphill
+from torchrecon.solvers.problem import Problem
+
+# From this ratio of the largest eigenvalue of AAᴴ to their mean, a misfit does not look white.
+_COLOURING = 6.0
+# Neighbours of white noise correlate by at most this, beyond chance.
+_CORRELATION = 0.06
+# The steps at each λ of the trial path, and those of a refit.
+_PATH_STEPS, _REFIT_STEPS = 30, 20
+# Where the path ends, over the λ that gives x = 0: for a blur, and for other operators.
+_LOWEST_FOR_BLURS, _LOWEST = 2e-3, 1e-5
+# A λ is consistent with a noise whose chance peak is up to this many times higher.
+_CONSISTENT = 1.3
+# A fit with more non-zeros than this share of the measurements proves little.
+SPARSE_SHARE = 0.6
+# A residual below this many ε of y may be rounding.
+ROUNDING = 30
+
+
+def colours_misfits(problem: Problem) -> Tensor:
+    """Whether signal that is left over can be told from noise, as it can after a blur."""
+    mean = problem.spike_response[0] * problem.unknowns / problem.operator._measurements(problem.y)
+    return (problem.norm**2 > _COLOURING * mean).expand_as(problem.peak)
+
+
+def _taken(problem: Problem) -> Tensor:
+    weights = problem.operator._weights()
+    ones = torch.ones_like(problem.y.real)
+    return ones if weights is None else ones * (weights != 0)
+
+
+def is_white(problem: Problem, residual: Tensor) -> Tensor:
+    """Whether neighbouring measurements are unrelated, along each axis."""
+    ndim, taken, white = problem.data_ndim, _taken(problem), problem.peak >= 0
+    variance = batch.dot(residual, residual, ndim) / problem.measurements
+    for axis in range(-problem.operator.out_ndim, 0):
+        pairs = batch.dot(taken, taken.roll(1, axis), ndim)
+        if residual.shape[axis] > 2:
+            product = batch.dot(residual, residual.roll(1, axis), ndim)
+            white = white & (product.abs() <= variance * (_CORRELATION * pairs + 3 * pairs.sqrt()))
+    return white
+
+
+def from_residual(problem: Problem, residual: Tensor, wanted: Tensor) -> Problem:
+    """With the noise of the wanted problems whose residual shows nothing else."""
+    wanted = wanted & ~problem.is_noise_known
+    if not wanted.any():
+        return problem
+    misfit = batch.norm(residual.detach(), problem.data_ndim)
+    wanted = wanted & (misfit > _rounding(problem)) & colours_misfits(problem)
+    noise = misfit / problem.measurements**0.5
+    return problem.having_found(noise, wanted & is_white(problem, residual.detach()))
+
+
+def _rounding(problem: Problem) -> Tensor:
+    size = batch.norm(problem.y.detach(), problem.data_ndim)
+    return ROUNDING * torch.finfo(size.dtype).eps * size
+
+
+def _refit(problem: Problem, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise by least squares on the support of x, and the residual of that fit.
+
+    The same steps on noise of deviation 1 show how much of it the fit takes up.
+    """
+    operator, ndim, data_ndim = problem.operator, problem.ndim, problem.data_ndim
+    shape, generator = residual.shape[residual.ndim - data_ndim :], torch.Generator().manual_seed(0)
+    probe = torch.randn(shape, generator=generator, dtype=residual.dtype).sgn().to(residual.device)
+    left = torch.stack([residual, probe * _taken(problem)])
+    direction, power = torch.zeros_like(x), torch.zeros_like(problem.peak)
+    for _ in range(_REFIT_STEPS):
+        slope, before = (x != 0) * operator.adjoint(left), power
+        power = batch.dot(slope, slope, ndim)
+        direction = slope + batch.per_problem(batch.ratio(power, before), slope) * direction
+        image = operator(direction)
+        length = batch.ratio(batch.dot(left, image, data_ndim), batch.dot(image, image, data_ndim))
+        left = left - batch.per_problem(length, image) * image
+    return batch.ratio(*batch.norm(left, data_ndim)), left[0]
+
+
+def _judged(problem: Problem, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise that a Lasso solution at this λ suggests, and whether that can be trusted."""
+    noise, left = _refit(problem, x, problem.operator(x) - problem.y)
+    is_rounding = batch.norm(left, problem.data_ndim) <= _rounding(problem)
+    # Without colour to go by, a scene that was not resolved would pass for noise.
+    is_minor = noise**2 * problem.measurements < batch.norm(problem.y, problem.data_ndim) ** 2 / 3
+    is_minor &= problem.chance_peak(noise) <= _CONSISTENT * lam
+    is_noise = torch.where(colours_misfits(problem), is_white(problem, left), is_minor)
+    is_sparse = problem.count_nonzero(x) < 0.9 * problem.measurements
+    return noise, (is_noise | is_rounding) & is_sparse
+
+
+def _descend(problem: Problem, x: Tensor, lam: Tensor) -> Tensor:
+    """Some steps of FISTA."""
+    step = batch.per_problem(defaults.step(problem, None, 1.0), x)
+    previous, age, momentum = x, torch.ones_like(lam), torch.zeros_like(lam)
+    for _ in range(_PATH_STEPS):
+        z = ahead(x, previous, momentum)
+        v = z - step * (problem.operator.normal(z) - problem.correlation)
+        v, previous = v.relu() if problem.nonneg else v, x
+        x = problem.penalty.prox(v, step * batch.per_problem(lam, x), problem.ndim)
+        age, momentum = next_momentum(age, points_uphill(z, x, previous, problem.ndim))
+    return x
+
+
+@torch.no_grad()
+def from_solution(problem: Problem, x: Tensor, lam: Tensor, wanted: Tensor) -> Problem:
+    """With the noise of the wanted problems whose Lasso solution x is sparse and consistent."""
+    wanted = wanted & ~problem.is_noise_sought
+    if not wanted.any():
+        return problem
+    noise, is_trusted = _judged(problem, x, lam)
+    is_trusted &= problem.count_nonzero(x) < SPARSE_SHARE * problem.measurements
+    return problem.having_found(noise, wanted & is_trusted & (problem.chance_peak(noise) < lam))
+
+
+@torch.no_grad()
+def from_path(problem: Problem, wanted: Tensor, harmless: Tensor) -> Problem:
+    """With the noise of the wanted problems by a trial path of λ, unless it must be `harmless`.
+
+    A high λ leaves signal in the residual, and a low one fits the noise. The estimate is that at
+    the lowest λ that the noise itself would call for.
+    """
+    wanted = wanted & ~problem.is_noise_sought
+    problem = replace(problem, is_noise_sought=problem.is_noise_sought | wanted)
+    if 1 <= problem.data_ndim <= 3 and problem.operator._weights() is None and wanted.any():
+        wanted = wanted & (noise_level(problem.y, problem.data_ndim) >= harmless)
+    if not wanted.any():
+        return problem
+    is_blur, found = colours_misfits(problem), problem
+    lowest = problem.peak * torch.where(is_blur, _LOWEST_FOR_BLURS, _LOWEST)
+    x, lam = torch.zeros_like(problem.correlation), problem.peak
+    for _ in range(math.ceil(-math.log2(_LOWEST))):
+        x = _descend(problem, x, lam := lam / 2)
+        noise, is_trusted = _judged(problem, x, lam)
+        found = found.having_found(noise, wanted & is_trusted)
+        is_over = is_trusted & (noise * problem.measurements**0.5 <= _rounding(problem))
+        is_over |= found.is_noise_known & (problem.chance_peak(noise) > lam) & is_blur
+        is_over |= problem.count_nonzero(x) > 0.9 * problem.measurements
+        wanted = wanted & ~is_over & (lam > lowest)
+        if not wanted.any():
+            break
+    return found

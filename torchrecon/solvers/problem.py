@@ -1,0 +1,131 @@
+"""What is known about a problem. Defaults, steering and finishing are functions of it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import broadcasts_to
+from torchrecon.operators import Operator
+from torchrecon.ops import batch
+from torchrecon.terms import Penalty
+
+# A number, or a tensor with one value a problem. None means chosen from the data.
+Setting = float | Tensor | None
+
+L1 = Penalty()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y ≈ Ax for a batch. The peak and the noise have one value a problem."""
+
+    operator: Operator
+    penalty: Penalty
+    nonneg: bool
+    y: Tensor
+    correlation: Tensor  # Aᴴy, which is like the unknown
+    peak: Tensor  # its dual norm: the λ from which x = 0
+    noise: Tensor  # the deviation that is allowed for
+    is_noise_known: Tensor  # where it is not, none is allowed for until it has been found
+    is_noise_sought: Tensor  # whether a search for it would be in vain
+    is_noise_given: bool = False
+
+    @classmethod
+    def of(
+        cls, operator: Operator, y: Tensor, penalty: Penalty | None = None, nonneg: bool = False
+    ) -> Self:
+        """With nothing known of the noise."""
+        penalty, correlation = penalty or L1, operator.adjoint(y)
+        peak = penalty.dual_norm(correlation, operator.ndim + penalty.extra_axes)
+        no = torch.zeros_like(peak, dtype=torch.bool)
+        return cls(operator, penalty, nonneg, y, correlation, peak, torch.zeros_like(peak), no, no)
+
+    def with_noise(self, given: Setting) -> Self:
+        """With the noise that was given, or else with what shows in y itself."""
+        if given is None:
+            level = self.operator._noise_level(self.y)
+            level = level.mean(-1) if self.penalty.extra_axes else level
+            noise, is_known = each_problem(level, self.peak, "noise"), level > 0
+        else:
+            noise, is_known = each_problem(given, self.peak, "noise"), ~self.is_noise_known
+        flags = {"is_noise_known": is_known, "is_noise_sought": is_known}
+        return replace(self, noise=noise, is_noise_given=given is not None, **flags)  # type: ignore[arg-type]
+
+    def having_found(self, noise: Tensor, where: Tensor) -> Self:
+        """With this noise for some problems, unless it was given."""
+        if self.is_noise_given:
+            return self
+        return replace(
+            self,
+            noise=torch.where(where, noise, self.noise),
+            is_noise_known=self.is_noise_known | where,
+            is_noise_sought=self.is_noise_sought | where,
+        )
+
+    def where(self, condition: Tensor, other: Self) -> Self:
+        """This for the problems that meet the condition, and the other for the rest."""
+        names = "noise", "is_noise_known", "is_noise_sought"
+        mixed = {n: torch.where(condition, getattr(self, n), getattr(other, n)) for n in names}
+        return replace(self, **mixed)  # type: ignore[arg-type]
+
+    @property
+    def ndim(self) -> int:
+        """The axes of one problem's unknown."""
+        return self.operator.ndim + self.penalty.extra_axes
+
+    @property
+    def data_ndim(self) -> int:
+        return self.operator.out_ndim + self.penalty.extra_axes
+
+    @property
+    def unknowns(self) -> int:
+        return math.prod(self.correlation.shape[self.correlation.ndim - self.operator.ndim :])
+
+    @property
+    def measurements(self) -> Tensor | int:
+        vectors = self.y.shape[-self.data_ndim] if self.penalty.extra_axes else 1
+        return vectors * self.operator._measurements(self.y)
+
+    @property
+    def norm(self) -> Tensor:
+        """‖A‖."""
+        return self.operator.norm(self.correlation)
+
+    @property
+    def spike_response(self) -> tuple[Tensor, Tensor]:
+        """‖a‖² for a typical column a, and κ, the squared change from one column to the next."""
+        return self.operator._spike_response(self.correlation)
+
+    @property
+    def noise_norm(self) -> Tensor:
+        return self.noise.detach() * self.measurements**0.5
+
+    def chance_peak(self, noise: Tensor) -> Tensor:
+        """About the dual norm of Aᴴe for white noise e of this deviation: σ‖a‖√(2 ln n) for ℓ1."""
+        peak = noise * (2 * math.log(max(self.unknowns, 2)) * self.spike_response[0]).sqrt()
+        if self.penalty is L1:
+            return peak
+        return peak * self.penalty.dual_norm(torch.ones_like(self.correlation), self.ndim)
+
+    def reported_noise(self) -> Tensor:
+        return torch.where(self.is_noise_known, self.noise.detach(), torch.nan)
+
+    def count_nonzero(self, x: Tensor) -> Tensor:
+        return batch.flatten(x != 0, self.ndim).sum(-1)
+
+
+def each_problem(value: float | Tensor, like: Tensor, name: str) -> Tensor:
+    """A setting as one value a problem, with the shape, dtype and device of `like`."""
+    if not isinstance(value, Tensor):
+        return torch.full_like(like, value)
+    while value.ndim > like.ndim and value.shape[-1] == 1:
+        value = value[..., 0]
+    if not broadcasts_to(value, like):
+        raise ValueError(
+            f"{name} of shape {tuple(value.shape)} must be one number, or one a problem: "
+            f"{tuple(like.shape)}"
+        )
+    return value.to(like).expand_as(like)
