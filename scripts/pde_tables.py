@@ -109,32 +109,27 @@ def noise_table():
     table(f"Table 3: least error and its step under noise, median of {SCENES} scenes", header, rows)
 
 
-def defaults_table():
-    steps = {
-        "FPC at its best μ for each scene": [],
-        "PDE-FPC, defaults": [],
-        "PDE-FPC, defaults, no exact finish (`tol=0`)": [],
-    }
-    for seed in range(20):
-        problem = tr.problems.blurred_spikes(
-            count=5 + seed % 4, sigma=4 + seed / 38, seed=1000 + seed
-        )
+def defaults_table(scenes=40):
+    steps = {"FPC at its best μ for each scene": [], "Transport alone": [], "With the finish": []}
+    thresholds = torch.tensor([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0])
+    for seed in range(scenes):
+        sigma = 4 + 0.5 * seed / (scenes - 1)
+        problem = tr.problems.blurred_spikes(count=5 + seed % 4, sigma=sigma, seed=3000 + seed)
         operator, y, x = problem.operator, problem.y, problem.x
-        thresholds = torch.tensor([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0])
-        fpc = tr.FPCBregman(operator, threshold=thresholds, max_iter=12_000, tol=0)
+        fpc = tr.FPCBregman(operator, threshold=thresholds, tol=0)
         runs = [
-            fpc.solve(y.expand(len(thresholds), -1, -1), truth=x).history["error"],
-            tr.PDEFPCBregman(operator).solve(y, truth=x).history["error"],
+            errors(fpc, y.expand(len(thresholds), -1, -1), x, 8000),
             errors(tr.PDEFPCBregman(operator, tol=0), y, x, 10_000, 0.01),
+            tr.PDEFPCBregman(operator).solve(y, truth=x).history["error"],
         ]
         for each, error in zip(steps.values(), runs, strict=True):
             each.append(steps_to(error).min())
-    baseline = np.array(next(iter(steps.values())))
-    rows = [
-        [name, f"{np.median(each):.0f}", f"{max(each):.0f}", f"{np.median(baseline / each):.1f}×"]
-        for name, each in steps.items()
-    ]
-    table("Steps to 1% error on 20 scenes", ["Solver", "Median", "Worst", "Median gain"], rows)
+    rows, baseline = [], np.array(next(iter(steps.values())))
+    for name, each in steps.items():
+        gains = f"{np.median(baseline / each):.1f}×", f"{min(baseline / each):.1f}×"
+        rows.append([name, f"{np.median(each):.0f}", f"{max(each):.0f}", *gains])
+    header = ["Solver", "Median", "Worst", "Median gain", "Least gain"]
+    table(f"Steps to 1% error on {scenes} scenes", header, rows)
 
 
 if __name__ == "__main__":

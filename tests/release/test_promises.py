@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import json
 import re
 import runpy
@@ -163,6 +164,43 @@ def test_imports_point_one_way():
                 and node.module.startswith("torchrecon")
             ):
                 assert rank[other] > rank[own], f"{path} imports {node.module}"
+
+
+def test_no_import_goes_in_a_circle():
+    def module(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+    paths = [path for path in (ROOT / "torchrecon").rglob("*.py") if path.stem != "__init__"]
+    needs = {module(path): set() for path in paths}
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+                needs[module(path)] |= names & needs.keys()
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths)
+
+
+def test_a_solver_written_with_the_first_guides_private_names():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Stepped(tr.State):
+        step: torch.Tensor
+
+    class Landweber(tr.Solver):
+        def init(self, y, x0=None):
+            fields = self._first_fields(y, self.operator.adjoint(y), x0)
+            return Stepped(**fields, step=torch.full_like(fields["gap"], 0.2))
+
+        def step(self, state):
+            x = state.x - state.step * self.operator.adjoint(state.residual)
+            state = self._moved_to(state, x)
+            return dataclasses.replace(state, gap=state.misfit)
+
+        def _learnable(self):
+            return ("step",)
+
+    solver = Landweber(2 * torch.eye(2))
+    assert_close(solver(torch.tensor([2.0, 6.0])), torch.tensor([1.0, 3.0]), atol=1e-4, rtol=0)
+    assert list(tr.Unrolled(solver).learned()) == ["step"]
 
 
 def test_help_imports_nothing_heavy():

@@ -89,7 +89,7 @@ def test_iterate_and_resume_equal_solve(kind):
     whole, states = solver.solve(problem.y), list(solver.iterate(problem.y))
     assert [state.iteration for state in states] == list(range(1, whole.iterations + 1))
     assert torch.equal(states[-1].x, whole.x)
-    assert torch.equal(solver(problem.y, x0=pickle.loads(pickle.dumps(states[36]))), whole.x)
+    assert torch.equal(solver(problem.y, x0=pickle.loads(pickle.dumps(states[12]))), whole.x)
     with pytest.raises(ValueError, match="other data"):
         solver(2 * problem.y, x0=states[0])
 

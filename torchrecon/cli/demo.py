@@ -13,7 +13,7 @@ def demo(
     ] = Path("runs/demo"),
     seed: Annotated[int, typer.Option(min=0, help="Picks the scene.")] = 0,
 ) -> None:
-    """Solve a built-in scene with FPC Bregman and PDE-FPC Bregman, side by side."""
+    """Solve a noisy scene with FPC Bregman, with transport, and with the finish too."""
     from rich.console import Console
     from rich.table import Table
 
@@ -22,14 +22,17 @@ def demo(
     from torchrecon.monitor.figures import comparison
 
     console, results = Console(highlight=False, markup=False, soft_wrap=True), {}
-    table = Table("Solver", "Steps to 1% error", "Steps in all", "Final error", "Time", "Status")
-    console.print(
-        "8 spikes under a Gaussian blur of 4 pixels, on 50 x 50 pixels, with default settings."
-    )
+    table = Table("Solver", "Steps to 10% error", "Steps in all", "Final error", "Time", "Status")
+    console.print("8 spikes under a Gaussian blur of 4 pixels, on 50 x 50 pixels, with 0.1% noise.")
     with console.status("Solving. The first run compiles the kernels, in about half a minute."):
-        problem = tr.problems.blurred_spikes(count=8, seed=seed)
-        for name, kind in (("FPC", tr.FPCBregman), ("PDE-FPC", tr.PDEFPCBregman)):
-            solver, folder = kind(problem.operator), logdir / name.lower()
+        problem = tr.problems.blurred_spikes(count=8, snr=60, seed=seed)
+        solvers = {
+            "FPC": tr.FPCBregman(problem.operator),
+            "PDE-FPC": tr.PDEFPCBregman(problem.operator, finish=False),
+            "PDE-FPC, finished": tr.PDEFPCBregman(problem.operator),
+        }
+        for name, solver in solvers.items():
+            folder = logdir / name.lower().replace(", ", "-")
             for earlier in folder.glob("events.out.tfevents.*"):
                 earlier.unlink()
             results[name] = result = solver.solve(
@@ -38,7 +41,7 @@ def demo(
             start = time.perf_counter()
             solver(problem.y)
             seconds, error = time.perf_counter() - start, result.history["error"]
-            reached = (error < 0.01).nonzero()
+            reached = (error < 0.1).nonzero()
             steps = str(int(reached[0]) + 1) if len(reached) else "never"
             table.add_row(
                 name,

@@ -45,16 +45,18 @@ class Gram(NamedTuple):
         return np.prod([f[np.ix_(r, r)] for f, r in zip(self.factors, self.rows, strict=True)], 0)
 
 
-def signed_fit(gram: Gram, x: np.ndarray, gradient: np.ndarray, least_share: float) -> np.ndarray:
+def signed_fit(
+    gram: Gram, x: np.ndarray, gradient: np.ndarray, least_share: float, most: int
+) -> np.ndarray:
     """Minimise a quadratic with this Hessian and this gradient at x, keeping each entry's sign.
 
     Entries that end below `least_share` of the largest are dropped, and the rest fitted again; a
-    negative share skips that.
+    negative share skips that. It gives up at `most` non-zeros.
     """
     from torchrecon.ops.cpu import active_set
 
     return active_set.signed_fit(
-        *gram.in_three(), x.astype(float), gradient.astype(float), least_share
+        *gram.in_three(), x.astype(float), gradient.astype(float), least_share, int(most)
     )
 
 
@@ -85,7 +87,7 @@ def small_lasso(
         return x
     signs = np.ones_like(x) if nonneg else np.where(x != 0, np.sign(x), -np.sign(gradient))
     # `signed_fit` reads the signs from x, those of its zeros included.
-    fit = signed_fit(gram, np.copysign(x, signs), gradient + lam * signs, -1.0)
+    fit = signed_fit(gram, np.copysign(x, signs), gradient + lam * signs, -1.0, len(x))
     move = fit - x
     change = move @ (gradient + matrix @ move / 2) + lam @ (np.abs(fit) - np.abs(x))
     return fit if change < 0 else x

@@ -116,7 +116,7 @@ class PenalizedSolver(ThresholdingSolver[P]):
         return batch.ratio(moved / state.step, batch.norm(state.problem.correlation, self._ndim))
 
     def _certified(self, state: P, gradient: Tensor) -> P:
-        """With its gap. Where no dual point is to be had, the length of a step stands in."""
+        """With its gap: the duality gap where there is one, and no less than a step's length."""
         if not self.tol:
             return state
         problem, at = (
@@ -133,7 +133,8 @@ class PenalizedSolver(ThresholdingSolver[P]):
         spacing = max(50 << (state.iteration // 50).bit_length() >> 3, 50)
         if (state.iteration < 100 or state.iteration % spacing == 0) and is_close.any():
             gap = torch.where(is_close, gap.minimum(sharper_gap(problem, *at)), gap)
-        gap, scale = torch.where(has_gap, gap, movement), torch.where(has_gap, scale, 1)
+        gap, scale = torch.where(has_gap, gap, 0), torch.where(has_gap, scale, 1)
+        gap = gap.maximum(movement * scale)
         state = replace(state, gap=gap, scale=scale)
         if state.dt is None:
             return state

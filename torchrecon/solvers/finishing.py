@@ -4,6 +4,7 @@ An ℓ1 iterate at the noise level is smeared and biased, but it shows early whe
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchrecon.ops.dispatch import can_ask, is_traced
 from torchrecon.solvers import noise
 from torchrecon.solvers.implicit import attach_gradient
 from torchrecon.solvers.problem import L1, Problem
-from torchrecon.solvers.state import S, Status
+from torchrecon.solvers.state import S, State, Status
 from torchrecon.solvers.supports import Fitter, Found
 
 # The first try, and the second. Each later one comes after twice as many iterations.
@@ -22,48 +23,78 @@ _FIRST, _SECOND = 20, 50
 _NOISE_MARGIN = 1.2
 # A scene with more of its spikes in doubt than this is not made of few spikes.
 _MOST_UNSETTLED = 0.34
+# Nor is one whose spikes change by this share if the noise is taken to be so many times higher.
+_MOST_CHANGE, _STRICTER = 0.33, 4
+# Half of that change suffices if fewer than this share of them stay.
+_MOST_KEPT = 0.85
 
 
 def next_try(iteration: int) -> int:
     return _FIRST if iteration < _FIRST else _SECOND << (iteration // _SECOND).bit_length()
 
 
-def _explains(problem: Problem, found: Found) -> Tensor:
-    """Whether only noise is left, and no other support would do about as well."""
+def _leaves_noise(problem: Problem, found: Found) -> Tensor:
     is_small = found.noise <= _NOISE_MARGIN * problem.noise
     is_noise = torch.where(problem.is_noise_known, is_small, noise.colours_misfits(problem))
-    is_noise &= noise.is_white(problem, found.residual)
-    return is_noise & (found.unsettled <= _MOST_UNSETTLED)
+    return found.is_fitted & found.is_sparse & is_noise & noise.is_white(problem, found.residual)
 
 
-def _fit(problem: Problem, state: S, wanted: Tensor, tol: float) -> tuple[Found, Tensor, Tensor]:
-    """The fit, and where it is exact and where it is right but for the noise."""
+def _is_stable(fitter: Fitter, found: Found, wanted: Tensor) -> Tensor:
+    """Enough spikes can imitate any scene, but then a higher price rearranges them.
+
+    True spikes stay as they are, or drop out. One that lies between cells makes a patch, whose rim
+    drops out.
+    """
+    is_patchy = fitter.touching() > 0.5
+    fitter.restrict(wanted)
+    fitter.search(found.residual, _STRICTER * found.noise, rounds=1)
+    x, ndim = fitter.found().x, fitter.problem.ndim
+    change = batch.ratio(batch.norm((x - found.x) * (x != 0), ndim), batch.norm(x, ndim))
+    kept, before = (fitter.problem.count_nonzero(each) for each in (x, found.x))
+    is_thinned = (kept < _MOST_KEPT * before - 1) & (is_patchy | (change > _MOST_CHANGE / 2))
+    return (change <= _MOST_CHANGE) & (found.unsettled <= _MOST_UNSETTLED) & ~is_thinned
+
+
+class _Verdict(NamedTuple):
+    found: Found
+    is_exact: Tensor
+    leaves_noise: Tensor
+    is_stable: Tensor
+
+
+def _fit(problem: Problem, state: State, wanted: Tensor, tol: float) -> _Verdict:
     size = batch.norm(problem.y, problem.data_ndim)
-    goal = size * max(tol, 3 * torch.finfo(size.dtype).eps)
+    goal, no = size * max(tol, 3 * torch.finfo(size.dtype).eps), torch.zeros_like(wanted)
 
     def is_exact(found: Found) -> Tensor:
-        return found.is_fitted & (batch.norm(found.residual, problem.data_ndim) <= goal)
+        is_close = batch.norm(found.residual, problem.data_ndim) <= goal
+        return found.is_fitted & found.is_sparse & is_close
 
     fitter = Fitter(problem, state.x, wanted)
     fitter.keep_signs(state.residual, tol)
     exact = is_exact(found := fitter.found())
     if (exact | ~wanted).all():
-        return found, exact, torch.zeros_like(exact)
-    fitter.wanted &= ~exact.numpy(force=True).ravel()
+        return _Verdict(found, exact, no, no)
+    fitter.restrict(~exact)
     # Residuals within the tolerance are not worth a member.
     fitter.search(found.residual, 0.1 * goal / problem.measurements**0.5)
     exact |= is_exact(found := fitter.found())
-    return found, exact, found.is_fitted & ~exact & _explains(problem, found)
+    noisy = ~exact & _leaves_noise(problem, found)
+    return _Verdict(found, exact, noisy, _is_stable(fitter, found, noisy) if noisy.any() else no)
 
 
 def finish(state: S, wanted: Tensor, tol: float) -> S:
     """Replace the iterate of each wanted problem by a fit on few cells, if one explains it."""
     problem = state.problem
-    if problem is None or not (can_ask(wanted, None) and wanted.any()):
+    if problem is None or not can_ask(wanted, None) or not (wanted & ~problem.is_dense).any():
         return state
     with torch.no_grad():
-        found, exact, explained = _fit(problem, state, wanted, tol)
-    if not (done := exact | explained).any():
+        found, exact, noisy, is_stable = _fit(problem, state, wanted & ~problem.is_dense, tol)
+    is_full = wanted & ~found.is_sparse & (state.iteration > _FIRST)
+    if (is_dense := (noisy & ~is_stable) | is_full).any():
+        problem = replace(problem, is_dense=problem.is_dense | is_dense)
+        state = replace(state, problem=problem)
+    if not (done := exact | (noisy & is_stable)).any():
         return state
     x, residual = found.x, found.residual
     if is_traced(state.x):

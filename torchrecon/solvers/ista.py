@@ -13,8 +13,8 @@ class ISTA(PenalizedSolver[PenalizedState]):
     """Minimise ½‖Ax − y‖² + λ‖x‖₁ by x ← shrink(x − step · Aᴴ(Ax − y), step · λ).
 
     y has the shape (*batch, *data shape). A problem has converged when its duality gap is at most
-    `tol` times its objective. For λ = 0 or a penalty with no dual norm, it has when a
-    step moves x by at most tol · step · ‖Aᴴy‖₂.
+    `tol` times its objective, and a step moves x by at most tol · step · ‖Aᴴy‖₂. For λ = 0 or a
+    penalty with no dual norm, only the latter is tested.
 
     Args:
         lam: λ. By default the largest correlation that the noise would reach, and at least

@@ -31,6 +31,7 @@ class Problem:
     noise: Tensor  # the deviation that is allowed for
     is_noise_known: Tensor  # where it is not, none is allowed for until it has been found
     is_noise_sought: Tensor  # whether a search for it would be in vain
+    is_dense: Tensor  # whether it was found not to be made of few spikes
     is_noise_given: bool = False
 
     @classmethod
@@ -41,7 +42,8 @@ class Problem:
         penalty, correlation = penalty or L1, operator.adjoint(y)
         peak = penalty.dual_norm(correlation, operator.ndim + penalty.extra_axes)
         no = torch.zeros_like(peak, dtype=torch.bool)
-        return cls(operator, penalty, nonneg, y, correlation, peak, torch.zeros_like(peak), no, no)
+        zero = torch.zeros_like(peak)
+        return cls(operator, penalty, nonneg, y, correlation, peak, zero, no, no, no)
 
     def with_noise(self, given: Setting) -> Self:
         """With the noise that was given, or else with what shows in y itself."""
@@ -67,7 +69,7 @@ class Problem:
 
     def where(self, condition: Tensor, other: Self) -> Self:
         """This for the problems that meet the condition, and the other for the rest."""
-        names = "noise", "is_noise_known", "is_noise_sought"
+        names = "noise", "is_noise_known", "is_noise_sought", "is_dense"
         mixed = {n: torch.where(condition, getattr(self, n), getattr(other, n)) for n in names}
         return replace(self, **mixed)  # type: ignore[arg-type]
 

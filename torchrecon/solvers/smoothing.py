@@ -17,7 +17,7 @@ from torchrecon.terms.lp import SmoothedLp
 # over ‖A‖².
 _SMOOTHING, _STIFFNESS = 3e-5, 0.1
 # Under noise: the smoothing over σ · the size of x, and the prior's pull over the noise's.
-_NOISY_SMOOTHING, _NOISY_PULL = 0.03, 1.0
+_NOISY_SMOOTHING, _NOISY_PULL = 0.03, 1.4
 # The first smoothing over the square of the largest error that the start is thought to have.
 _FIRST_SMOOTHING = 0.005
 # The smoothing falls by this factor whenever the gradient is below this share of the prior's pull.

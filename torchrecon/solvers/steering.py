@@ -18,12 +18,13 @@ _MOST_LOWERING = 33
 _NOISE_MARGIN = 1.15
 # The misfit over the best so far: above the first progress is slow, and above the second none.
 _SLOW, _NO_PROGRESS = 0.6, 0.98
-# The same with transport, which gathers a spike's mass slowly, and more so at a lower threshold.
-_SLOW_WITH_TRANSPORT = 0.85
+# Under transport the misfit swings, and a lower threshold gathers a spike's mass more slowly. So
+# there it is lowered only after this many checks without progress.
+_IDLE_CHECKS = 3
 # Once the mass has gathered in clumps, a default dt grows by this factor.
-_QUICKENING = 2.0
-# A misfit this many times the best means that the run is running away.
-_RUNAWAY = 8
+_QUICKENING = 2.5
+# A misfit this many times the best means that dt is too large.
+_RUNAWAY = 3
 _LEAST_PATIENCE = 300
 # The first check, which is for the noise alone.
 _FIRST_CHECK = 20
@@ -100,9 +101,10 @@ class SteeredSolver(ThresholdingSolver[B]):
         if not self._seeks_noise:
             return checked
         running = state.code == Status.RUNNING
-        problem = noise.from_residual(state.problem, state.residual, running)
-        harmless = _FAINT_NOISE * state.scale / problem.measurements**0.5
-        problem = noise.from_path(problem, running, harmless)
+        harmless = _FAINT_NOISE * state.scale / state.problem.measurements**0.5
+        problem = noise.from_path(state.problem, running, harmless)
+        is_slow = state.misfit > _SLOW * state.best_misfit
+        problem = noise.from_residual(problem, state.residual, running & is_slow)
         return self._with_noise(replace(checked, problem=problem), state.problem)
 
     def _with_noise(self, state: B, before: Problem) -> B:
@@ -171,12 +173,13 @@ class BregmanSolver(SteeredSolver[BregmanState]):
         return (100 * self.inner_steps * level).clamp(min=_LEAST_PATIENCE)
 
     def _adjusted(self, state: BregmanState, progress: Tensor) -> BregmanState:
-        is_slow = progress > (_SLOW_WITH_TRANSPORT if self.transport else _SLOW)
+        is_idle = state.steps >= state.best_step + _IDLE_CHECKS * self._period
+        is_slow = is_idle if self.transport else progress > _SLOW
         is_lowered = is_slow & (state.threshold > 2 * state.least_threshold)
         # Scaling b − y with the threshold keeps the subgradient that the run has built up.
         factor = torch.where(is_lowered, 0.5, 1).to(progress)
         excess, dt = batch.per_problem(factor, state.y) * state.excess, state.dt
         if dt is not None and self.dt is None and self.threshold is None and self.limiter:
             is_first = (progress == 0) & (state.problem.noise == 0)
-            dt = dt * torch.where(is_first, _QUICKENING, torch.where(progress > 1.5, 0.7, 1.0))
+            dt = dt * torch.where(is_first, _QUICKENING, torch.where(progress > _RUNAWAY, 0.7, 1.0))
         return replace(state, threshold=factor * state.threshold, excess=excess, dt=dt)

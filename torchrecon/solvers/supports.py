@@ -25,7 +25,8 @@ _MOST_CELLS = 2500
 _CORE, _MOVE = {1: 256, 2: 32, 3: 12}, {1: 3, 2: 2, 3: 1}
 # A support is worth a member from this many σ²·ln(cells).
 _PRICE = 2.6
-_ROUNDS = 8
+# A fit with more members than this share of the measurements is not sparse.
+_CROWDED = 0.3
 # A member's place is settled if any other costs this many σ² more.
 _SETTLED = 4.0
 # The most cells outside the support that a block tries for their pull on the residual alone.
@@ -48,6 +49,7 @@ class Found(NamedTuple):
     residual: Tensor
     noise: Tensor  # what the residual suggests
     is_fitted: Tensor
+    is_sparse: Tensor
     unsettled: Tensor  # the share of its members that another place would suit about as well
 
 
@@ -70,11 +72,16 @@ class Fitter:
         self.x = self._array(x).copy()
         self.margins = np.zeros_like(self.x)
         self.wanted = wanted.numpy(force=True).ravel().copy()
+        self.is_fitted = self.wanted.copy()
         self.boxes = _boxes(self.shape, problem.operator._reach())
         self.measurements = np.broadcast_to(
             torch.as_tensor(problem.measurements).cpu(), wanted.shape
         ).ravel()
         self.measurements = self.measurements * (1 + problem.y.is_complex())
+
+    def restrict(self, wanted: Tensor) -> None:
+        """Leave the other problems' fits as they are from now on."""
+        self.wanted &= wanted.numpy(force=True).ravel()
 
     def _array(self, values: Tensor) -> np.ndarray:
         return values.numpy(force=True).reshape(-1, *self.shape)
@@ -107,7 +114,7 @@ class Fitter:
             at: Any = (block.problem, *block.window)
             fitted = fit(block, before[at], gradient[at]) if self.wanted[block.problem] else None
             if fitted is None:
-                self.wanted[block.problem] = False
+                self.wanted[block.problem] = self.is_fitted[block.problem] = False
             else:
                 self.x[at][block.core] = fitted[block.core]
 
@@ -117,22 +124,41 @@ class Fitter:
         is_small = len(columns) <= 2 * _MOST_CELLS
         return block.operator._gram(columns, self.shape, self.like) if is_small else None
 
+    def _thin(self, most: np.ndarray) -> bool:
+        """Keep only so many of each problem's largest members. Returns whether any were lost."""
+        crowded = np.flatnonzero(self.wanted & (self._members() > most))
+        for number in crowded:
+            own = self.x[number].reshape(-1)
+            own[np.argsort(-np.abs(own))[int(most[number]) :]] = 0
+        return len(crowded) > 0
+
+    def touching(self) -> Tensor:
+        """The share of each problem's members that lie beside another."""
+        from scipy.ndimage import convolve
+
+        is_member, around = self.x != 0, np.ones((1, *[3] * len(self.shape)), np.int16)
+        touches = is_member & (convolve(is_member.astype(np.int16), around, mode="constant") > 1)
+        return self._share_of_members(touches)
+
+    def _share_of_members(self, chosen: np.ndarray) -> Tensor:
+        shares = chosen.reshape(len(chosen), -1).sum(1) / np.maximum(self._members(), 1)
+        return self._tensor(shares, self.problem.peak.cpu()).to(self.problem.peak)
+
     def keep_signs(self, residual: Tensor, least_share: float) -> None:
         """Least squares on the support with its signs kept, which empties most of it."""
-        most = np.minimum(self.measurements / 2, _MOST_CELLS * len(self.boxes)).astype(int)
-        for number in (crowded := np.flatnonzero(self._members() > most)):
-            own = self.x[number].reshape(-1)
-            own[np.argsort(-np.abs(own))[most[number] :]] = 0
+        if self._thin(np.minimum(self.measurements, _MOST_CELLS * len(self.boxes))):
+            residual = self._residual()
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
             cells, fitted = np.nonzero(x), np.zeros_like(x)
+            most = math.ceil(_CROWDED * self.measurements[block.problem] * x.size / self.x[0].size)
             if len(cells[0]):
                 if (gram := self._gram(block, cells)) is None:
                     return None
-                fitted[cells] = signed_fit(gram, x[cells], gradient[cells], least_share)
+                fitted[cells] = signed_fit(gram, x[cells], gradient[cells], least_share, most)
             return fitted
 
-        self._round(self._residual() if len(crowded) else residual, self.wanted, fit)
+        self._round(residual, self.wanted, fit)
 
     def _candidates(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         """The members, the cells around them, and the peaks of the residual's pull."""
@@ -147,10 +173,14 @@ class Fitter:
         chosen.flat[peaks[np.argsort(-pull.flat[peaks])[:_NEWCOMERS]]] = True
         return np.nonzero(chosen)
 
-    def search(self, residual: Tensor, least_noise: Tensor) -> None:
+    def search(self, residual: Tensor, least_noise: Tensor, rounds: int = 8) -> None:
         """Minimise the squared residual plus a price a member, and estimate the noise, in turn."""
         least = least_noise.numpy(force=True).ravel().astype(float) ** 2 + 1e-300
-        active, cost = self.wanted.copy(), _PRICE * math.log(max(self.problem.unknowns, 8))
+        active, most = self.wanted.copy(), _CROWDED * self.measurements
+        # A full support has mostly fitted noise, so its largest members are the better start.
+        if self._thin(np.where(self._members() >= most - 1, most / 3, np.inf)):
+            residual = self._residual()
+        cost = _PRICE * math.log(max(self.problem.unknowns, 8))
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
             cells, (fitted, margins) = self._candidates(x, gradient), np.zeros((2, *x.shape))
@@ -164,12 +194,13 @@ class Fitter:
             return fitted
 
         variance = np.maximum(self._variance(residual), least)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             support, assumed = self.x != 0, variance
             self._round(residual, active, fit)
             residual = self._residual()
             variance = np.maximum(self._variance(residual), least)
             has_moved = ((self.x != 0) != support).reshape(len(self.x), -1).any(1)
+            active &= self._members() < most
             active &= self.wanted & (has_moved | (np.abs(variance / assumed - 1) > 0.05))
             if not active.any():
                 break
@@ -177,12 +208,11 @@ class Fitter:
     def found(self) -> Found:
         residual, peak, members = self._residual(), self.problem.peak, self._members()
         noise = np.sqrt(self._variance(residual) * (1 + residual.is_complex()))
-        is_unsettled = (self.x != 0) & (self.margins < _SETTLED)
-        unsettled = is_unsettled.reshape(len(self.x), -1).sum(1) / np.maximum(members, 1)
         return Found(
             self._tensor(self.x.copy(), self.like),
             residual,
             self._tensor(noise, peak.cpu()).to(peak),
-            self._tensor(self.wanted & (members <= self.measurements / 3), peak),
-            self._tensor(unsettled, peak.cpu()).to(peak),
+            self._tensor(self.is_fitted.copy(), peak),
+            self._tensor(members < _CROWDED * self.measurements, peak),
+            self._share_of_members((self.x != 0) & (self.margins < _SETTLED)),
         )

@@ -11,12 +11,13 @@ from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.ops import batch
 from torchrecon.ops.differences import median
 from torchrecon.ops.dispatch import can_ask, is_traced
-from torchrecon.solvers import counts
+from torchrecon.solvers import counts, robust
 from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
 from torchrecon.solvers.defaults import LEAST_LAM
 from torchrecon.solvers.problem import Setting, each_problem
+from torchrecon.solvers.state import Status
 from torchrecon.terms import WeightedL1
-from torchrecon.terms.losses import Loss, Poisson, Probe, Squared
+from torchrecon.terms.losses import Absolute, Loss, Poisson, Probe, Squared
 
 # A run has settled when its move is below this share of the penalty's pull. h then narrows.
 _SETTLED, _NARROWING = 0.1, 0.9
@@ -28,6 +29,8 @@ _SAFETY = 0.75
 _HUBER = 1.345
 # Counts are solved for at this iteration, and at each doubling of it.
 _FIRST_SOLVE = 50
+# A robust fit goes on, at this share of its first h, if its objective can fall by that share.
+_WIDENED, _IMPROVABLE = 0.01, 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,6 +156,24 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
             self._with_count_gap(state) if self._has_count_gap and self.tol else state
         )
 
+    def _conclude(self, state: NumericalState, stopped: Tensor) -> NumericalState:
+        if not isinstance(self._loss, Absolute) or self.h is not None or is_traced(state.x):
+            return super()._conclude(state, stopped)
+        at = state.problem, state.x, state.lam, state.delta
+        x, least = robust.best_nearby(*at, self._shrink)
+        is_early = stopped & (least < (1 - _IMPROVABLE) * robust.objective(*at))
+        going = replace(self._placed(state, x), h=_WIDENED * state.first_h)
+        if self.step_size is None:
+            widths = (each.h * state.entry + state.delta for each in (going, state))
+            going = going.with_step(state.step * batch.ratio(*widths))
+        code = torch.full_like(state.code, Status.RUNNING)
+        return replace(going, code=code, gap=state.gap + torch.inf).where(is_early, state)
+
+    def _placed(self, state: NumericalState, x: Tensor) -> NumericalState:
+        """At x, and at rest."""
+        moved = replace(self.moved_to(state, x), iteration=state.iteration)
+        return replace(moved, previous=x, previous_residual=moved.residual)
+
     def _with_count_gap(self, state: NumericalState) -> NumericalState:
         lam = batch.per_problem(state.lam, state.x) * getattr(self.penalty, "weights", 1)
         background = getattr(self._loss, "background", 0)
@@ -167,9 +188,6 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
         for at in map(tuple, np.argwhere((state.gap > goal).numpy(force=True))):
             own = counts.Counts(whole.operator, *(part[at] for part in whole[1:]))
             x[at] = counts.solve(own, x[at], float(goal[at]) / 2)
-        residual, gap = self.operator(x) - state.y, whole.gap(x).to(state.gap)
-        solved = replace(
-            state, x=x, residual=residual, misfit=batch.norm(residual, self._data_ndim)
-        )
-        solved = replace(solved, previous=x, previous_residual=residual, gap=gap)
-        return replace(solved, threshold=state.step * state.lam).where(gap < state.gap, state)
+        gap = whole.gap(x).to(state.gap)
+        solved = replace(self._placed(state, x), gap=gap, threshold=state.step * state.lam)
+        return solved.where(gap < state.gap, state)

@@ -55,7 +55,7 @@ def _solve_active(
 
 @kernel
 def _lawson_hanson(
-    gram: Any, target: np.ndarray, barred: np.ndarray, least_slope: float
+    gram: Any, target: np.ndarray, barred: np.ndarray, least_slope: float, most: int
 ) -> np.ndarray:
     """Add the steepest column, solve on the active ones, and drop those that reach zero."""
     size = len(target)
@@ -70,11 +70,11 @@ def _lawson_hanson(
             row, value = columns[active[k]], x[active[k]]
             for i in range(size):
                 slope[i] -= row[i] * value
-        steepest, most = -1, least_slope
+        steepest, highest = -1, least_slope
         for i in range(size):
-            if slope[i] > most and x[i] == 0 and not barred[i]:
-                steepest, most = i, slope[i]
-        if steepest < 0:
+            if slope[i] > highest and x[i] == 0 and not barred[i]:
+                steepest, highest = i, slope[i]
+        if steepest < 0 or count >= most:
             break
         active[count] = steepest
         if not _factor_row(factor, gram, active, count):
@@ -106,7 +106,7 @@ def _lawson_hanson(
 
 @kernel
 def signed_fit(
-    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, least_share: float
+    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, least_share: float, most: int
 ) -> np.ndarray:
     """See `ops.gram.signed_fit`."""
     size = len(x)
@@ -120,7 +120,7 @@ def signed_fit(
             value += _entry(gram, i, j) * abs(x[j])
         target[i], steepest = value, max(steepest, value)
     for _ in range(2 if least_share >= 0 else 1):
-        fit, largest = _lawson_hanson(gram, target, barred, _FLAT * steepest), 0.0
+        fit, largest = _lawson_hanson(gram, target, barred, _FLAT * steepest, most), 0.0
         for i in range(size):
             largest = max(largest, fit[i])
         for i in range(size):

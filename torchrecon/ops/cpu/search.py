@@ -15,6 +15,8 @@ from torchrecon.ops.cpu.runtime import helper, inline, kernel
 _INDEPENDENCE = 1e-10
 # The nearest columns that a member may move to in a move of two, and the members that it tries.
 _NEIGHBOURS, _PARTNERS = 10, 3
+# Moves of two cost the square of the members, and are left out above this many.
+_MOST_FOR_PAIRS = 160
 # Columns are neighbours from this squared cosine.
 _NEAR = 0.04
 
@@ -281,7 +283,7 @@ def search(
             if nonneg and _is_member(fit, j) and pull[j] <= 0:
                 best.columns[0], best.size[0], best.gain[0] = j, 1, np.inf
         _single_moves(fit, gram, best, price, nonneg)
-        if best.size[0] == 0:
+        if best.size[0] == 0 and count[0] <= _MOST_FOR_PAIRS:
             _double_moves(fit, gram, best, price, nonneg)
         if best.size[0] == 0:
             break
