@@ -19,10 +19,8 @@ def recordings():
     for path in sorted((data_folder() / "calcium").glob("CAttached_*.mat")):
         stored = loadmat(path, simplify_cells=True)["CAttached"]
         for each in stored if isinstance(stored, list) else [stored]:
-            times, events = (
-                each["fluo_time"],
-                each["events_AP"][np.isfinite(each["events_AP"])] / 1e4,
-            )
+            times = each["fluo_time"]
+            events = each["events_AP"][np.isfinite(each["events_AP"])] / 1e4
             known = np.isfinite(times) & np.isfinite(each["fluo_mean"])
             times, step = times[known], np.nanmedian(np.diff(times))
             counts = np.histogram(events, np.append(times, times[-1] + step) - step / 2)[0]

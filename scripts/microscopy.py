@@ -128,17 +128,13 @@ def precision(sigma=1.25, frames=40):
     for photons in (300, 500, 2000, 10_000):
         places = lattice + random.uniform(-1, 1, (frames, *lattice.shape))
         data = np.stack([expose(own, np.full(len(own), photons), sigma, random) for own in places])
-        truth, spikes = (
-            np.c_[10 * np.repeat(range(frames), len(lattice)), places.reshape(-1, 2)],
-            tr.deconvolve(data, sigma=sigma).spikes,
-        )
+        truth = np.c_[10 * np.repeat(range(frames), len(lattice)), places.reshape(-1, 2)]
+        spikes = tr.deconvolve(data, sigma=sigma).spikes
         matching, bounds = tr.metrics.match_points(points(spikes), truth), []
         for y, x in places[0]:
             spot = photons * np.outer(*profiles(np.array([y, x]), sigma))
-            slope, variance = (
-                spot * (GRID - x) / sigma**2,
-                spot + 54 + 0.8 * GRID + 0.4 * GRID[:, None],
-            )
+            slope = spot * (GRID - x) / sigma**2
+            variance = spot + 54 + 0.8 * GRID + 0.4 * GRID[:, None]
             bounds.append(1 / (slope**2 / variance).sum())
         squares = matching.distances**2 / 2, spikes["x_error"][matching.found] ** 2, bounds
         rows.append(

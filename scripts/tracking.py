@@ -93,10 +93,8 @@ def figure():
 
 
 def cost(size, speed):
-    frames, A = (
-        tr.problems.moving_disc(SEEN + 1, speed, 0.5, size=size),
-        tr.RudinShapiro((size, size)),
-    )
+    frames = tr.problems.moving_disc(SEEN + 1, speed, 0.5, size=size)
+    A = tr.RudinShapiro((size, size))
     tracker, ys = tr.NewtonFlowTracker(A), A(frames)
     state = tracker.solve(ys[:SEEN]).state
     work = {

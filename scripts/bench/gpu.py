@@ -11,10 +11,8 @@ import torchrecon as tr
 def run():
     if not torch.cuda.is_available():
         return "This run had no GPU.\n"
-    A, y = (
-        tr.Convolution(tr.gaussian_kernel((3, 3), 25)).cuda(),
-        torch.rand(2048, 2048, device="cuda"),
-    )
+    A = tr.Convolution(tr.gaussian_kernel((3, 3), 25)).cuda()
+    y = torch.rand(2048, 2048, device="cuda")
     matrix = torch.randn(6000, 2048, device="cuda")
     works = {
         "100 PDE-FPC steps, 2048²": lambda: tr.PDEFPCBregman(A, max_iter=100, tol=0)(y),

@@ -18,20 +18,16 @@ def _spin(seeds, threads, turns):
         e, f, g, h = load(seeds, 4), load(seeds, 5), load(seeds, 6), load(seeds, 7)
         i, j, half = load(seeds, 8), load(seeds, 9), constant(seeds, 0.5)
         for _ in range(turns):
-            a, b, c, d, e = (
-                fma(a, half, half),
-                fma(b, half, half),
-                fma(c, half, half),
-                fma(d, half, half),
-                fma(e, half, half),
-            )
-            f, g, h, i, j = (
-                fma(f, half, half),
-                fma(g, half, half),
-                fma(h, half, half),
-                fma(i, half, half),
-                fma(j, half, half),
-            )
+            a = fma(a, half, half)
+            b = fma(b, half, half)
+            c = fma(c, half, half)
+            d = fma(d, half, half)
+            e = fma(e, half, half)
+            f = fma(f, half, half)
+            g = fma(g, half, half)
+            h = fma(h, half, half)
+            i = fma(i, half, half)
+            j = fma(j, half, half)
         out[thread] = total(a + b + c + d + e + f + g + h + i + j)
     return out
 

@@ -26,10 +26,8 @@ class Scene:
         )
         columns = p.operator(torch.eye(2500, dtype=torch.float64).reshape(-1, 50, 50))
         # The peers' tolerances are absolute, so they get columns of about unit norm.
-        self.dense, self.y = (
-            np.asfortranarray(15 * columns.flatten(1).T),
-            15 * p.y.flatten().numpy(),
-        )
+        self.dense = np.asfortranarray(15 * columns.flatten(1).T)
+        self.y = 15 * p.y.flatten().numpy()
         self.peak = np.abs(self.dense.T @ self.y).max()
 
     def error(self, x):

@@ -24,10 +24,8 @@ def by_hand(kernel, y, steps):
     padded = torch.zeros_like(y)
     padded[: len(kernel), : len(kernel)] = kernel
     spectrum = torch.fft.rfft2(padded.roll([-(len(kernel) // 2)] * 2, (0, 1)))
-    correlation, keep = (
-        torch.fft.irfft2(spectrum.conj() * torch.fft.rfft2(y)),
-        1 - spectrum.abs() ** 2,
-    )
+    correlation = torch.fft.irfft2(spectrum.conj() * torch.fft.rfft2(y))
+    keep = 1 - spectrum.abs() ** 2
     x, z, t = torch.zeros_like(y), torch.zeros_like(y), 1.0
     for _ in range(steps):
         new = torch.nn.functional.softshrink(

@@ -107,11 +107,9 @@ def test_a_separable_kernel_gets_its_whole_gradient():
 
 
 def test_masked_convolution():
-    mask, blur, x = (
-        torch.rand(9, 8) > 0.5,
-        tr.Convolution(torch.rand(3, 3)),
-        torch.randn(9, 8).double(),
-    )
+    mask = torch.rand(9, 8) > 0.5
+    blur = tr.Convolution(torch.rand(3, 3))
+    x = torch.randn(9, 8).double()
     A = tr.Mask(mask) @ blur
     assert_close(A(x), mask * blur(x))
     assert_close(A.adjoint(x).flatten(), dense(A, (9, 8)).T @ x.flatten())

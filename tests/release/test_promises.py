@@ -99,10 +99,8 @@ def test_a_stored_net_of_each_solver_keeps_its_output(name):
 
 
 def test_a_stored_tracker_goes_on():
-    state, frames = (
-        tr.TrackerState.load(STORED / "tracker.pt"),
-        tr.problems.moving_disc(4, 0.3, size=24),
-    )
+    state = tr.TrackerState.load(STORED / "tracker.pt")
+    frames = tr.problems.moving_disc(4, 0.3, size=24)
     tracker = tr.NewtonFlowTracker(A := tr.RudinShapiro((24, 24), 0.5), predictor="auto")
     assert_close(A(frames[2]), state.y)
     assert (

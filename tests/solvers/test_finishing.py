@@ -198,3 +198,44 @@ def test_a_guess_says_which_shape_a_stride_left_open(kind):
     result = solver.solve(A(x), x0=torch.zeros(31, 29), truth=x)
     assert result.x.shape == solver(A(x), x0=result.state).shape == (31, 29)
     assert solver(A(x)).shape == (32, 30)
+
+
+def gaussian_problem(rows, columns, count, seed):
+    random = np.random.default_rng(seed)
+    x = np.zeros(columns)
+    x[random.permutation(columns)[:count]] = random.uniform(1, 2, count) * random.choice(
+        [-1, 1], count
+    )
+    return torch.tensor(random.normal(size=(rows, columns)) / rows**0.5), torch.tensor(x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sizes", [(60, 100, 20), (80, 30, 30)])
+def test_many_clean_entries_are_not_taken_for_noise(sizes, seed):
+    A, x = gaussian_problem(*sizes, seed)
+    assert tr.metrics.relative_error(tr.PDEFPCBregman(A)(A @ x), x) < 1e-3
+    assert tr.metrics.relative_error(tr.Lasso(A)(A @ x), x) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_noise_of_a_regression_is_that_of_least_squares(seed):
+    A, x = gaussian_problem(80, 30, 30, seed)
+    y = A @ x + 0.03 * torch.tensor(np.random.default_rng(99).normal(size=80))
+    expected = np.sqrt(np.linalg.lstsq(A.numpy(), y.numpy())[1][0] / 50)
+    assert float(tr.Lasso(A).solve(y).noise) == pytest.approx(expected, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_transport_that_does_harm_is_given_up(seed):
+    A, x = gaussian_problem(20, 20, 10, seed)
+    assert tr.PDEFPCBregman(A, max_iter=700).solve(A @ x).state.misfit < 0.05 * (A @ x).norm()
+
+
+def test_a_guess_that_fits_is_not_yet_the_sparsest():
+    A, x = gaussian_problem(50, 120, 5, 0)
+    assert (
+        tr.metrics.relative_error(
+            tr.LinearizedBregman(A)(A @ x, x0=torch.linalg.pinv(A) @ A @ x), x
+        )
+        < 1e-3
+    )

@@ -40,11 +40,9 @@ def test_the_gap_bounds_the_distance_from_the_optimum(shape, nonneg, wrap):
 
 
 def test_weights_equal_scaled_columns():
-    matrix, y, weights = (
-        torch.randn(20, 30).double(),
-        torch.randn(20).double(),
-        0.5 + torch.rand(30).double(),
-    )
+    matrix = torch.randn(20, 30).double()
+    y = torch.randn(20).double()
+    weights = 0.5 + torch.rand(30).double()
     x = tr.Lasso(matrix, 1.0, penalty=tr.WeightedL1(weights), tol=1e-12)(y)
     assert_close(x * weights, peer(matrix / weights, y, 1.0))
 

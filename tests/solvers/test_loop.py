@@ -47,10 +47,11 @@ def test_fused_blocks_equal_the_plain_steps(kind, shape, options, monkeypatch):
 def test_threads_change_nothing(kind):
     A, y = tr.Convolution(tr.gaussian_kernel((2, 2))), torch.randn(150, 140)
     solver, before = kind(A, max_iter=15, tol=0), torch.get_num_threads()
-    many = solver(y)
-    assert torch.get_num_threads() == before
-    torch.set_num_threads(1)
     try:
+        torch.set_num_threads(2)
+        many = solver(y)
+        assert torch.get_num_threads() == 2
+        torch.set_num_threads(1)
         assert_close(solver(y), many)
     finally:
         torch.set_num_threads(before)

@@ -73,11 +73,9 @@ def test_nonlinear_cg_reaches_scipys_optimum_of_the_convex_case():
 )
 @pytest.mark.parametrize("hessian", ["majorizer", "exact"])
 def test_a_prediction_solves_the_papers_system(order, weights, hessian):
-    A, ys, D = (
-        torch.randn(6, 8).double(),
-        torch.randn(6) + 0.05 * torch.randn(4, 6).double(),
-        torch.eye(8).double().diff(dim=0),
-    )
+    A = torch.randn(6, 8).double()
+    ys = torch.randn(6) + 0.05 * torch.randn(4, 6).double()
+    D = torch.eye(8).double().diff(dim=0)
     tracker = tr.NewtonFlowTracker(A, 0.5, 0.7, 0.1, order, hessian)
     state = tracker.solve(ys).state
     z = D @ state.x

@@ -132,11 +132,9 @@ def deconvolve(
         numbers(origin, "--origin", int),
         numbers(oversampling, "--oversampling"),
     )
-    factors, tiles, sizes = (
-        numbers(upsample, "--upsample", int, 1),
-        numbers(tile, "--tile", int, 8),
-        numbers(spacing, "--spacing"),
-    )
+    factors = numbers(upsample, "--upsample", int, 1)
+    tiles = numbers(tile, "--tile", int, 8)
+    sizes = numbers(spacing, "--spacing")
 
     from torchrecon.cli.run.driver import Execution, KernelChoice, run
     from torchrecon.cli.run.outputs import Outputs

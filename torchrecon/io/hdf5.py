@@ -24,10 +24,8 @@ def require_stored(dataset: Any) -> None:
     if dataset.external or dataset.is_virtual:
         raise RefusalError(f"{dataset.name} points into other files: open those instead")
     require_plausible(dataset.shape, dataset.dtype.itemsize, dataset.id.get_storage_size())
-    properties, is_known = (
-        dataset.id.get_create_plist(),
-        require_extra("h5py", "hdf5").h5z.filter_avail,
-    )
+    properties = dataset.id.get_create_plist()
+    is_known = require_extra("h5py", "hdf5").h5z.filter_avail
     for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
         if not is_known(code):
             with suppress(ImportError):

@@ -40,11 +40,9 @@ class SpikeScenes(Dataset[tuple[Tensor, Tensor]]):
     ) -> None:
         require_positive(density, "density")
         require_positive(noise, "noise", or_zero=True)
-        self.operator, self.shape, self.length = (
-            as_operator(operator),
-            as_shape(shape),
-            require_count(length, "length"),
-        )
+        self.operator = as_operator(operator)
+        self.shape = as_shape(shape)
+        self.length = require_count(length, "length")
         self.density, self.noise, self.transform, self.seed = density, noise, transform, seed
 
     def __len__(self) -> int:

@@ -102,10 +102,8 @@ def advect(image: Tensor, velocity: Tensor, steps: int) -> Tensor:
     """
     low = high = image
     for axis in range(2, image.ndim):
-        low, high = (
-            low.minimum(torch.minimum(*_neighbours(low, axis))),
-            high.maximum(torch.maximum(*_neighbours(high, axis))),
-        )
+        low = low.minimum(torch.minimum(*_neighbours(low, axis)))
+        high = high.maximum(torch.maximum(*_neighbours(high, axis)))
     shift, frames = torch.zeros_like(velocity), []
     for _ in range(steps):
         velocity = warp(velocity, velocity)

@@ -73,10 +73,8 @@ class Tiling:
         return -(-self.frames // self.group)
 
     def job(self, group: int, tile: int) -> Job:
-        frames, core = (
-            range(self.frames)[group * self.group : (group + 1) * self.group],
-            self.cores[tile],
-        )
+        frames = range(self.frames)[group * self.group : (group + 1) * self.group]
+        core = self.cores[tile]
         sides = zip(core, self.margin, self.shape, strict=True)
         return Job(
             frames, tuple(slice(max(c.start - m, 0), min(c.stop + m, n)) for c, m, n in sides), core

@@ -136,6 +136,8 @@ class PDEFPCBregman(FPCBregman):
         tol: float | None = None,
         finish: bool | None = None,
     ) -> None:
+        if finish is None:
+            finish = threshold is None and penalty is None
         super().__init__(
             operator,
             step,
@@ -146,6 +148,6 @@ class PDEFPCBregman(FPCBregman):
             penalty=penalty,
             max_iter=max_iter,
             tol=tol,
-            finish=threshold is None and penalty is None if finish is None else finish,
+            finish=finish,
         )
         self._set_transport(True, dt, limiter)

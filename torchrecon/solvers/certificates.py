@@ -61,6 +61,12 @@ def sharper_gap(
     )
 
 
+def _is_sharpened(iteration: int) -> bool:
+    """The sharper gap is costly, so late in a run it is tried four times in each doubling."""
+    doublings = (iteration // 400).bit_length()
+    return iteration < 100 or iteration % (50 * 2**doublings) == 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class PenalizedState(ThresholdState):
     """Adds λ and, for momentum, FISTA's t."""
@@ -119,20 +125,14 @@ class PenalizedSolver(ThresholdingSolver[P]):
         """With its gap: the duality gap where there is one, and no less than a step's length."""
         if not self.tol:
             return state
-        problem, at = (
-            state.problem,
-            (state.x.detach(), state.residual.detach(), gradient, state.lam),
-        )
-        gap, scale = duality_gap(problem, *at, at[1])
-        has_gap, movement = (
-            (state.lam > 0) & has_dual(problem.penalty),
-            self._movement(state, gradient),
-        )
+        problem, x, residual = state.problem, state.x.detach(), state.residual.detach()
+        gap, scale = duality_gap(problem, x, residual, gradient, state.lam, residual)
+        has_gap = (state.lam > 0) & has_dual(problem.penalty)
+        movement = self._movement(state, gradient)
         is_close = has_gap & (movement < _AT_REST) & (gap > self.tol * scale)
-        # At about four iterations in each doubling.
-        spacing = max(50 << (state.iteration // 50).bit_length() >> 3, 50)
-        if (state.iteration < 100 or state.iteration % spacing == 0) and is_close.any():
-            gap = torch.where(is_close, gap.minimum(sharper_gap(problem, *at)), gap)
+        if _is_sharpened(state.iteration) and is_close.any():
+            sharper = sharper_gap(problem, x, residual, gradient, state.lam)
+            gap = torch.where(is_close, gap.minimum(sharper), gap)
         gap, scale = torch.where(has_gap, gap, 0), torch.where(has_gap, scale, 1)
         gap = gap.maximum(movement * scale)
         state = replace(state, gap=gap, scale=scale)

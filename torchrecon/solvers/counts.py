@@ -48,10 +48,8 @@ class Counts(NamedTuple):
         shares, price = self.shares(x), self.price()
         excess = batch.ratio(self.operator.adjoint(shares), price)
         excess = batch.flatten(excess, ndim).amax(-1).clamp(min=1)
-        total, level = (
-            batch.norm(self.y, data_ndim, 1),
-            batch.dot(shares, self.background, data_ndim),
-        )
+        total = batch.norm(self.y, data_ndim, 1)
+        level = batch.dot(shares, self.background, data_ndim)
         return (batch.dot(price, x, ndim) + level / excess + total * (excess.log() - 1)).abs()
 
 

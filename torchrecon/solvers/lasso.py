@@ -103,15 +103,11 @@ class Lasso(PenalizedSolver[LassoState]):
 
     def _begin(self, problem: Problem, x0: Tensor | None, by_working_sets: bool) -> LassoState:
         # Working sets take no step, and the norm would cost more than they do.
-        step, lam = (
-            defaults.step(problem, 1.0 if by_working_sets else None, 1.0),
-            self._lam(problem),
-        )
+        step = defaults.step(problem, 1.0 if by_working_sets else None, 1.0)
+        lam = self._lam(problem)
         first = lam if by_working_sets or x0 is not None else lam.maximum(_LOWERING * problem.peak)
-        fields, zero = (
-            self._threshold_fields(problem, x0, step, step * first),
-            torch.zeros_like(lam),
-        )
+        fields = self._threshold_fields(problem, x0, step, step * first)
+        zero = torch.zeros_like(lam)
         gradient = -problem.correlation if x0 is None else self.operator.adjoint(fields["residual"])
         own: dict[str, Any] = {"lam": lam, "gradient": gradient, "by_working_sets": by_working_sets}
         return LassoState(**fields | own, momentum=zero, age=zero + 1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
+from torchrecon.ops.krylov import conjugate_gradient
 from torchrecon.solvers import defaults
 from torchrecon.solvers.momentum import next_momentum
 from torchrecon.solvers.problem import Problem, Setting
@@ -77,7 +78,23 @@ class LinearizedBregman(SteeredSolver[LinearizedState]):
         self.momentum = bool(momentum)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> LinearizedState:
+        state = self._first_layer(y, x0)
+        return state if x0 is None else replace(state, v=self._in_range(state))
+
+    def _first_layer(self, y: Tensor, x0: Tensor | None) -> LinearizedState:
         return self._begin(self._problem(y).with_noise(self.noise), x0)
+
+    @torch.no_grad()
+    def _in_range(self, state: LinearizedState) -> Tensor:
+        """The Aᴴw nearest to v on the support: no step would ever remove any other part of v."""
+        operator, support = self.operator, state.x != 0
+
+        def gram(w: Tensor) -> Tensor:
+            return operator(support * operator.adjoint(w))
+
+        return operator.adjoint(
+            conjugate_gradient(gram, operator(state.v), self._data_ndim, 100, 1e-6)
+        )
 
     def _begin(self, problem: Problem, x0: Tensor | None) -> LinearizedState:
         step = defaults.step(problem, self.step_size, 1.0)

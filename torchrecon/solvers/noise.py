@@ -1,5 +1,6 @@
 """Finding the noise where it does not show in y: from what a fit leaves over."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -22,6 +23,8 @@ _PATH_STEPS, _REFIT_STEPS = 30, 20
 _LOWEST_FOR_BLURS, _LOWEST = 2e-3, 1e-5
 # A λ is consistent with a noise whose chance peak is up to this many times higher.
 _CONSISTENT = 1.3
+# A fit on this share of the measurements refutes a noise if it suggests so many times less.
+_WIDE_SHARE, _REFUTING = 0.75, 100
 # A fit with more non-zeros than this share of the measurements proves little.
 SPARSE_SHARE = 0.6
 # A residual below this many ε of y may be rounding.
@@ -30,7 +33,8 @@ ROUNDING = 30
 
 def colours_misfits(problem: Problem) -> Tensor:
     """Whether signal that is left over can be told from noise, as it can after a blur."""
-    mean = problem.spike_response[0] * problem.unknowns / problem.operator._measurements(problem.y)
+    redundancy = problem.unknowns / torch.as_tensor(problem.operator._measurements(problem.y))
+    mean = problem.spike_response[0] * redundancy.clamp(min=1)
     return (problem.norm**2 > _COLOURING * mean).expand_as(problem.peak)
 
 
@@ -41,13 +45,13 @@ def _taken(problem: Problem) -> Tensor:
 
 
 def is_white(problem: Problem, residual: Tensor) -> Tensor:
-    """Whether neighbouring measurements are unrelated, along each axis."""
+    """Whether measurements one and two apart are unrelated, along each axis."""
     ndim, taken, white = problem.data_ndim, _taken(problem), problem.peak >= 0
     variance = batch.dot(residual, residual, ndim) / problem.measurements
-    for axis in range(-problem.operator.out_ndim, 0):
-        pairs = batch.dot(taken, taken.roll(1, axis), ndim)
-        if residual.shape[axis] > 2:
-            product = batch.dot(residual, residual.roll(1, axis), ndim)
+    for axis, lag in itertools.product(range(-problem.operator.out_ndim, 0), (1, 2)):
+        if residual.shape[axis] > 2 * lag:
+            pairs = batch.dot(taken, taken.roll(lag, axis), ndim)
+            product = batch.dot(residual, residual.roll(lag, axis), ndim)
             white = white & (product.abs() <= variance * (_CORRELATION * pairs + 3 * pairs.sqrt()))
     return white
 
@@ -68,17 +72,18 @@ def _rounding(problem: Problem) -> Tensor:
     return ROUNDING * torch.finfo(size.dtype).eps * size
 
 
-def _refit(problem: Problem, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+def _refit(problem: Problem, x: Tensor, steps: int = _REFIT_STEPS) -> tuple[Tensor, Tensor]:
     """The noise by least squares on the support of x, and the residual of that fit.
 
     The same steps on noise of deviation 1 show how much of it the fit takes up.
     """
     operator, ndim, data_ndim = problem.operator, problem.ndim, problem.data_ndim
+    residual = operator(x) - problem.y
     shape, generator = residual.shape[residual.ndim - data_ndim :], torch.Generator().manual_seed(0)
     probe = torch.randn(shape, generator=generator, dtype=residual.dtype).sgn().to(residual.device)
     left = torch.stack([residual, probe * _taken(problem)])
     direction, power = torch.zeros_like(x), torch.zeros_like(problem.peak)
-    for _ in range(_REFIT_STEPS):
+    for _ in range(steps):
         slope, before = (x != 0) * operator.adjoint(left), power
         power = batch.dot(slope, slope, ndim)
         direction = slope + batch.per_problem(batch.ratio(power, before), slope) * direction
@@ -90,7 +95,7 @@ def _refit(problem: Problem, x: Tensor, residual: Tensor) -> tuple[Tensor, Tenso
 
 def _judged(problem: Problem, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     """The noise that a Lasso solution at this λ suggests, and whether that can be trusted."""
-    noise, left = _refit(problem, x, problem.operator(x) - problem.y)
+    noise, left = _refit(problem, x)
     is_rounding = batch.norm(left, problem.data_ndim) <= _rounding(problem)
     # Without colour to go by, a scene that was not resolved would pass for noise.
     is_minor = noise**2 * problem.measurements < batch.norm(problem.y, problem.data_ndim) ** 2 / 3
@@ -100,17 +105,36 @@ def _judged(problem: Problem, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return noise, (is_noise | is_rounding) & is_sparse
 
 
-def _descend(problem: Problem, x: Tensor, lam: Tensor) -> Tensor:
+def _descend(problem: Problem, x: Tensor, lam: Tensor, steps: int = _PATH_STEPS) -> Tensor:
     """Some steps of FISTA."""
     step = batch.per_problem(defaults.step(problem, None, 1.0), x)
     previous, age, momentum = x, torch.ones_like(lam), torch.zeros_like(lam)
-    for _ in range(_PATH_STEPS):
+    for _ in range(steps):
         z = ahead(x, previous, momentum)
         v = z - step * (problem.operator.normal(z) - problem.correlation)
         v, previous = v.relu() if problem.nonneg else v, x
         x = problem.penalty.prox(v, step * batch.per_problem(lam, x), problem.ndim)
         age, momentum = next_momentum(age, points_uphill(z, x, previous, problem.ndim))
     return x
+
+
+def _challenged(found: Problem, x: Tensor, lam: Tensor, wanted: Tensor) -> Problem:
+    """Many small spikes pass for noise at a high λ, but a wide fit from the lowest explains them.
+
+    It takes up only part of true noise. Where it holds every unknown, it is simply right.
+    """
+    for share in (0.5, 0.15, 0.05):
+        x = _descend(found, x, share * lam, 4 * _PATH_STEPS)
+    ranks = batch.flatten(x.abs(), found.ndim).argsort(-1, descending=True).argsort(-1)
+    most = _WIDE_SHARE * found.measurements * torch.ones_like(lam)
+    is_whole = ranks.shape[-1] <= most
+    x = torch.where(batch.per_problem(is_whole, x) & (x == 0), torch.finfo(lam.dtype).tiny, x)
+    noise = _refit(found, x * (ranks < most[..., None]).reshape(x.shape), 5 * _REFIT_STEPS)[0]
+    is_refuted = wanted & (_REFUTING * noise < found.noise)
+    is_known = found.is_noise_known & ~is_refuted
+    found = replace(found, noise=found.noise * ~is_refuted, is_noise_known=is_known)
+    is_exact = noise * found.measurements**0.5 <= _rounding(found)
+    return found.having_found(noise, wanted & (is_whole | is_exact))
 
 
 @torch.no_grad()
@@ -138,10 +162,12 @@ def from_path(problem: Problem, wanted: Tensor, harmless: Tensor) -> Problem:
     if not wanted.any():
         return problem
     is_blur, found = colours_misfits(problem), problem
+    is_doubtful = wanted & (~is_blur | (problem.operator._reach() is None))
     lowest = problem.peak * torch.where(is_blur, _LOWEST_FOR_BLURS, _LOWEST)
     x, lam = torch.zeros_like(problem.correlation), problem.peak
     for _ in range(math.ceil(-math.log2(_LOWEST))):
-        x = _descend(problem, x, lam := lam / 2)
+        lam = torch.where(wanted, lam / 2, lam)
+        x = torch.where(batch.per_problem(wanted, x), _descend(problem, x, lam), x)
         noise, is_trusted = _judged(problem, x, lam)
         found = found.having_found(noise, wanted & is_trusted)
         is_over = is_trusted & (noise * problem.measurements**0.5 <= _rounding(problem))
@@ -150,4 +176,4 @@ def from_path(problem: Problem, wanted: Tensor, harmless: Tensor) -> Problem:
         wanted = wanted & ~is_over & (lam > lowest)
         if not wanted.any():
             break
-    return found
+    return _challenged(found, x, lam, is_doubtful) if is_doubtful.any() else found

@@ -100,11 +100,9 @@ class NumericalGradISTA(NarrowingSolver):
     def _loss(self) -> losses.Loss:
         if callable(self.loss):
             return losses.Function(self.loss)
-        return (
-            losses.NAMED[self.loss]()
-            if self.background is None
-            else losses.Poisson(self.background)
-        )
+        if self.background is None:
+            return losses.NAMED[self.loss]()
+        return losses.Poisson(self.background)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> NumericalState:
         y = self._data(y)

@@ -30,7 +30,7 @@ class Problem:
     peak: Tensor  # its dual norm: the λ from which x = 0
     noise: Tensor  # the deviation that is allowed for
     is_noise_known: Tensor  # where it is not, none is allowed for until it has been found
-    is_noise_sought: Tensor  # whether a search for it would be in vain
+    is_noise_sought: Tensor  # whether the one costly search for it is over
     is_dense: Tensor  # whether it was found not to be made of few spikes
     is_noise_given: bool = False
 
@@ -52,7 +52,8 @@ class Problem:
             level = level.mean(-1) if self.penalty.extra_axes else level
             noise, is_known = each_problem(level, self.peak, "noise"), level > 0
         else:
-            noise, is_known = each_problem(given, self.peak, "noise"), ~self.is_noise_known
+            noise = each_problem(given, self.peak, "noise")
+            is_known = torch.ones_like(self.is_noise_known)
         flags = {"is_noise_known": is_known, "is_noise_sought": is_known}
         return replace(self, noise=noise, is_noise_given=given is not None, **flags)  # type: ignore[arg-type]
 

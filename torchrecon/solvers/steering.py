@@ -40,6 +40,7 @@ class SteeredState(ThresholdState):
     best: Tensor  # the checked iterate with the least misfit
     best_misfit: Tensor
     best_step: Tensor  # when the misfit last made progress
+    checks: Tensor  # how many there have been
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +74,8 @@ class SteeredSolver(ThresholdingSolver[B]):
             "floor": problem.noise_norm * (0.9 if self.noise is None else 1.0),
             "least_threshold": least.detach(),
             "best": fields["x"],
-            "best_misfit": torch.full_like(least, torch.inf),
+            "best_misfit": fields["misfit"].detach(),
+            "checks": torch.zeros_like(fields["steps"]),
             "best_step": fields["steps"],
         }
 
@@ -103,26 +105,30 @@ class SteeredSolver(ThresholdingSolver[B]):
         running = state.code == Status.RUNNING
         harmless = _FAINT_NOISE * state.scale / state.problem.measurements**0.5
         problem = noise.from_path(state.problem, running, harmless)
-        is_slow = state.misfit > _SLOW * state.best_misfit
+        is_slow = (state.misfit > _SLOW * state.best_misfit) & (state.checks > 0)
         problem = noise.from_residual(problem, state.residual, running & is_slow)
         return self._with_noise(replace(checked, problem=problem), state.problem)
 
     def _with_noise(self, state: B, before: Problem) -> B:
-        """Start again where noise was found: the defaults were those for clean data."""
+        """Start again from 0 where noise was found: the defaults were those for clean data."""
         problem = state.problem
         is_new = problem.is_noise_known & ~before.is_noise_known
         is_new &= problem.noise_norm > self.tol * state.scale
         if not is_new.any():
             return state
-        fresh = self._begin(problem, None)
-        fresh = replace(fresh, iteration=state.iteration, steps=state.steps, best_step=state.steps)
-        return fresh.where(is_new, state)
+        return self._restarted(state).where(is_new, state)
+
+    def _restarted(self, state: B) -> B:
+        fresh = self._begin(state.problem, None)
+        return replace(fresh, iteration=state.iteration, steps=state.steps, best_step=state.steps)
 
     def _steer(self, state: B) -> B:
         """Adjust the problems that are slow, and stop at their best those that get nowhere."""
         running, misfit = state.code == Status.RUNNING, state.misfit.detach()
-        progress = misfit / state.best_misfit
-        improved, stuck = running & (progress < 1), progress > _NO_PROGRESS
+        # A warm start may fit better than the first iterates, so at first they compete with x = 0.
+        progress = batch.ratio(misfit, state.best_misfit) * (state.checks > 0)
+        improved = running & (misfit < state.best_misfit.where(state.checks > 0, state.scale))
+        stuck = progress > _NO_PROGRESS
         state = replace(
             state,
             best=torch.where(batch.per_problem(improved, state.x), state.x, state.best),
@@ -131,6 +137,7 @@ class SteeredSolver(ThresholdingSolver[B]):
         )
         at_noise = state.best_misfit <= _NOISE_MARGIN * state.problem.noise_norm
         adjusted = self._adjusted(state, progress).where(running & ~at_noise, state)
+        adjusted = replace(adjusted, checks=state.checks + 1)
         is_late = state.steps > 2 * state.best_step + self._patience(adjusted)
         stalled = is_late & (adjusted.threshold == state.threshold)
         stopped = running & stuck & (at_noise | stalled) & (self.tol > 0)
@@ -180,6 +187,26 @@ class BregmanSolver(SteeredSolver[BregmanState]):
         factor = torch.where(is_lowered, 0.5, 1).to(progress)
         excess, dt = batch.per_problem(factor, state.y) * state.excess, state.dt
         if dt is not None and self.dt is None and self.threshold is None and self.limiter:
-            is_first = (progress == 0) & (state.problem.noise == 0)
+            is_first = (state.checks == 0) & (state.problem.noise == 0)
             dt = dt * torch.where(is_first, _QUICKENING, torch.where(progress > _RUNAWAY, 0.7, 1.0))
         return replace(state, threshold=factor * state.threshold, excess=excess, dt=dt)
+
+    def _steer(self, state: BregmanState) -> BregmanState:
+        is_lost = (state.misfit > state.scale) & (state.code == Status.RUNNING) & (self.tol > 0)
+        steered = super()._steer(state)
+        if not (self._runs_on_defaults and is_lost.any()):
+            return steered
+        return self._without_transport(state).where(is_lost & _has_transport(state), steered)
+
+    def _salvaged(self, before: BregmanState) -> BregmanState:
+        stalled = super()._salvaged(before)
+        return self._without_transport(before).where(_has_transport(before), stalled)
+
+    def _without_transport(self, state: BregmanState) -> BregmanState:
+        """A new start. Transport does worse than x = 0 where neighbouring columns are not alike."""
+        fresh = self._restarted(state)
+        return fresh if fresh.dt is None else replace(fresh, dt=0 * fresh.dt)
+
+
+def _has_transport(state: BregmanState) -> Tensor:
+    return torch.zeros_like(state.code, dtype=torch.bool) if state.dt is None else state.dt > 0

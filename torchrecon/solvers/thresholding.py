@@ -86,7 +86,7 @@ class ThresholdingSolver(Solver[T]):
 
     @property
     def _runs_on_defaults(self) -> bool:
-        return self.step_size is None and self.dt is None and self.limiter
+        return self.step_size is None and (not self.transport or (self.dt is None and self.limiter))
 
     def _learnable(self) -> tuple[str, ...]:
         return ("step", "threshold", *(["dt"] if self.transport else []), *self._also_learnable)

@@ -58,12 +58,8 @@ def _solved(state: LassoState, slack: float, largest: int) -> Tensor:
     In the first rounds, λ is raised if columns outside the set still pull hard: the set would
     otherwise fill up with entries that only stand in for those.
     """
-    operator, nonneg, x, gradient = (
-        state.problem.operator,
-        state.problem.nonneg,
-        state.x,
-        state.gradient,
-    )
+    operator, nonneg = state.problem.operator, state.problem.nonneg
+    x, gradient = state.x, state.gradient
     lam = batch.per_problem(state.lam, x) * getattr(state.problem.penalty, "weights", 1)
     lam, cautious = lam.expand_as(x), state.iteration < _CAUTIOUS_ROUNDS
     wanted = (state.code == Status.RUNNING) & (state.lam > 0)

@@ -148,7 +148,10 @@ class Poisson(Loss):
                 "another loss"
             )
         if isinstance(self.background, Tensor) and not broadcasts_to(self.background, y):
-            raise ValueError(f"background must be one number, or have y's shape {tuple(y.shape)}")
+            raise ValueError(
+                f"background must broadcast to y's shape {tuple(y.shape)}: for one value a "
+                "problem, add an axis of 1 for each of a problem's axes"
+            )
 
     def lam(self, mass: Tensor, energy: Tensor, peak: Tensor) -> Tensor:
         return 1e-3 * mass

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrecon.ops.cpu.parallel import in_parallel
 from torchrecon.ops.cpu.runtime import kernel, share, team, vectorized, view
-from torchrecon.ops.rudin import signs, windows
+from torchrecon.ops.rudin_tables import signs, windows
 
 
 @vectorized

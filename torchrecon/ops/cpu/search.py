@@ -221,10 +221,8 @@ def _regroup(
             _consider(fit, gram, best, move, out + 1, first, nonneg)
         for j in range(out, i):
             share = matrix[i, j] / matrix[i, i]
-            left, pull = (
-                matrix[j, j] - share * matrix[i, j],
-                matrix[j, size] - share * matrix[i, size],
-            )
+            left = matrix[j, j] - share * matrix[i, j]
+            pull = matrix[j, size] - share * matrix[i, size]
             gain, move[out + 1] = first - price + pull * pull / left, columns[j]
             if left > _INDEPENDENCE * fit.norms[columns[j]] and _matters(best, move[0], gain):
                 _consider(fit, gram, best, move, out + 2, gain, nonneg)

@@ -41,11 +41,9 @@ def _convolve_part(
 ) -> None:
     layout = bands.layout
     tiles = tiles_in(layout.data_height, layout.rows)
-    source, halfway, target = (
-        start_of(_SOURCE, layout),
-        start_of(_HALFWAY, layout),
-        start_of(_TARGET, layout),
-    )
+    source = start_of(_SOURCE, layout)
+    halfway = start_of(_HALFWAY, layout)
+    target = start_of(_TARGET, layout)
     if stage == 1:
         rows = layout.height if direction == FORWARD else layout.data_height
         begin, end = share(rows, part, parts)

@@ -72,10 +72,8 @@ def _residual_strip(
 
     Az comes from the last two residuals, since A is linear. Unless `fresh`, both are stored.
     """
-    residual, previous = (
-        start_of(RESIDUALS + current, layout),
-        start_of(RESIDUALS + 1 - current, layout),
-    )
+    residual = start_of(RESIDUALS + current, layout)
+    previous = start_of(RESIDUALS + 1 - current, layout)
     data, mask, excess = start_of(DATA, layout), start_of(MASK, layout), start_of(EXCESS, layout)
     beta, squares = constant(work, momentum), constant(work, 0)
     for row in range(at, at + layout.rows * layout.pitch, layout.pitch):

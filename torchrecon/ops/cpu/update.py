@@ -186,11 +186,9 @@ def shrink_strip(
 
     Without transport the gradient of this strip is read from `slope`.
     """
-    x, previous, truth = (
-        start_of(current, layout),
-        start_of(1 - current, layout),
-        start_of(TRUTH, layout),
-    )
+    x = start_of(current, layout)
+    previous = start_of(1 - current, layout)
+    truth = start_of(TRUTH, layout)
     back, momentum = constant(work, -update.step), constant(work, update.momentum)
     floor, threshold = constant(work, update.floor), constant(work, update.threshold)
     half_dt = constant(work, update.dt / 2)

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchrecon.ops.rudin import windows
+from torchrecon.ops.rudin_tables import windows
 
 # A program holds 2^BITS entries. Later passes keep some neighbours together, to read whole lines.
 BITS, _NEIGHBOUR_BITS = 10, 4

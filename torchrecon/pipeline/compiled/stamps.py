@@ -56,11 +56,9 @@ def look_up(stamp: Stamp, z: float, y: float, x: float) -> tuple[float, float, f
     i = np.uint64(min(max(int(z + 0.5), 0), table.shape[0] - 1))
     j = np.uint64(min(max(int(y + 0.5), 0), table.shape[1] - 1))
     k = np.uint64(min(max(int(x + 0.5), 0), table.shape[2] - 1))
-    by_z, by_y, by_x = (
-        table[i, j, k, SLOPES],
-        table[i, j, k, SLOPES + 1],
-        table[i, j, k, SLOPES + 2],
-    )
+    by_z = table[i, j, k, SLOPES]
+    by_y = table[i, j, k, SLOPES + 1]
+    by_x = table[i, j, k, SLOPES + 2]
     value = table[i, j, k, VALUE] + by_z * (z - i) + by_y * (y - j) + by_x * (x - k)
     return value, by_z * density[0], by_y * density[1], by_x * density[2], table[i, j, k, DOUBT]
 

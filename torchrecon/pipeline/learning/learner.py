@@ -167,10 +167,8 @@ class Learner:
             )
         step = self._learn_shapes()
         self._know(blur=Blur(self.kernel.psf, self._doubt(before, stack)))
-        shapes, brighter = (
-            self.instrument.shapes,
-            self.kernel.raw.taps.sum() / before.raw.taps.sum(),
-        )
+        shapes = self.instrument.shapes
+        brighter = self.kernel.raw.taps.sum() / before.raw.taps.sum()
         for scene in self.scenes:
             sources = scene.sources
             sources["amplitude"] *= brighter

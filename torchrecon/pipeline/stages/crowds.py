@@ -70,10 +70,8 @@ def find_peaks(x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarra
         cells = np.argwhere(part)
         if len(cells) == 0:
             continue
-        mass, smooth = (
-            part[tuple(cells.T)],
-            ndimage.gaussian_filter(part, _CLUMP * widths, truncate=3),
-        )
+        mass = part[tuple(cells.T)]
+        smooth = ndimage.gaussian_filter(part, _CLUMP * widths, truncate=3)
         tops = np.argwhere((smooth > 0) & (smooth == ndimage.maximum_filter(smooth, 3)))
         owner = np.unique(
             spatial.KDTree(tops / widths).query(cells / widths)[1], return_inverse=True

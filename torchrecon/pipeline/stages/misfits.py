@@ -36,10 +36,8 @@ def _leftovers(scene: Scene, places: np.ndarray, instrument: Instrument) -> np.n
 
 def _as_one(parts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """One extended source with the parts' sum, centroid and spread."""
-    one, shares = (
-        parts[[parts["amplitude"].argmax()]],
-        parts["amplitude"] / parts["amplitude"].sum(),
-    )
+    one = parts[[parts["amplitude"].argmax()]]
+    shares = parts["amplitude"] / parts["amplitude"].sum()
     one["amplitude"], one["place"] = parts["amplitude"].sum(), shares @ parts["place"]
     spread = shares @ (parts["place"] - one["place"]) ** 2
     z, y, x = np.log1p(spread / widths**2) / 2
