@@ -22,7 +22,7 @@ def demo(
     from torchrecon.monitor.figures import comparison
 
     console, results = Console(highlight=False, markup=False, soft_wrap=True), {}
-    table = Table("Solver", "Steps to 10% error", "Steps in all", "Final error", "Time", "Status")
+    table = Table("Solver", "To 10% error", "Steps", "Error", "Time", "Status")
     console.print("8 spikes under a Gaussian blur of 4 pixels, on 50 x 50 pixels, with 0.1% noise.")
     with console.status("Solving. The first run compiles the kernels, in about half a minute."):
         problem = tr.problems.blurred_spikes(count=8, snr=60, seed=seed)
