@@ -1,6 +1,6 @@
 """The driver: from frames and an instrument to sources, background and noise.
 
-No frame's result depends on another frame.
+No image's result depends on another image.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchrecon.pipeline import estimate_traces
 from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.stages import (
@@ -120,6 +121,8 @@ def estimate(
     rounds: int = ROUNDS,
 ) -> list[Scene]:
     """The scenes of (frames, *shape), whose first sample lies at `corner` of the whole frame."""
+    if settings.psf.ndim == 1:
+        return _traces(frames, corner, settings, callbacks)
     scenes = for_each(lambda frame: begin(frame, corner, settings), list(frames))
     if settings.instrument.is_crowded:
         resolve_crowds(scenes, settings, callbacks)
@@ -131,14 +134,27 @@ def estimate(
     return scenes
 
 
+def _traces(
+    frames: np.ndarray, corner: np.ndarray, settings: Settings, callbacks: Sequence[Callback]
+) -> list[Scene]:
+    if callbacks:
+        bare = [estimate_traces.begin(frame, corner, settings) for frame in frames]
+        crowds.solve_on_grid(bare, settings, callbacks)
+    traces = for_each(lambda own: estimate_traces.estimate_one(own, corner, settings), list(frames))
+    estimate_traces.conclude(traces, settings)
+    return traces
+
+
 def reported(scene: Scene, settings: Settings) -> np.ndarray:
     """The last stages, which turn a settled scene's sources into those of the table.
 
     The tests for hills and extended objects need room around a source, which a crowd lacks.
     """
     instrument = settings.instrument
-    sources = scene.sources[~samples.is_too_sharp(scene.sources, instrument)]
-    sources = sources[sources["significance"] >= settings.least_significance]
+    sources = scene.sources[scene.sources["significance"] >= settings.least_significance]
+    if settings.psf.ndim == 1:
+        return sources
+    sources = sources[~samples.is_too_sharp(sources, instrument)]
     sources = sources[~samples.is_under_a_mask(scene, sources, instrument)]
     sources["place_error"] = errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:

@@ -13,7 +13,7 @@ from torchrecon.operators import Convolution, gaussian_kernel, ricker_kernel, ri
 from torchrecon.pipeline.measured import cleaned
 from torchrecon.pipeline.psf import Psf
 
-NAMES = ("gaussian", "ricker", "calcium")
+NAMES = ("gaussian", "ricker", "calcium", "wavelet")
 # Taps a sample in the table of a formula.
 _DENSITY = 4
 # In widths: a Gaussian cut off here leaves no ring even in data without noise.
@@ -48,6 +48,8 @@ class Family:
         return self.name != "ricker" and min(self.values[-self.ndim :]) < 0.4
 
     def __str__(self) -> str:
+        if self.name == "wavelet":
+            return self.name
         return f"{self.name}:{','.join(f'{value:.4g}' for value in self.values)}"
 
     @cached_property
@@ -102,14 +104,16 @@ def choose_family(
         if not 1 <= ndim <= 3:
             raise ValueError(f"sigma needs 1 to 3 values, one an axis, not {len(values)}")
         return Family(name, ndim, tuple(values * ndim if is_one else values))
+    if name == "wavelet" and values:
+        raise ValueError("a wavelet is estimated from the traces, and takes no numbers")
     if values and len(values) != (1 if name == "ricker" else 2):
         raise ValueError(
             f"write ricker:FREQUENCY or calcium:RISE,DECAY, in samples, not {kernel!r}"
         )
-    if values:  # these say what is wrong with the numbers
-        ricker_kernel(values[0], 2) if name == "ricker" else rise_decay_kernel(
-            values[0], values[1], 2
-        )
+    if len(values) == 1:  # these say what is wrong with the numbers
+        ricker_kernel(values[0], 2)
+    elif values:
+        rise_decay_kernel(values[0], values[1], 2)
     return Family(name, 1, tuple(values))
 
 

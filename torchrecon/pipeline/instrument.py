@@ -1,7 +1,7 @@
 """What is known about the instrument. It is learned once, and every frame of a run shares it."""
 
 import math
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, get_origin
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from torchrecon.pipeline.compiled.stamps import Stamp, draw
 from torchrecon.pipeline.psf import Psf
+from torchrecon.pipeline.pulse import Pulse, Whitener
 from torchrecon.pipeline.sources import SOURCE, as_matrix, in_three
 from torchrecon.pipeline.tabulation import tabulate
 
@@ -63,6 +64,17 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Traces:
+    """What only traces have."""
+
+    whitener: Whitener = field(default_factory=Whitener)
+    doubt: float = 0.015  # the share of a source that its misfit may pass for
+    sign: float = 1.0  # −1 if the events point down
+    rail: float = math.inf  # the size at which a wave is clipped
+    constants: tuple[float, ...] = ()  # the typical rise and decay, if each cell fits its own
+
+
+@dataclass(frozen=True)
 class Blur:
     """The mean kernel, and how wrong each of its taps may be for any one source."""
 
@@ -87,12 +99,13 @@ class Instrument:
     ceiling: float = math.inf  # where the detector saturates
     shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
     is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
+    traces: Traces = Traces()
 
     @classmethod
     def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
-        """An exact kernel under white noise. Events in a trace always overlap."""
+        """An exact kernel under white noise."""
         doubt = LEAST_DOUBT[psf.ndim] * psf.envelope
-        return cls(Blur(psf, doubt), Shapes.alike(), smoothing, is_crowded=psf.ndim == 1)
+        return cls(Blur(psf, doubt), Shapes.alike(), smoothing)
 
     @property
     def psf(self) -> Psf:
@@ -105,10 +118,9 @@ class Instrument:
     def image(self) -> np.ndarray:
         """A unit source of the mean shape, in the middle; a causal kernel's is at the start."""
         psf = self.psf
-        is_causal = psf.ndim == 1 and psf.origin[0] < 0.1 * len(psf.taps)
         extent = np.minimum(self.stamp.extents[_SHOWN, -psf.ndim :], psf.reach)
         after = np.ceil(extent.max(1)).astype(int)
-        before = after * (not is_causal)
+        before = after * (not psf.is_causal)
         source = np.zeros(1, SOURCE)
         source["amplitude"], source["place"] = 1, in_three(before, 0)
         source["shape"][0, 2] = self.shear
@@ -132,9 +144,9 @@ class Settings:
     def psf(self) -> Psf:
         return self.instrument.psf
 
-    @property
-    def is_event_trace(self) -> bool:
-        return self.psf.ndim == 1 and self.nonneg
+    @cached_property
+    def pulse(self) -> Pulse:
+        return Pulse(self.psf, self.instrument.traces.whitener)
 
     def knowing(self, **facts: Any) -> "Settings":
         """With these fields of the instrument replaced."""
@@ -144,7 +156,7 @@ class Settings:
 def as_plain(record: Any) -> Any:
     """A record of this module as values that JSON can hold."""
     if is_dataclass(record):
-        return {field.name: as_plain(getattr(record, field.name)) for field in fields(record)}
+        return {each.name: as_plain(getattr(record, each.name)) for each in fields(record)}
     return np.asarray(record).tolist()
 
 

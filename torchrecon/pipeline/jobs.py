@@ -43,7 +43,7 @@ def spikes_of(scene: Scene, frame: int, settings: Settings) -> np.ndarray:
         spikes[f"{name}_width"] = widths[:, axis]
     spikes["frame"] = frame
     spikes["amplitude"] = scene.unit * sources["amplitude"]
-    spikes["amplitude_error"] = scene.unit * sources["amplitude_error"]
+    spikes["amplitude_error"] = abs(scene.unit) * sources["amplitude_error"]
     spikes["background"] = scene.as_read(scene.background[scene.nearest(sources["place"])])
     spikes["significance"] = sources["significance"]
     return spikes
@@ -71,7 +71,7 @@ def findings_of(
     return Findings(
         spikes[tiles.is_reported(depths)],
         np.array(
-            [scene.unit * (noise.per_sample * scene.fine_variance) ** 0.5 for scene in scenes]
+            [abs(scene.unit) * (noise.per_sample * scene.fine_variance) ** 0.5 for scene in scenes]
         ),
         np.array(
             [(np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5 for scene in scenes]

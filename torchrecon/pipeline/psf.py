@@ -83,6 +83,10 @@ class Psf:
         """Whether it is a blur, as of light, and not a wavelet."""
         return bool(self.taps.sum() > 0.5 * np.abs(self.taps).sum())
 
+    @property
+    def is_causal(self) -> bool:
+        return self.ndim == 1 and self.origin[0] < 0.1 * len(self.taps)
+
     @cached_property
     def widths(self) -> np.ndarray:
         """Along each axis, the σ of a Gaussian that resolves as well, and at least 0.5."""

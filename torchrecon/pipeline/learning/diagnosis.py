@@ -37,6 +37,22 @@ ECHO = (
     "the bright sources come in groups that all look alike: if each is one source, as with a trail "
     "or a ghost, give the image of one as --kernel (kernel= in Python)"
 )
+DOWNWARD = (
+    "the transients point down, so they were found with negative amplitudes: to seek both signs, "
+    "add --signed (nonneg=False in Python)"
+)
+# The doubt of a trace's kernel from which a run warns.
+POOR_PULSE = 0.3
+
+
+def pulse_is_off(family: Family, doubt: float) -> str:
+    cure = (
+        "look at --plot" if family.name == "wavelet" else "try --kernel wavelet (kernel= in Python)"
+    )
+    return (
+        "the pulses differ from the kernel, or overlap densely, so a source under "
+        f"{doubt:.0%} of its neighbour is missed: {cure}"
+    )
 
 
 def nothing_to_learn_from(guess: Family) -> str:
@@ -81,14 +97,10 @@ def of_shapes(scenes: Sequence[Scene], settings: Settings) -> list[str]:
             "source: tell them apart by the table's widths"
         )
     elif error > _POOR_FIT and error * sources["significance"].max(initial=0) > _BEYOND_NOISE:
-        cure = (
-            "give a measured pulse as the kernel, or raise --threshold"
-            if psf.ndim == 1
-            else "close pairs will count as one, so look at --plot, and leave out frames or "
-            "regions that are out of focus"
-        )
         warnings.append(
-            f"bright sources differ in shape from the kernel by {error:.0%} or more: {cure}"
+            f"bright sources differ in shape from the kernel by {error:.0%} or more: close pairs "
+            "will count as one, so look at --plot, and leave out frames or regions that are out "
+            "of focus"
         )
     return warnings
 

@@ -139,10 +139,9 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     # below was taken up by the sources.
     slope = _fine_slope(scenes)
     per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
-    # An event is told by its onset, which is about as sharp as one sample.
-    colour = per_sample if settings.is_event_trace else float(np.clip(total, slope**4, slope**8))
+    colour = float(np.clip(total, slope**4, slope**8))
     # What a crowd leaves, beyond what the background's own freedom adds, is mostly faint sources.
-    is_crowd = settings.instrument.is_crowded and (psf.ndim > 1 or settings.nonneg)
+    is_crowd = settings.instrument.is_crowded
     typical = 1 / background.share_kept(settings) if is_crowd else max(total / colour, 1.0)
     return replace(noise, per_sample=per_sample, colour=colour, clutter=typical, placing=placing)
 

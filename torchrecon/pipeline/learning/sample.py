@@ -11,7 +11,7 @@ from torchrecon.pipeline.tiles import Box
 # By the number of axes: the largest window, and the samples that all windows together hold.
 _WINDOWS = {1: ((4096,), 1 << 14), 2: ((176, 176), 1 << 17), 3: ((48, 96, 96), 1 << 19)}
 # However small the frames, no more windows than this are kept.
-_MOST = 16
+_MOST = {1: 40, 2: 16, 3: 16}
 
 
 class Sample(NamedTuple):
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
 
 def _kept(sides: Sequence[int]) -> int:
-    return min(max(1, _WINDOWS[len(sides)][1] // math.prod(sides)), _MOST)
+    return min(max(1, _WINDOWS[len(sides)][1] // math.prod(sides)), _MOST[len(sides)])
 
 
 def probes(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:

@@ -1,142 +1,221 @@
-"""Learning the instrument of traces: a search over the kernel's numbers, and then the noise."""
+"""Learning the instrument of traces: the kernel, its doubt, the noise and the background."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from torchrecon.operators.noise import MEDIAN_DEVIATION
-from torchrecon.pipeline import estimate
+from torchrecon.pipeline import estimate_traces
+from torchrecon.pipeline.estimate import for_each
 from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Blur, Noise, Settings
-from torchrecon.pipeline.learning import diagnosis, doubt, noise
+from torchrecon.pipeline.instrument import Settings, Traces
+from torchrecon.pipeline.learning import diagnosis, wavelets
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.sample import Sample
-from torchrecon.pipeline.learning.stack import stack_of
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.stages import clutter
+from torchrecon.pipeline.psf import Psf
+from torchrecon.pipeline.pulse import Pulse
+from torchrecon.pipeline.stages import activity, trains, whitening
+from torchrecon.pipeline.stages.constants import USUAL_RISE, Search
+from torchrecon.pipeline.trace import Trace
 
-# In logarithms: the first step from given and from guessed numbers, and the last.
-_FIRST_STEP, _BLIND_STEP, _LAST_STEP = 0.1, 0.4, 0.01
-# What a move must gain in χ², and as a share of the score, since the fit itself is a little
-# erratic.
-_LEAST_GAIN, _LEAST_SHARE = 20, 1e-3
-_MOST_TRIALS, _ROUNDS = 30, 4
+# In logarithms: the steps of the search, in each of its passes.
+_STEPS = (0.35,), (0.35, 0.12), (0.04, 0.013)
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
-# Above this variance, a trace's slow noise would leave no event to fit the kernel to.
-_MOST_SLOW = 9
-# What a burst leaves beyond this share of its signal is events that are still to be found.
-_EVENT_DOUBT = 0.03
-_GUESSES = {"gaussian": (2.0,), "calcium": (2.0, 20.0)}
+# A kept kernel is off if one this much longer or shorter, in logarithms, gains this χ² an event.
+_OFF, _GAIN_AN_EVENT = 0.25, 8
+# The doubt of a wavelet or a bell at most.
+_MOST_DOUBT = 0.5
+# A background may be this much suppler, if that gains this χ² for each length that it adds.
+_SUPPLER, _BEND_PRICE = (0.4, 0.16), 8.0
+_WAVELET_ROUNDS = 5
 
 
-def first_guess(family: Family, sample: np.ndarray) -> Family:
+class Learner:
+    """A sample of traces, fitted with the instrument as far as it is known."""
+
+    def __init__(self, sample: Sample, family: Family, options: Options, known: Traces) -> None:
+        self.sample, self.options = sample, replace(options, upsample=1, threshold=None)
+        self.known, self.suppleness = known, 1.0
+        self.restart(family)
+
+    @property
+    def settings(self) -> Settings:
+        settings = self.options.settings(self.family)
+        smoothing = self.suppleness * settings.instrument.smoothing
+        return settings.knowing(traces=self.known, smoothing=smoothing)
+
+    @property
+    def events(self) -> int:
+        return sum(len(trace.train) for trace in self.traces)
+
+    def know(self, **facts: Any) -> None:
+        self.known = replace(self.known, **facts)
+
+    def restart(self, family: Family) -> None:
+        """Forget the sources."""
+        self.family = family
+        settings = self.settings
+        windows = zip(*self.sample, strict=True)
+        self.traces = [estimate_traces.begin(frame, corner, settings) for frame, corner in windows]
+        for_each(lambda trace: estimate_traces.settle(trace, settings, 2), self.traces)
+
+    def learn_noise(self) -> None:
+        """Its spectrum, and what the kernel's misfit adds to it."""
+        is_active = any(trace.is_active for trace in self.traces)
+        psf, covariance = self.family.psf, whitening.covariance_of(self.traces)
+        self.know(whitener=whitening.whitener(*covariance, psf, is_active))
+        settings = self.settings
+        for trace in self.traces:
+            trace.pulse = settings.pulse
+            estimate_traces.measure_noise(trace, settings)
+        if not is_active:  # what a burst leaves is events that are still to be found
+            self.know(doubt=trains.doubt_of(self.traces, _MOST_DOUBT))
+        settings = self.settings
+        for_each(lambda trace: estimate_traces.settle(trace, settings, 1), self.traces)
+
+    def cost_beside(self, judges: list[Trace], settings: Settings) -> float:
+        """χ² plus prices, under the noise of other fits of the same traces."""
+        total = 0.0
+        for own, judge in zip(self.traces, judges, strict=True):
+            pulse = Pulse(own.pulse.psf, judge.pulse.whitener)
+            judged = replace(
+                judge, pulse=pulse, train=own.train, model=own.model, background=own.background
+            )
+            total += trains.cost_of(judged, trains.prices_of(judge, settings))
+        return total
+
+    def learn_smoothing(self) -> None:
+        """Bleaching or drift that a stiff background cannot follow would pass for events."""
+        if self.options.background is not None:
+            return
+        judges, settings = self.traces, self.settings
+        bends = self.sample.frames.size / settings.instrument.smoothing[0]
+        least = self.cost_beside(judges, settings) + _BEND_PRICE * bends
+        for share in _SUPPLER:
+            before = self.suppleness, self.traces
+            self.suppleness = share
+            self.restart(self.family)
+            cost = self.cost_beside(judges, settings) + _BEND_PRICE * bends / share
+            if cost > least:
+                self.suppleness, self.traces = before
+                break
+            least = cost
+
+    def search(self, steps: tuple[float, ...], given: Family | None) -> None:
+        """Over the kernel's numbers, or over its length alone and near a `given` one's."""
+
+        def prior(family: Family) -> float:
+            ratio = family.psf.widths[0] / (given or family).psf.widths[0]
+            return 0.0 if 1 / _TRUSTED < ratio < _TRUSTED else math.inf
+
+        search = Search(self.traces, self.family, self.settings)
+        for step in steps:
+            search.descend(step, given is None, prior)
+        self.family, self.traces = search.family, search.traces
+
+    def refit_wavelet(self) -> None:
+        self.restart(_wavelet(wavelets.refitted(self.traces, self.family.psf)))
+
+
+def _wavelet(psf: Psf) -> Family:
+    return Family("wavelet", 1, (1.0,), psf)
+
+
+def _centred(frames: np.ndarray) -> np.ndarray:
+    """With 0 for what is missing."""
+    values = np.ma.masked_invalid(frames.astype(np.float64))
+    return np.ma.filled(values - values.mean(1, keepdims=True), 0)
+
+
+def first_guess(family: Family, frames: np.ndarray) -> Family:
     """Numbers to start from, for a kernel that was given by its name alone."""
-    if family.name != "ricker":
-        return replace(family, values=_GUESSES[family.name])
-    length = min(sample.shape[-1], 256)
-    frequencies, power = signal.welch(np.nan_to_num(sample), nperseg=length, detrend="linear")
+    if family.name == "calcium":
+        decay = activity.decay_of(frames)
+        return replace(family, values=(USUAL_RISE * decay, decay))
+    if family.name == "gaussian":
+        return replace(family, values=(2.0,))
+    length = min(frames.shape[-1], 256)
+    frequencies, power = signal.welch(_centred(frames), nperseg=length, detrend="linear")
     # Without its floor of noise, a Ricker's power has its mean at 1.06 times its peak frequency.
     power = (power.sum(0) - np.median(power.sum(0))).clip(0) + 1e-300
-    return replace(
-        family, values=(float(np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)),)
-    )
+    frequency = np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)
+    return replace(family, values=(float(frequency),))
 
 
-class _Trials:
-    """Scores kernels by χ² plus the price of their sources, all under one noise model."""
-
-    def __init__(self, sample: Sample, options: Options, known: Noise) -> None:
-        self.sample, self.options, self.noise = sample, replace(options, upsample=1), known
-        self.tried: dict[tuple[float, ...], list[Scene]] = {}
-
-    def __getitem__(self, family: Family) -> list[Scene]:
-        key = tuple(np.round(family.values, 6))
-        if key not in self.tried:
-            settings = self.options.settings(family).knowing(noise=self.noise)
-            self.tried[key] = estimate.estimate(
-                self.sample.frames, np.zeros(1), settings, (), _ROUNDS
-            )
-        return self.tried[key]
-
-    def prefers(self, new: Family, old: Family) -> bool:
-        scores, price = np.zeros(2), 2 * self.options.settings(old).threshold ** 2
-        for pair in zip(self[new], self[old], strict=True):
-            residuals, weights = zip(*(scene.weighed(scene.clutter) for scene in pair), strict=True)
-            for side, scene in enumerate(pair):
-                # Gross misfits count by their size, not by its square.
-                size = np.abs(residuals[side]) * np.sqrt(np.maximum(*weights))
-                scores[side] += np.where(size < 4, size**2, 8 * size - 16).sum(dtype=float)
-                scores[side] += price * len(scene.sources)
-        return bool(scores[0] < scores[1] - max(_LEAST_GAIN, _LEAST_SHARE * scores[1]))
+def _first_facts(family: Family, frames: np.ndarray, options: Options) -> Traces:
+    """What shows without a fit: which way events point, and where waves are clipped."""
+    is_wave = family.name in ("ricker", "wavelet") or (family.values and not family.psf.is_positive)
+    if is_wave:
+        sizes = np.abs(frames[np.isfinite(frames)])
+        top = sizes.max(initial=0)
+        is_piled = (
+            np.count_nonzero(sizes == top)
+            > 3 + np.count_nonzero((sizes > 0.8 * top) & (sizes < top)) / 2
+        )
+        is_clipped = (
+            is_piled and len(np.unique(sizes)) > 50 and np.ptp(frames[np.abs(frames) == top]) > 0
+        )
+        return Traces(doubt=_MOST_DOUBT, rail=float(top) if is_clipped else math.inf)
+    if family.name == "gaussian" or (family.values and not family.psf.is_causal):
+        return Traces(doubt=_MOST_DOUBT / 2)
+    scores = [activity.lopsidedness(frame) for frame in frames]
+    is_downward = np.median(scores) < -activity.PLAIN and options.nonneg is not False
+    return Traces(sign=-1.0 if is_downward else 1.0)
 
 
-def _slow_noise(scene: Scene, settings: Settings) -> float:
-    """The scores' deviation on the side that no event reaches."""
-    scores = clutter.matched(*scene.weighed(), settings)[scene.valid > 0]
-    return float(np.median(-scores[scores < 0])) / MEDIAN_DEVIATION if (scores < 0).any() else 1.0
-
-
-def _search(trials: _Trials, given: Family, step: float, is_full: bool, is_final: bool) -> Family:
-    """Over the kernel's length and, for a full fit, over each of its numbers."""
-    best, count = given, len(given.values)
-    ways = [np.ones(count), *(np.eye(count) if is_full and count > 1 else [])]
-    most = math.log(30 if is_full else _TRUSTED)
-    while step > _LAST_STEP and len(trials.tried) < _MOST_TRIALS:
-        for way in (sign * way for way in ways for sign in (1, -1)):
-            while len(trials.tried) < _MOST_TRIALS:
-                moved = best.scaled(np.exp(step * way))
-                change = np.log(np.add(moved.values, 1e-3) / np.add(given.values, 1e-3))
-                if np.abs(change).max() > most or moved.is_too_narrow:
-                    break
-                if not trials.prefers(moved, best):
-                    break
-                best = moved
-        if not is_final:
-            break
-        step /= 2
+def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
+    learners = [
+        Learner(sample, _wavelet(psf), options, known)
+        for psf in wavelets.guesses(_centred(sample.frames))
+    ]
+    for learner in learners:
+        learner.refit_wavelet()
+    judge = min(learners, key=lambda each: sum(trace.deviation for trace in each.traces))
+    best = min(learners, key=lambda each: each.cost_beside(judge.traces, judge.settings))
+    for _ in range(_WAVELET_ROUNDS):
+        best.learn_noise()
+        best.refit_wavelet()
     return best
 
 
-def _with_noise(scenes: list[Scene], settings: Settings) -> Settings:
-    """The noise and the kernel's error, from scenes that were fitted without knowing them."""
+def _better_than_kept(learner: Learner) -> Family | None:
+    search = Search(learner.traces, learner.family, learner.settings)
+    start = search.cost
+    search.descend(_OFF, False)
+    return search.family if start - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
+
+
+def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
+    """`count` is that of the run's traces."""
+    frames = sample.frames.astype(np.float64)
+    known, is_blind = _first_facts(family, frames, options), not family.values
+    is_free = bool(options.fit_kernel) or is_blind
+    warnings = [diagnosis.DOWNWARD] * (known.sign < 0)
+    if family.name == "wavelet":
+        learner = _learn_wavelet(sample, options, known)
+    else:
+        given = first_guess(family, known.sign * frames) if is_blind else family
+        learner = Learner(sample, given, options, known)
+        if is_free or (options.fit_kernel is None and family.name == "gaussian"):
+            for steps in _STEPS:
+                learner.learn_noise()
+                learner.search(steps, None if is_free else given)
+                learner.restart(learner.family)
+        else:
+            learner.learn_noise()
+            if better := _better_than_kept(learner):
+                warnings.append(diagnosis.kept_kernel_is_off(given, better))
     for _ in range(2):
-        spectrum = noise.learn_spectrum(scenes, settings)
-        known = noise.learn_gain(scenes, spectrum) if settings.nonneg else spectrum
-        settings = settings.knowing(noise=known)
-        if stack := stack_of(scenes, settings.instrument):
-            psf = settings.psf
-            most = (_EVENT_DOUBT if settings.is_event_trace else 1) * psf.envelope
-            learned = np.minimum(doubt.learn_doubt(psf, None, stack), most)
-            settings = settings.knowing(blur=Blur(psf, learned))
-        for scene in scenes:
-            scene.replace(scene.sources, settings.instrument)
-            estimate.improve(scene, settings)
-    return settings
-
-
-def learn(family: Family, sample: Sample, options: Options) -> Calibration:
-    is_blind = not family.values
-    given = first_guess(family, sample.frames) if is_blind else family
-    settings, first = options.settings(given), _Trials(sample, options, Noise())[given]
-    # A kernel must gain nothing by fitting smooth or slow noise.
-    known = noise.learn_spectrum(first, settings)
-    slow = max(_slow_noise(scene, settings) for scene in first) ** 2 * settings.is_event_trace
-    known = replace(known, clutter=float(np.clip(slow / known.colour, known.clutter, _MOST_SLOW)))
-    trials = _Trials(sample, options, known)
-    is_full = bool(options.fit_kernel) or is_blind
-    adopts = is_full or (options.fit_kernel is None and family.name == "gaussian")
-    best = _search(trials, given, _BLIND_STEP if is_blind else _FIRST_STEP, is_full, adopts)
-    warnings = []
-    if is_blind and not any(len(scene.sources) for scene in trials[best]):
-        best, warnings = given, [diagnosis.nothing_to_learn_from(given)]
-    elif not adopts and best is not given:
-        best, warnings = given, [diagnosis.kept_kernel_is_off(given, best)]
-    settings = options.settings(best)
-    scenes = trials[best]
-    settings = _with_noise(scenes, settings.knowing(noise=known))
-    warnings = warnings or diagnosis.of_shapes(scenes, settings)
-    return Calibration(best, settings.instrument, tuple(warnings))
+        learner.learn_noise()
+    learner.learn_smoothing()
+    if is_blind and not learner.events:
+        warnings.append(diagnosis.nothing_to_learn_from(learner.family))
+    if learner.known.doubt > diagnosis.POOR_PULSE and len(warnings) == 0:
+        warnings.append(diagnosis.pulse_is_off(learner.family, learner.known.doubt))
+    if is_free and family.name == "calcium" and count > 1:
+        learner.know(constants=learner.family.values)
+    return Calibration(learner.family, learner.settings.instrument, tuple(warnings))

@@ -57,8 +57,9 @@ class Journal:
                 f"cannot resume, since this has changed: {', '.join(changed)}; restore it, or "
                 "start afresh without --resume"
             )
-        family = replace(given, values=tuple(stored["values"]))
         instrument = from_plain(Instrument, stored["instrument"])
+        measured = instrument.psf if given.name == "wavelet" else given.measured
+        family = replace(given, values=tuple(stored["values"]), measured=measured)
         return Calibration(family, instrument, tuple(stored["warnings"]))
 
     def begin(self, calibration: Calibration) -> None:

@@ -20,7 +20,8 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
     frames, dtype = Frames(array, frames.axes), np.result_type(array.dtype, np.float32)
     windows, boxes = read_probes(frames)
-    calibration = delayed(partial(calibrate, boxes=boxes, family=family, options=options))(windows)
+    learn = partial(calibrate, boxes=boxes, count=len(frames), family=family, options=options)
+    calibration = delayed(learn)(windows)
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = calibration.compute()
         family, calibration = settled.family, delayed(settled, traverse=False)

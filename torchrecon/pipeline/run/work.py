@@ -31,10 +31,13 @@ def read_probes(frames: Frames) -> tuple[list[Any], list[Box]]:
 
 
 def calibrate(
-    windows: Sequence[Any], boxes: Sequence[Box], family: Family, options: Options
+    windows: Sequence[Any], boxes: Sequence[Box], count: int, family: Family, options: Options
 ) -> Calibration:
-    """The instrument for the whole run."""
-    return (traces if family.ndim == 1 else images).learn(family, busiest(windows, boxes), options)
+    """The instrument for a whole run of `count` frames."""
+    sample = busiest(windows, boxes)
+    if family.ndim == 1:
+        return traces.learn(family, sample, options, count)
+    return images.learn(family, sample, options)
 
 
 def summary(
@@ -64,7 +67,7 @@ class Work:
         cls, frames: Frames, given: Family, options: Options, known: Calibration | None = None
     ) -> Self:
         """Learn the instrument, unless it is known, and cut the data up."""
-        known = known or calibrate(*read_probes(frames), given, options)
+        known = known or calibrate(*read_probes(frames), len(frames), given, options)
         # By the kernel as given where there is one, since a lazy run is cut up before it learns.
         return cls(options.tiling(frames, given if given.values else known.family), known, options)
 

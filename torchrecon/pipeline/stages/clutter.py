@@ -15,7 +15,7 @@ from torchrecon.pipeline.stages.background import share_kept
 from torchrecon.pipeline.stages.samples import thinned
 
 # The σ of the window in widths, by the number of axes. Each holds about 60 independent scores.
-_WINDOW = {1: 45.0, 2: 5.5, 3: 3.0}
+_WINDOW = {2: 5.5, 3: 3.0}
 # A local variance within this factor of the typical is chance.
 _CHANCE = 1.4
 # An excess lies mostly along edges and ridges, so there it is larger than its mean over a window.
@@ -56,8 +56,6 @@ def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.nd
     """
     residual, weights = scene.weighed()
     scores = matched(residual, weights, settings)
-    if settings.is_event_trace:  # whose slow swings are mostly small events
-        return scores, weights
     cells, local, noise = local_variance(scene, scores, settings)
     typical = settings.instrument.noise.clutter
     extra = _PATCHINESS * (local - _CHANCE * typical).clip(0)

@@ -1,7 +1,5 @@
 """Fitting the sources off the grid, and deciding how many there are."""
 
-import math
-
 import numpy as np
 
 from torchrecon.pipeline.compiled.groups import Freedom
@@ -23,9 +21,6 @@ _PEER, _RAREST = 5, 0.01
 def set_prices(scene: Scene, settings: Settings) -> None:
     """A claim costs more the rarer it is: chance has one try at each spot, not at each sample."""
     psf, sources, scale = settings.psf, scene.sources, settings.threshold**2 / 25
-    if psf.ndim == 1:  # a burst of events is no extended event
-        sources["companion_price"], sources["extent_price"] = 10 * scale, math.inf
-        return
     # A spot is rarely two unless sources of about its brightness are common.
     sizes = np.abs(sources["amplitude"])
     peers = len(sizes) - np.searchsorted(np.sort(sizes), sizes / _PEER)

@@ -73,7 +73,7 @@ def trust_the_light(scene: Scene, sources: np.ndarray, instrument: Instrument) -
     at, psf = scene.nearest(sources["place"]), instrument.psf
     noise = scene.quiet(at) * scene.clutter[at] + scene.variance.gain * scene.model[at]
     is_bright = (scene.doubt[at] ** 2 > noise) & (sources["amplitude"] > 0)
-    if psf.ndim == 1 or not psf.is_positive or not is_bright.any():
+    if not psf.is_positive or not is_bright.any():
         return sources
     bright = sources[is_bright]
     sums, misfits = _leftovers(scene, bright["place"], instrument)

@@ -48,7 +48,7 @@ def _links(places: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndar
 def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndarray:
     """Which sources belong to a cluster that is smooth from each member to the next."""
     found = np.zeros(len(sources), bool)
-    if len(sources) < _FEWEST or psf.ndim == 1:
+    if len(sources) < _FEWEST:
         return found
     places = sources["place"] / in_three(psf.widths, 1)
     lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T)).clip(1)

@@ -112,7 +112,7 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     middle = median_of(usual)
     offset = middle * settings.has_background
     data = np.where(valid, frame - offset, 0)
-    unit = float(max(data.max(), -data.min())) or 1.0
+    unit = settings.instrument.traces.sign * (float(max(data.max(), -data.min())) or 1.0)
     return Scene(
         data=np.ascontiguousarray(data / unit, np.float32),
         valid=(valid & (frame < ceiling)).astype(np.float32, order="C"),
@@ -120,12 +120,36 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
         unit=unit,
         corner=in_three(corner, 0),
         least_variance=max(_rounding(frame, usual, middle) / unit**2, _LEAST_NOISE**2),
-        ceiling=(ceiling - offset) / unit,
+        ceiling=(ceiling - offset) / abs(unit),
         background=np.zeros(frame.shape, np.float32),
         model=np.zeros(frame.shape, np.float32),
         doubt=np.zeros(frame.shape, np.float32),
         clutter=np.ones(frame.shape, np.float32),
     )
+
+
+def without_mute(frame: np.ndarray, settings: Settings) -> np.ndarray:
+    """With NaN for the zeros at either end of a wave that does not fade into them."""
+    live = np.flatnonzero(frame)
+    if settings.psf.is_positive or len(live) < _RUN:
+        return frame
+    frame, sizes = frame.astype(np.float64), np.abs(np.nan_to_num(frame[live].astype(np.float64)))
+    ends = (slice(live[0]), sizes[:_RUN]), (slice(live[-1] + 1, None), sizes[-_RUN:])
+    for zeros, rim in ends:
+        if len(frame[zeros]) >= _RUN // 2 and np.median(rim) > 0.02 * sizes.mean():
+            frame[zeros] = np.nan
+    return frame
+
+
+def is_muted(scene: Scene, settings: Settings) -> np.ndarray:
+    """Which of a wave's sources lie where nothing was recorded, or beyond an end of it."""
+    times, usable = scene.sources["place"][:, 2], np.flatnonzero(scene.valid)
+    if settings.psf.is_positive or len(times) == 0:
+        return np.zeros(len(times), bool)
+    is_blank = (scene.valid == 0) & (scene.data == 0)
+    is_deep = ndimage.binary_opening(is_blank, np.ones((1, 1, _RUN // 2)))
+    is_outside = (times < usable[0] - 0.5) | (times > usable[-1] + 0.5)
+    return is_deep[scene.nearest(scene.sources["place"])] | is_outside
 
 
 def saturated(scene: Scene) -> np.ndarray:
@@ -177,14 +201,14 @@ def is_too_sharp(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     narrowing = np.exp(size - np.hypot(stretch, shear))
     usual = instrument.psf.widths[-2:].min() * np.exp(sources["usual_shape"][:, 0])
     is_narrow = (sources["is_extended"] > 0) & (narrowing < 0.67) & (narrowing * usual < 0.85)
-    return (is_narrow | is_plain) & (instrument.psf.ndim > 1)
+    return is_narrow | is_plain
 
 
 def is_under_a_mask(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     """Which sources show only by a wing. One in a small hole shows on all sides, and is kept."""
     at = scene.nearest(sources["place"])
     is_hidden = scene.valid[at] == 0
-    if instrument.psf.ndim == 1 or not is_hidden.any():
+    if not is_hidden.any():
         return np.zeros(len(sources), bool)
     lines = [bell(3 * width) for width in instrument.psf.widths]
     seen, whole = filtered(

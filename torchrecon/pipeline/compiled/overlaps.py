@@ -1,0 +1,104 @@
+"""Inner products of a trace's pulses, by table.
+
+A pulse can start on a grid of cells, some to a sample. One that lies between two cells is their
+weighted sum. No fit then touches the samples, so a long pulse costs no more than a short one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrecon.ops.cpu.runtime import inline, inner, kernel, vectorized
+
+
+class Overlaps(NamedTuple):
+    """Cell c is the pulse `shapes[c % phases]`, whose first tap lies on slot c // phases."""
+
+    shapes: np.ndarray  # (phases, taps)
+    table: np.ndarray  # (phases, cells apart + centre): with the cell that lies so far ahead
+    shift: int  # phases = 2^shift
+    gaps: np.ndarray  # (runs, first and past the last) of missing slots, the two ends included
+    next_gap: np.ndarray  # for each slot, the first run that ends after it
+
+
+@vectorized
+def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, count: int) -> float:
+    total, first, second = 0.0, a[i : i + count], b[j : j + count]
+    for k in range(count):
+        total += first[k] * second[k]
+    return total
+
+
+@vectorized
+def _add(target: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, count: int) -> None:
+    first, second = target[i : i + count], b[j : j + count]
+    for k in range(count):
+        first[k] += factor * second[k]
+
+
+@inner
+def _in_gaps(of: Overlaps, early: int, late: int) -> float:
+    mask, slot, start = (1 << of.shift) - 1, early >> of.shift, late >> of.shift
+    stop, run, total = slot + of.shapes.shape[1], of.next_gap[start], 0.0
+    while run < len(of.gaps) and of.gaps[run, 0] < stop:
+        first = max(of.gaps[run, 0], start)
+        count = min(of.gaps[run, 1], stop) - first
+        a, b = of.shapes[early & mask], of.shapes[late & mask]
+        total += _dot(a, first - slot, b, first - start, count)
+        run += 1
+    return total
+
+
+@inline
+def of_cells(of: Overlaps, one: int, other: int) -> float:
+    early, late, taps = min(one, other), max(one, other), of.shapes.shape[1]
+    slot, start = early >> of.shift, late >> of.shift
+    if start - slot >= taps:
+        return 0.0
+    whole = of.table[early & (1 << of.shift) - 1, late - early + of.table.shape[1] // 2]
+    if of.gaps[of.next_gap[start], 0] >= slot + taps:
+        return whole
+    return whole - _in_gaps(of, early, late)
+
+
+@inner
+def take_off(of: Overlaps, pulls: np.ndarray, place: float, amplitude: float) -> None:
+    """Update each cell's inner product with the residual, as a source joins the model."""
+    half = of.table.shape[1] // 2
+    for cell in range(int(place), int(place) + 2):
+        own, slot = amplitude * (1 - abs(place - cell)), cell >> of.shift
+        first, last = max(cell - half, 0), min(cell + half + 1, len(pulls))
+        if of.gaps[of.next_gap[slot], 0] >= slot + of.shapes.shape[1]:
+            row = of.table[cell & (1 << of.shift) - 1]
+            _add(pulls, first, -own, row, first - cell + half, last - first)
+        else:
+            for other in range(first, last):
+                pulls[other] -= own * of_cells(of, cell, other)
+
+
+@kernel
+def draw(shapes: np.ndarray, train: np.ndarray, slots: np.ndarray) -> None:
+    """Add the pulses of a train, whose rows are a place in cells and an amplitude."""
+    phases, taps = shapes.shape
+    for k in range(len(train)):
+        for cell in range(int(train[k, 0]), int(train[k, 0]) + 2):
+            own = train[k, 1] * (1 - math.fabs(train[k, 0] - cell))
+            _add(slots, cell // phases, own, shapes[cell % phases], 0, taps)
+
+
+@kernel
+def spread_prices(
+    of: Overlaps,
+    positive: np.ndarray,
+    negative: np.ndarray,
+    lead: int,
+    least: float,
+    out: np.ndarray,
+) -> None:
+    """From samples to cells. A pulse with under the `least` share of its energy seen is barred."""
+    whole = of.table[0, of.table.shape[1] // 2]
+    for cell in range(out.shape[1]):
+        sample = min(max((cell + (1 << of.shift) // 2 >> of.shift) - lead, 0), len(positive) - 1)
+        barred = math.inf if of_cells(of, cell, cell) < least * whole else 0.0
+        out[0, cell], out[1, cell] = positive[sample] + barred, negative[sample] + barred

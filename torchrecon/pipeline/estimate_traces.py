@@ -1,0 +1,124 @@
+"""The driver for traces, whose pulses overlap and whose noise is rarely white."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.stages import (
+    activity,
+    background,
+    crowds,
+    horizons,
+    samples,
+    trains,
+    whitening,
+)
+from torchrecon.pipeline.stages.constants import Search
+from torchrecon.pipeline.trace import Trace
+
+ROUNDS = 4
+# Where reflectors are dense, what one leaves is mostly the others. So many traces measure it.
+_SECTION_DOUBT, _PROBES = 0.25, 16
+# The first fit takes the noise to be this many times its guess, so that none of it is fitted.
+_CAUTION = 2.0
+# From this many samples, a trace of events tells its own noise's spectrum.
+_LONG = 1500
+# In logarithms: how much cells differ in their constants, and the steps of the search for them.
+_CELL_SPREAD, _STEPS = 0.25, (0.3, 0.12)
+
+
+def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
+    """A trace's usable samples, a first background and a first noise."""
+    known = settings.instrument.traces
+    scene = samples.open_scene(samples.without_mute(frame, settings), corner, settings)
+    trace = Trace.of(scene, settings.pulse)
+    trace.valid *= np.abs(frame) < known.rail
+    if settings.psf.is_positive:
+        values = np.where(trace.usable, trace.data[0, 0].astype(np.float64), np.nan)
+        trace.is_active = settings.nonneg and activity.lopsidedness(values) > activity.PLAIN
+    background.fit_background(trace, settings)
+    whitening.guess_noise(trace)
+    if trace.is_active and settings.has_background:
+        crowds.lower_background(trace, settings)
+    trace.deviation *= _CAUTION
+    return trace
+
+
+def measure_noise(trace: Trace, settings: Settings) -> None:
+    if settings.psf.is_positive and len(trace) >= _LONG:
+        whitening.learn_colour(trace)
+    whitening.measure_noise(trace, settings.nonneg)
+
+
+def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
+    """The sources, and then the background. Returns whether the sources are still changing."""
+    prices = trains.prices_of(trace, settings)
+    is_changing = all(trains.fit_train(trace, prices) for _ in range(sweeps))
+    background.fit_background(trace, settings)
+    return is_changing
+
+
+def settle(trace: Trace, settings: Settings, rounds: int = ROUNDS) -> None:
+    """Fit and measure the noise in turn, until neither changes."""
+    for sweeps in [3, *[1] * (rounds - 1)]:
+        before, is_changing = trace.deviation, fit(trace, settings, sweeps)
+        measure_noise(trace, settings)
+        if not is_changing and abs(math.log(trace.deviation / before)) < 0.05:
+            return
+    fit(trace, settings)
+
+
+def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
+    """With the cell's own rise and decay, as far as its events outweigh those of the run."""
+    usual = Family("calcium", 1, settings.instrument.traces.constants)
+
+    def prior(family: Family) -> float:
+        return (math.log(family.values[1] / usual.values[1]) / _CELL_SPREAD) ** 2
+
+    search = Search([trace], usual, settings)
+    for step in _STEPS:
+        search.descend(step, True, prior)
+    if search.family is usual:
+        return trace
+    settle(search.traces[0], settings, 2)
+    return search.traces[0]
+
+
+def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
+    """Fit what each trace shares with its neighbours, along the section and back."""
+    known, pooled = settings.instrument.traces, horizons.pooled(traces)
+    probes = pooled[:: len(pooled) // _PROBES + 1]
+    for doubt in (_SECTION_DOUBT, None):
+        doubt = doubt or trains.doubt_of(probes, _SECTION_DOUBT)
+        settings = settings.knowing(traces=replace(known, doubt=doubt))
+        for trace in probes:
+            fit(trace, settings, 3)
+    for before, trace in itertools.pairwise([*pooled, *pooled[-2::-1]]):
+        horizons.follow(trace, before)
+        prices, heir = trains.prices_of(trace, settings), replace(trace)
+        heir.adopt(before.train * [1, before.unit / trace.unit])
+        for each in (trace, heir):
+            for _ in range(2):
+                trains.fit_train(each, prices)
+        trace.adopt(min(trace, heir, key=lambda each: trains.cost_of(each, prices)).train)
+    return pooled
+
+
+def estimate_one(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
+    trace = begin(frame, corner, settings)
+    settle(trace, settings)
+    has_own = settings.instrument.traces.constants and len(trace.train)
+    return fit_own_constants(trace, settings) if has_own else trace
+
+
+def conclude(traces: Sequence[Trace], settings: Settings) -> None:
+    is_section = not settings.psf.is_positive and horizons.is_section(traces)
+    fitted = follow_horizons(traces, settings) if is_section else traces
+    for trace, own in zip(traces, fitted, strict=True):
+        trains.tabulate(own, settings)
+        trace.sources, trace.model = own.sources[~samples.is_muted(own, settings)], own.model

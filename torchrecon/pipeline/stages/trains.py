@@ -1,0 +1,138 @@
+"""Fitting a trace's sources, and deciding how many there are."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from torchrecon.pipeline.compiled import overlaps, trains
+from torchrecon.pipeline.compiled.bursts import LARGEST, Setting
+from torchrecon.pipeline.instrument import Settings, Traces
+from torchrecon.pipeline.sources import SOURCE
+from torchrecon.pipeline.stages.whitening import scores_of, whitened
+from torchrecon.pipeline.trace import Trace
+
+# A peak is worth a fit from this share of its price.
+_CANDIDATE = 0.6
+# The least share of a pulse's energy that must fall on usable samples.
+_VISIBLE = 0.05
+# The share of the price where a horizon goes on.
+_SUPPORTED = 0.4
+# The share of the price near a source that is clear: so many times the threshold.
+_COMPANION, _CLEAR = 0.55, 1.6
+# The score that chance leaves near a source, and the doubt over what is left beyond that.
+_CHANCE, _MARGIN = 2.5, 2.0
+
+
+class Prices(NamedTuple):
+    """The χ² that a source must explain."""
+
+    at: np.ndarray  # (positive or negative, samples)
+    doubt: float  # beyond that, the square of this share of its own significance
+
+    def times(self, factor: float) -> "Prices":
+        return self._replace(at=factor * self.at)
+
+
+def loudness(trace: Trace) -> np.ndarray:
+    """At each sample, about the significance of the strongest source whose pulse covers it."""
+    pulse, light = trace.pulse, trace.residual + trace.model[0, 0]
+    shape = pulse.shapes[0]
+    share = np.cumsum(shape**2) / (shape @ shape)
+    first, last = np.searchsorted(share, [0.002, 0.998])
+    peak = int(np.abs(shape).argmax())
+    size = np.abs(light) * (pulse.norm / (np.abs(shape[peak]) * trace.deviation))
+    if pulse.psf.is_positive:
+        return size
+    before, after = peak - min(first, peak), max(last, peak) - peak
+    return ndimage.maximum_filter1d(size, before + after + 1, origin=(after - before) // 2)
+
+
+def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
+    """The samples near a clear source. Chance has few tries there, and events come in groups."""
+    pulse, marks = trace.pulse, np.zeros(len(trace), np.uint8)
+    is_clear = trace.train[:, 1] * pulse.norm > _CLEAR * settings.threshold * trace.deviation
+    marks[trace.samples[is_clear]] = 1
+    return ndimage.maximum_filter1d(marks, 2 * pulse.spans[1] // pulse.phases + 1) > 0
+
+
+def prices_of(trace: Trace, settings: Settings) -> Prices:
+    """The threshold over the local noise, plus what a wrong kernel would leave of a neighbour."""
+    noise = settings.threshold**2 * trace.clutter[0, 0]
+    if trace.is_active and len(trace.train):
+        noise = np.where(_is_in_a_burst(trace, settings), _COMPANION * noise, noise)
+    doubt = settings.instrument.traces.doubt
+    both = np.stack([noise + (doubt * loudness(trace)) ** 2] * 2)
+    if trace.support is not None:
+        both = np.where(trace.support, _SUPPORTED * both, both)
+    return Prices(both + np.array([[0], [np.inf if settings.nonneg else 0]]), doubt)
+
+
+def _setting(trace: Trace, prices: Prices) -> tuple[Setting, trains.Room]:
+    pulse = trace.pulse
+    white, usable = whitened(trace, trace.residual / trace.deviation)
+    of, cells = pulse.overlaps(usable), np.empty((2, pulse.cells(len(trace))))
+    overlaps.spread_prices(of, *prices.at, pulse.lead, _VISIBLE, cells)
+    stride, reach, coupling = pulse.spans
+    normal, factor = np.zeros((2, 2 * LARGEST + 3, 2 * LARGEST + 3))
+    wariness, held = (prices.doubt * pulse.norm) ** 2, np.zeros((LARGEST, 2))
+    at = Setting(of, pulse.pulls(white), cells, wariness, stride, held, normal, factor)
+    candidates = np.zeros((trains.CANDIDATES, 2 * LARGEST + 3))
+    return at, trains.Room(reach, coupling, np.zeros((4, LARGEST, 2)), candidates)
+
+
+def fit_train(trace: Trace, prices: Prices, may_change: bool = True) -> bool:
+    """One sweep, with a candidate at each peak. Returns whether the number of sources changed."""
+    at, room = _setting(trace, prices)
+    before = len(trace.train)
+    train = trace.train / [1, trace.deviation]
+    if may_change:
+        peaks = trains.add_peaks(at, room, _CANDIDATE)
+        train = np.concatenate([train, peaks])
+    line = np.zeros((2 * len(train) + 2 * LARGEST, 2))
+    line[len(line) - len(train) :] = train[np.argsort(train[:, 0])]
+    count = trains.sweep(at, room, line, len(train), may_change)
+    trace.adopt(line[:count] * [1, trace.deviation])
+    return count != before
+
+
+def cost_of(trace: Trace, prices: Prices) -> float:
+    """χ² plus prices, both over the local noise."""
+    white = whitened(trace, trace.residual / trace.deviation)[0]
+    at, clutter = trace.samples, trace.clutter[0, 0]
+    paid = np.where(trace.train[:, 1] > 0, *prices.at[:, at])
+    paid += (prices.doubt * trace.train[:, 1] * trace.pulse.norm / trace.deviation) ** 2
+    return float((white * white / clutter).sum() + (paid / clutter[at]).sum())
+
+
+def doubt_of(traces: Sequence[Trace], most: float) -> float:
+    """What the better fitted of the strong sources leave beyond the noise, over their size."""
+    sizes, leftovers = [], []
+    for trace in traces:
+        pulse = trace.pulse
+        scores = np.abs(scores_of(trace, whitened(trace, trace.residual / trace.deviation)[0]))
+        nearby = ndimage.maximum_filter1d(scores, 2 * pulse.spans[2] // pulse.phases + 1)
+        leftovers.append(nearby[trace.samples])
+        sizes.append(np.abs(trace.train[:, 1]) * pulse.norm / trace.deviation)
+    size, leftover = np.concatenate(sizes), np.concatenate(leftovers)
+    if len(size) == 0:
+        return Traces.doubt
+    is_strong = size >= np.quantile(size, 0.7)
+    excess = np.sqrt((leftover**2 - _CHANCE**2).clip(0)) / size
+    return float(np.clip(_MARGIN * np.median(excess[is_strong]), Traces.doubt, most))
+
+
+def tabulate(trace: Trace, settings: Settings) -> None:
+    """Turn the train into the scene's sources, with their errors."""
+    at, room = _setting(trace, prices_of(trace, settings))
+    train, pulse = trace.train / [1, trace.deviation], trace.pulse
+    measures, sources = np.empty((len(train), 3)), np.zeros(len(train), SOURCE)
+    trains.assess(at, room, train, measures)
+    sources["place"][:, 2], sources["amplitude"] = pulse.exact(trace.train)
+    unrest = np.sqrt(trace.clutter[trace.nearest(sources["place"])])
+    sources["place_error"][:, 2] = unrest * measures[:, 0] / pulse.phases
+    sources["amplitude_error"] = unrest * measures[:, 1] * trace.deviation
+    sources["significance"] = np.abs(train[:, 1]) * measures[:, 2] / unrest
+    sources["shape"][:, 0] = np.log(pulse.psf.widths[0] / settings.psf.widths[0])
+    trace.sources = sources

@@ -1,0 +1,55 @@
+"""A scene of one axis, with what its own stages add."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from torchrecon.pipeline.pulse import Pulse
+from torchrecon.pipeline.scene import Scene
+
+
+@dataclass(kw_only=True)
+class Trace(Scene):
+    """Until the last stage, its sources are a train: rows of a place in cells and an amplitude."""
+
+    pulse: Pulse
+    train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    deviation: float = 1.0  # of the whitened noise
+    is_active: bool = False  # whether it plainly rises faster than it falls
+    # (positive or negative, samples): where a neighbouring trace has a source.
+    support: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, scene: Scene, pulse: Pulse) -> Self:
+        own: dict[str, Any] = {each.name: getattr(scene, each.name) for each in fields(scene)}
+        return cls(**own, pulse=pulse)
+
+    def __len__(self) -> int:
+        return self.data.shape[2]
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.valid[0, 0] > 0
+
+    @property
+    def residual(self) -> np.ndarray:
+        return ((self.data - self.background - self.model) * self.valid)[0, 0].astype(np.float64)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.train[:, 0] / self.pulse.phases - self.pulse.lead
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The nearest to each source."""
+        return np.rint(self.times).astype(int).clip(0, len(self) - 1)
+
+    def adopt(self, train: np.ndarray, pulse: Pulse | None = None) -> None:
+        """These sources in place of the present ones, and with them perhaps another pulse."""
+        if pulse is not None:
+            times = train[:, 0] / self.pulse.phases - self.pulse.lead
+            cells = ((times + pulse.lead) * pulse.phases).clip(0, pulse.cells(len(self)) - 1.001)
+            train, self.pulse = np.stack([cells, train[:, 1]], 1), pulse
+        self.train = train
+        self.model = self.pulse.draw(train, len(self)).astype(np.float32)[None, None]
