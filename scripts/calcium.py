@@ -8,10 +8,13 @@ from matplotlib.figure import Figure
 from oasis.functions import deconvolve as oasis
 from scipy.io import loadmat
 from scipy.ndimage import gaussian_filter1d
+from trace_simulator import INDICATORS, cell
 
 import torchrecon as tr
 
 RISE, DECAY = 1.5, 16
+# No constant of the product was chosen on these seeds.
+HELD_OUT = range(7000, 7008)
 
 
 def recordings():
@@ -43,40 +46,44 @@ def score(found, counts):
 
 
 d, r = np.exp(-1 / DECAY), np.exp(-1 / RISE)
-GIVEN = {
-    "torchrecon": lambda y: tr.deconvolve(y, f"calcium:{RISE},{DECAY}").x,
-    "OASIS AR(1)": lambda y: oasis(y, g=(d,), penalty=1).s,
-    "OASIS AR(2)": lambda y: oasis(y, g=(d + r, -d * r), penalty=1).s,
-}
-FITTED = {
-    "torchrecon": lambda y: tr.deconvolve(y, "calcium").x,
-    "OASIS AR(1)": lambda y: oasis(y, g=(None,), penalty=1).s,
-    "OASIS AR(2)": lambda y: oasis(y, g=(None, None), penalty=1).s,
-}
+ARRAY = tr.rise_decay_kernel(RISE, DECAY).numpy()
+# Ours, and OASIS's two models.
+GIVEN = f"calcium:{RISE},{DECAY}", (d,), (d + r, -d * r)
+FITTED = "calcium", (None,), (None, None)
+
+
+def row(name, data, kernel, *models):
+    """An AR model puts a spike after the onset, so it also gets its best shift for this row."""
+    data = [(y, counts) for _, y, counts in data]
+    ours = [score(tr.deconvolve(y, kernel).x, counts) for y, counts in data]
+    cells = [name, f"{np.mean(ours):.3f}", f"{min(ours):.3f}"]
+    for g in models:
+        runs = [(oasis(y, g=g, penalty=1).s, counts) for y, counts in data]
+        means = [np.mean([score(np.roll(s, -k), n) for s, n in runs]) for k in range(4)]
+        cells.append(f"{means[0]:.3f}, {max(means):.3f}")
+    return cells
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cells = list(recordings())
-    rows = []
-    for name, data, methods in (
-        ("GCaMP6f, given", cells, GIVEN),
-        ("GCaMP6f, fitted", cells, FITTED),
-        ("spikefinder, fitted", list(spikefinder()), FITTED),
-    ):
-        runs = [([method(y) for method in methods.values()], counts) for _, y, counts in data]
-        scores = np.array([[score(x, counts) for x in found] for found, counts in runs])
-        earlier = np.mean([score(np.roll(found[-1], -1), counts) for found, counts in runs])
-        rows.append([name, *(f"{s:.3f}" for s in scores.mean(0)), f"{earlier:.3f}"])
-    table(
-        "Mean correlation",
-        ["Recordings and time constants", *GIVEN, "AR(2), a sample earlier"],
-        rows,
-    )
+    rows = [
+        row("GCaMP6f, fitted", cells, *FITTED),
+        row("GCaMP6f, given", cells, *GIVEN),
+        row("GCaMP6f, given as an array", cells, ARRAY, *GIVEN[1:]),
+        row("spikefinder, fitted", spikefinder(), *FITTED),
+    ]
+    for name, indicator in INDICATORS.items():
+        simulated = [(name, *cell(indicator, seed)) for seed in HELD_OUT]
+        rows.append(row(f"Simulated. {name}", simulated, *FITTED))
+    header = ["torchrecon", "Its worst", "OASIS AR(1), and shifted", "OASIS AR(2), and shifted"]
+    table("Mean correlation", ["Recordings and time constants", *header], rows)
 
     _, y, counts = cells[0]
     start = np.convolve(counts, np.ones(1500), "valid").argmax()
     shown, figure = slice(start, start + 1500), Figure(figsize=(10, 3.6), layout="constrained")
-    lines = {"Fluorescence": y, "Found": GIVEN["torchrecon"](y).numpy(), "Recorded spikes": counts}
+    found = tr.deconvolve(y, "calcium").x.numpy()
+    lines = {"Fluorescence": y, "Found": found, "Recorded spikes": counts}
     for panel, (name, line) in zip(figure.subplots(3, sharex=True), lines.items(), strict=True):
         panel.plot(line[shown], linewidth=0.7)
         panel.set_title(name, fontsize=9, loc="left")

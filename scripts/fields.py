@@ -18,10 +18,11 @@ COMMANDS = {
     ),
     "tissue": "microscopy/img_hybiss_2d.tif",
     "volume": "microscopy/xyz_16bit__spots.tif --sigma 1,1.2,1.2",
-    "seismic": "seismic/viking_small.segy --kernel ricker",
-    "f3": "seismic/f3.sgy --kernel ricker --background 4",
+    "cells": "calcium/suite2p_F.npy --kernel calcium",
+    "seismic": "seismic/viking_small.segy --kernel wavelet",
+    "f3": "seismic/f3.sgy --kernel wavelet",
     "ultrasound": (
-        "ultrasound/exp_data.mat73.mat --key exp_data.time_data --axes TQ --kernel ricker:0.2"
+        "ultrasound/exp_data.mat73.mat --key exp_data.time_data --axes TQ --kernel wavelet"
     ),
 }
 RUNS = PICTURES.parent.parent / "runs"

@@ -33,7 +33,7 @@ def deconvolve(
         Option(
             metavar="FILE_OR_NAME",
             help="A file, or gaussian:S, ricker:FREQUENCY or calcium:RISE,DECAY in samples. "
-            "A name without numbers is fitted.",
+            "A name without numbers is fitted, and wavelet is a pulse of any shape.",
         ),
     ] = None,
     output: Annotated[

@@ -24,7 +24,8 @@ class Deconvolution:
         x: The sources on the finer grid, of shape (*batch, *(upsample · shape)), in float32.
         spikes: A NumPy structured array: `frame`, then `t` or `[z,] y, x` in samples (the first
             sample's centre is 0), then `amplitude`, then the standard error of each, as `x_error`
-            and so on. A blur's amplitude is its total signal; a wavelet's is its factor. Then
+            and so on. A blur's amplitude is its total signal; a wavelet's is its factor. Under
+            a cooperative indicator, a trace's events share its signal by their calcium. Then
             come the source's σ along each axis, as `x_width` and so on, the `background` under it,
             and its `significance`: how many deviations it stands out by.
         background: What was taken off the data, in its shape.
@@ -79,16 +80,18 @@ def deconvolve(
 
     Args:
         kernel: An array, or "gaussian:Y,X", "ricker:FREQUENCY" or "calcium:RISE,DECAY", in samples.
-            Without its numbers, a name is fitted to the data.
+            Without its numbers, a name is fitted to the data, "calcium" for each cell. "wavelet" is
+            a pulse of any shape and phase, whose source lies at the centre of its envelope.
         sigma: A first guess of the width. One number means 2-D frames, or a trace for 1-D data.
         upsample: How much finer the grid of `x` is. Positions in the table are off any grid.
         origin: The tap of an array that lands on the source. By default a blur's peak, the start of
             a causal trace, or a wavelet's middle.
         nonneg: Sources are positive; the default for a blur.
         oversampling: The taps of an array for each sample of the data.
-        fit_kernel: False keeps the kernel as given. By default that of an image or a volume is
+        fit_kernel: False keeps the kernel as given, and linear. By default that of an image or a volume is
             learned, and a trace's only if it is a Gaussian; True fits any trace's numbers.
-        threshold: The standard errors that a source must stand out by: 5, or 4 in a trace.
+        threshold: The standard errors that a source must stand out by: 5, or 4 in a trace. Less
+            will do in a burst, on a horizon, or where faint events are plainly common.
         background: The background's smoothing length in samples, by default learned; 0 means
             that there is none.
         tile: The largest piece of a frame to solve at a time; by default about a million samples.

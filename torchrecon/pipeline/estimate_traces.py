@@ -12,8 +12,10 @@ from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.stages import (
     activity,
     background,
+    bridges,
     crowds,
     horizons,
+    response,
     samples,
     trains,
     whitening,
@@ -24,6 +26,10 @@ from torchrecon.pipeline.trace import Trace
 ROUNDS = 4
 # Where reflectors are dense, what one leaves is mostly the others. So many traces measure it.
 _SECTION_DOUBT, _PROBES = 0.25, 16
+# The share of its price that a source pays where a horizon goes on.
+_FOLLOWING = 0.4
+# The shares of the price at which faint events are sought, and their least gain over chance.
+_CHEAPER, _BEYOND_CHANCE = (0.6, 0.4), 4.0
 # The first fit takes the noise to be this many times its guess, so that none of it is fitted.
 _CAUTION = 2.0
 # From this many samples, a trace of events tells its own noise's spectrum.
@@ -73,9 +79,20 @@ def settle(trace: Trace, settings: Settings, rounds: int = ROUNDS) -> None:
     fit(trace, settings)
 
 
+def settled(frame: np.ndarray, corner: np.ndarray, settings: Settings, rounds: int) -> Trace:
+    """A trace with its sources, as far as the run's instrument tells them."""
+    trace, knee = begin(frame, corner, settings), settings.instrument.traces.knee
+    if knee < math.inf and trace.is_active:
+        settle(trace, settings, 1)
+        response.straighten(trace, knee)
+    settle(trace, settings, rounds)
+    return trace
+
+
 def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
     """With the cell's own rise and decay, as far as its events outweigh those of the run."""
-    usual = Family("calcium", 1, settings.instrument.traces.constants)
+    rise, decay, smoothing = settings.instrument.traces.constants
+    usual = Family("calcium", 1, (rise, decay), smoothing=smoothing)
 
     def prior(family: Family) -> float:
         return (math.log(family.values[1] / usual.values[1]) / _CELL_SPREAD) ** 2
@@ -89,6 +106,20 @@ def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
     return search.traces[0]
 
 
+def seek_faint_events(trace: Trace, settings: Settings) -> Trace:
+    """Lower the prices for as long as that adds far more events than chance would."""
+    before = trains.chance_count(trace, settings.threshold)
+    for share in _CHEAPER:
+        chance = trains.chance_count(trace, settings.threshold * share**0.5)
+        trial = replace(trace, discount=share)
+        trains.fit_train(trial, trains.prices_of(trial, settings))
+        if len(trial.train) - len(trace.train) < _BEYOND_CHANCE * (chance - before + 1):
+            break
+        fit(trial, settings)
+        trace, before = trial, chance
+    return trace
+
+
 def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
     """Fit what each trace shares with its neighbours, along the section and back."""
     known, pooled = settings.instrument.traces, horizons.pooled(traces)
@@ -99,21 +130,32 @@ def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
         for trace in probes:
             fit(trace, settings, 3)
     for before, trace in itertools.pairwise([*pooled, *pooled[-2::-1]]):
-        horizons.follow(trace, before)
+        trace.discount = horizons.discount_near(trace, before.times, before.train[:, 1], _FOLLOWING)
         prices, heir = trains.prices_of(trace, settings), replace(trace)
         heir.adopt(before.train * [1, before.unit / trace.unit])
         for each in (trace, heir):
             for _ in range(2):
                 trains.fit_train(each, prices)
         trace.adopt(min(trace, heir, key=lambda each: trains.cost_of(each, prices)).train)
+    for _ in range(3):
+        close_gaps(pooled, settings)
     return pooled
 
 
+def close_gaps(section: Sequence[Trace], settings: Settings) -> None:
+    """Between two pieces of a horizon, a source need only keep its sign."""
+    period = horizons.period_of(section[0])
+    for bridge in bridges.bridges(section, period):
+        for trace, time in zip(section[bridge.first :], bridge.times, strict=False):
+            if bridges.add_source(trace, time, bridge.sign, period):
+                trains.fit_train(trace, trains.prices_of(trace, settings), may_change=False)
+
+
 def estimate_one(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
-    trace = begin(frame, corner, settings)
-    settle(trace, settings)
-    has_own = settings.instrument.traces.constants and len(trace.train)
-    return fit_own_constants(trace, settings) if has_own else trace
+    trace = settled(frame, corner, settings, ROUNDS)
+    if settings.instrument.traces.constants and len(trace.train):
+        trace = fit_own_constants(trace, settings)
+    return seek_faint_events(trace, settings) if trace.is_active else trace
 
 
 def conclude(traces: Sequence[Trace], settings: Settings) -> None:
@@ -122,3 +164,4 @@ def conclude(traces: Sequence[Trace], settings: Settings) -> None:
     for trace, own in zip(traces, fitted, strict=True):
         trains.tabulate(own, settings)
         trace.sources, trace.model = own.sources[~samples.is_muted(own, settings)], own.model
+        response.restore_light(trace)

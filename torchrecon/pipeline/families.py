@@ -30,6 +30,7 @@ class Family:
     ndim: int
     values: tuple[float, ...]
     measured: Psf | None = None
+    smoothing: float = 0.0  # the σ of a filter that a trace went through, in samples
 
     def scaled(self, factors: Any) -> Self:
         """The kernel that is longer by a factor, or by one for each of its numbers."""
@@ -47,6 +48,12 @@ class Family:
         """Whether samples could no longer tell it from a narrower one."""
         return self.name != "ricker" and min(self.values[-self.ndim :]) < 0.4
 
+    @property
+    def is_wave(self) -> bool:
+        """Whether it swings to both sides."""
+        is_named = self.name in ("ricker", "wavelet")
+        return is_named or (self.measured is not None and not self.measured.is_positive)
+
     def __str__(self) -> str:
         if self.name == "wavelet":
             return self.name
@@ -55,6 +62,9 @@ class Family:
     @cached_property
     def psf(self) -> Psf:
         """The kernel itself."""
+        return self._unfiltered().smoothed(self.smoothing) if self.smoothing else self._unfiltered()
+
+    def _unfiltered(self) -> Psf:
         if self.measured is not None:
             return self.measured.stretched(self.values).normalized()
         lengths = [1 / (4 * self.values[0])] if self.name == "ricker" else self.values[-self.ndim :]

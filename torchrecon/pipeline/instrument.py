@@ -71,7 +71,8 @@ class Traces:
     doubt: float = 0.015  # the share of a source that its misfit may pass for
     sign: float = 1.0  # −1 if the events point down
     rail: float = math.inf  # the size at which a wave is clipped
-    constants: tuple[float, ...] = ()  # the typical rise and decay, if each cell fits its own
+    knee: float = math.inf  # of `response`, in deviations of the noise
+    constants: tuple[float, ...] = ()  # the typical rise, decay and smoothing, if cells differ
 
 
 @dataclass(frozen=True)

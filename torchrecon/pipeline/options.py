@@ -94,5 +94,5 @@ class Options:
             if (family.psf.widths > frames.shape).any():
                 raise ValueError(
                     f"the kernel {family} is wider than a frame, {frames.shape}: give its size in "
-                    "samples, and check the axes"
+                    "samples, and check the axes (--axes; in Python the kernel acts on the last)"
                 )

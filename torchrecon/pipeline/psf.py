@@ -67,6 +67,12 @@ class Psf:
         """Longer by a factor along each axis, with the same taps."""
         return replace(self, density=tuple(np.divide(self.density, factors).tolist()))
 
+    def smoothed(self, sigma: float) -> "Psf":
+        """After a Gaussian filter along its one axis."""
+        margin = math.ceil(3 * sigma * self.density[0])
+        taps = ndimage.gaussian_filter1d(np.pad(self.taps, margin), sigma * self.density[0])
+        return Psf(taps, (self.origin[0] + margin,), self.density)
+
     @cached_property
     def envelope(self) -> np.ndarray:
         """At each tap, the largest size within a width: an error in shape moves light that far."""

@@ -90,6 +90,18 @@ class Pulse:
         return np.ascontiguousarray(by_lag[own, phase, lag])
 
     @cached_property
+    def tail(self) -> tuple[int, float]:
+        """`Overlaps.geometric` and `Overlaps.tail`."""
+        shape = self.whitened[-1, : self.shapes.shape[1]]
+        late, later = np.array([0.6, 0.8]) * len(shape) // 1
+        if not shape[int(late)] > shape[int(later)] > 0:
+            return self.whitened.shape[1], 0.0
+        rate = np.log(shape[int(late)] / shape[int(later)]) / (later - late)
+        falling = shape[int(late)] * np.exp((rate * (late - np.arange(len(shape)))).clip(max=50))
+        last = np.flatnonzero(np.r_[True, np.abs(shape - falling) > 2e-5 * shape.max()])[-1]
+        return int(last if last < late else self.whitened.shape[1]), -1 / np.expm1(-2 * rate)
+
+    @cached_property
     def likeness(self) -> np.ndarray:
         """The correlation of two pulses that lie 0, 1, … cells apart."""
         row = self.table[0, self.table.shape[1] // 2 :]
@@ -132,7 +144,7 @@ class Pulse:
         is_gap = np.r_[False, self.in_slots(usable) == 0, True, False]
         gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
         next_gap = np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
-        return overlaps.Overlaps(self.whitened, self.table, self.shift, gaps, next_gap)
+        return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, gaps, next_gap)
 
     def draw(self, train: np.ndarray, length: int) -> np.ndarray:
         """The trace of a train, whose rows are a place in cells and an amplitude."""

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from torchrecon.io.source import Source
 from torchrecon.pipeline.families import NAMES, Family, choose_family
 from torchrecon.pipeline.frames import Frames
 from torchrecon.pipeline.jobs import Findings
-from torchrecon.pipeline.learning import diagnosis
+from torchrecon.pipeline.learning import diagnosis, orientation
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run import cluster
 from torchrecon.pipeline.run.journal import Journal, fingerprint
@@ -118,6 +118,20 @@ def _do_jobs(
     return work
 
 
+def _upright(source: Source, family: Family) -> tuple[Source, list[str]]:
+    """The source with time along the axis that looks like it, unless someone said which it is."""
+    frames = Frames(source, source.kernel_axes(family.ndim))
+    is_told = source.axes is not None or "T" in source.recording.spacing
+    if is_told or 0 in source.shape:
+        return source, []
+    if not orientation.is_transposed(orientation.corner(frames), family):
+        return source, []
+    axes, was = ("QT", "TQ")[:: 1 if frames.axes == (0,) else -1]
+    along = "rows" if axes == "QT" else "columns"
+    note = f"the {along} look like traces, and were read so: if they are not, give --axes {was}"
+    return replace(source, axes=axes), [note]
+
+
 def run(
     source: Source,
     choice: KernelChoice,
@@ -129,6 +143,7 @@ def run(
 ) -> None:
     """Check everything, do the jobs that are not yet done, and write the outputs."""
     start, family = time.perf_counter(), choice.family(source.signal_ndim)
+    source, notes = _upright(source, family)
     frames = Frames(source, source.kernel_axes(family.ndim))
     like = source.calibrated(family.ndim, spacing, unit)
     options.check(frames, family)
@@ -136,7 +151,7 @@ def run(
     record = {"version": __version__, "input": source.path.name, "settings": settings}
     inputs = [source.path, *like.header["files"], choice.file]
     check_outputs(outputs.all_paths, inputs)
-    notes = [*like.notes, *outputs.rehearse(like, options.factors(family.ndim), record)]
+    notes += [*like.notes, *outputs.rehearse(like, options.factors(family.ndim), record)]
     identity = {
         "the input": fingerprint(like.header["files"]),
         "the kernel's file": choice.file and fingerprint([choice.file]),

@@ -18,6 +18,8 @@ class Overlaps(NamedTuple):
     shapes: np.ndarray  # (phases, taps)
     table: np.ndarray  # (phases, cells apart + centre): with the cell that lies so far ahead
     shift: int  # phases = 2^shift
+    geometric: int  # the tap from which the shapes fall by one ratio q, as a transient's do
+    tail: float  # 1 / (1 − q²)
     gaps: np.ndarray  # (runs, first and past the last) of missing slots, the two ends included
     next_gap: np.ndarray  # for each slot, the first run that ends after it
 
@@ -45,7 +47,12 @@ def _in_gaps(of: Overlaps, early: int, late: int) -> float:
         first = max(of.gaps[run, 0], start)
         count = min(of.gaps[run, 1], stop) - first
         a, b = of.shapes[early & mask], of.shapes[late & mask]
-        total += _dot(a, first - slot, b, first - start, count)
+        head = max(of.geometric - (first - start), 0)
+        if of.gaps[run, 1] >= stop and head < count:
+            total += of.tail * a[first - slot + head] * b[first - start + head]
+            count = head
+        if count:
+            total += _dot(a, first - slot, b, first - start, count)
         run += 1
     return total
 

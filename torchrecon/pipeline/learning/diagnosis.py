@@ -41,6 +41,17 @@ DOWNWARD = (
     "the transients point down, so they were found with negative amplitudes: to seek both signs, "
     "add --signed (nonneg=False in Python)"
 )
+DIPS = (
+    "the events point down, and only upward ones were sought: add --signed (nonneg=False in Python)"
+)
+NO_CLEAR_ECHO = (
+    "no echo stands alone, so the wavelet has the traces' spectrum and is taken to be of zero "
+    "phase: if you know it better, give it as --kernel (kernel= in Python)"
+)
+TRANSPOSED = (
+    "time seems to run along the other axis: give --axes with T on that one, as TQ or QT (in "
+    "Python, pass data.T)"
+)
 # The doubt of a trace's kernel from which a run warns.
 POOR_PULSE = 0.3
 

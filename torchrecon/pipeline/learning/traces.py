@@ -17,12 +17,12 @@ from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.pulse import Pulse
-from torchrecon.pipeline.stages import activity, trains, whitening
-from torchrecon.pipeline.stages.constants import USUAL_RISE, Search
+from torchrecon.pipeline.stages import activity, response, trains, whitening
+from torchrecon.pipeline.stages.constants import Search, usual_rise
 from torchrecon.pipeline.trace import Trace
 
 # In logarithms: the steps of the search, in each of its passes.
-_STEPS = (0.35,), (0.35, 0.12), (0.04, 0.013)
+_STEPS = (0.35,), (0.35, 0.12), (0.12, 0.04, 0.013)
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
 # A kept kernel is off if one this much longer or shorter, in logarithms, gains this χ² an event.
@@ -31,7 +31,9 @@ _OFF, _GAIN_AN_EVENT = 0.25, 8
 _MOST_DOUBT = 0.5
 # A background may be this much suppler, if that gains this χ² for each length that it adds.
 _SUPPLER, _BEND_PRICE = (0.4, 0.16), 8.0
-_WAVELET_ROUNDS = 5
+_WAVELET_ROUNDS, _SHORTEST = 5, 16
+# The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
+_FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
 
 
 class Learner:
@@ -59,9 +61,14 @@ class Learner:
         """Forget the sources."""
         self.family = family
         settings = self.settings
-        windows = zip(*self.sample, strict=True)
-        self.traces = [estimate_traces.begin(frame, corner, settings) for frame, corner in windows]
-        for_each(lambda trace: estimate_traces.settle(trace, settings, 2), self.traces)
+        windows = list(zip(*self.sample, strict=True))
+        self.traces = for_each(lambda own: estimate_traces.settled(*own, settings, 2), windows)
+
+    def learn_response(self) -> None:
+        if self.options.fit_kernel is not False and self.family.psf.is_causal:
+            self.know(knee=response.knee_of(self.traces))
+        if self.known.knee < math.inf:
+            self.restart(self.family)
 
     def learn_noise(self) -> None:
         """Its spectrum, and what the kernel's misfit adds to it."""
@@ -105,6 +112,16 @@ class Learner:
                 break
             least = cost
 
+    def learn_filter(self) -> None:
+        """What smoothed the noise has often smoothed the onsets too."""
+        if self.known.whitener.fill > _FILTERED or not self.family.psf.is_causal:
+            return
+        search = Search(self.traces, self.family, self.settings)
+        for sigma in _FILTERS:
+            if not search.takes(replace(self.family, smoothing=sigma)):
+                break
+        self.family, self.traces = search.family, search.traces
+
     def search(self, steps: tuple[float, ...], given: Family | None) -> None:
         """Over the kernel's numbers, or over its length alone and near a `given` one's."""
 
@@ -135,7 +152,7 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
     """Numbers to start from, for a kernel that was given by its name alone."""
     if family.name == "calcium":
         decay = activity.decay_of(frames)
-        return replace(family, values=(USUAL_RISE * decay, decay))
+        return replace(family, values=(usual_rise(decay), decay))
     if family.name == "gaussian":
         return replace(family, values=(2.0,))
     length = min(frames.shape[-1], 256)
@@ -146,28 +163,35 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
     return replace(family, values=(float(frequency),))
 
 
-def _first_facts(family: Family, frames: np.ndarray, options: Options) -> Traces:
+def _rail(frames: np.ndarray) -> float:
+    """The size at which samples of both signs pile up, if they do."""
+    sizes = np.abs(frames[np.isfinite(frames)])
+    top = sizes.max(initial=0)
+    below = np.count_nonzero((sizes > 0.8 * top) & (sizes < top))
+    is_piled = np.count_nonzero(sizes == top) > 3 + below / 2 and len(np.unique(sizes)) > 50
+    return float(top) if is_piled and np.ptp(frames[np.abs(frames) == top]) > 0 else math.inf
+
+
+def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[Traces, list[str]]:
     """What shows without a fit: which way events point, and where waves are clipped."""
-    is_wave = family.name in ("ricker", "wavelet") or (family.values and not family.psf.is_positive)
-    if is_wave:
-        sizes = np.abs(frames[np.isfinite(frames)])
-        top = sizes.max(initial=0)
-        is_piled = (
-            np.count_nonzero(sizes == top)
-            > 3 + np.count_nonzero((sizes > 0.8 * top) & (sizes < top)) / 2
-        )
-        is_clipped = (
-            is_piled and len(np.unique(sizes)) > 50 and np.ptp(frames[np.abs(frames) == top]) > 0
-        )
-        return Traces(doubt=_MOST_DOUBT, rail=float(top) if is_clipped else math.inf)
-    if family.name == "gaussian" or (family.values and not family.psf.is_causal):
-        return Traces(doubt=_MOST_DOUBT / 2)
-    scores = [activity.lopsidedness(frame) for frame in frames]
-    is_downward = np.median(scores) < -activity.PLAIN and options.nonneg is not False
-    return Traces(sign=-1.0 if is_downward else 1.0)
+    if family.is_wave:
+        return Traces(doubt=_MOST_DOUBT, rail=_rail(frames)), []
+    is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
+    known = Traces(doubt=_MOST_DOUBT / 2) if is_bell else Traces()
+    scores = [activity.lopsidedness(frame, 1 + is_bell) for frame in frames]
+    if np.median(scores) > -activity.PLAIN or options.nonneg is False:
+        return known, []
+    if is_bell or options.nonneg:
+        return known, [diagnosis.DIPS]
+    return replace(known, sign=-1.0), [diagnosis.DOWNWARD]
 
 
 def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
+    if sample.frames.shape[1] < _SHORTEST or not _centred(sample.frames).any():
+        raise ValueError(
+            f"a wavelet is estimated from traces that vary, of {_SHORTEST} samples or more: check "
+            "the axes (--axes), or give the kernel's numbers, as in ricker:0.1"
+        )
     learners = [
         Learner(sample, _wavelet(psf), options, known)
         for psf in wavelets.guesses(_centred(sample.frames))
@@ -192,30 +216,39 @@ def _better_than_kept(learner: Learner) -> Family | None:
 def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
     """`count` is that of the run's traces."""
     frames = sample.frames.astype(np.float64)
-    known, is_blind = _first_facts(family, frames, options), not family.values
+    (known, warnings), is_blind = _first_facts(family, frames, options), not family.values
     is_free = bool(options.fit_kernel) or is_blind
-    warnings = [diagnosis.DOWNWARD] * (known.sign < 0)
     if family.name == "wavelet":
         learner = _learn_wavelet(sample, options, known)
+        if not learner.events or learner.known.doubt > diagnosis.POOR_PULSE:
+            even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
+            learner = Learner(sample, even, options, known)
+            warnings.append(diagnosis.NO_CLEAR_ECHO)
     else:
         given = first_guess(family, known.sign * frames) if is_blind else family
         learner = Learner(sample, given, options, known)
         if is_free or (options.fit_kernel is None and family.name == "gaussian"):
             for steps in _STEPS:
                 learner.learn_noise()
+                if steps is _STEPS[-1]:
+                    learner.learn_filter()
+                    learner.learn_response()
                 learner.search(steps, None if is_free else given)
                 learner.restart(learner.family)
         else:
             learner.learn_noise()
+            learner.learn_filter()
+            learner.learn_response()
             if better := _better_than_kept(learner):
                 warnings.append(diagnosis.kept_kernel_is_off(given, better))
     for _ in range(2):
         learner.learn_noise()
     learner.learn_smoothing()
-    if is_blind and not learner.events:
+    if is_blind and not learner.events and not warnings:
         warnings.append(diagnosis.nothing_to_learn_from(learner.family))
-    if learner.known.doubt > diagnosis.POOR_PULSE and len(warnings) == 0:
+    if learner.known.doubt > diagnosis.POOR_PULSE and not warnings:
         warnings.append(diagnosis.pulse_is_off(learner.family, learner.known.doubt))
+    warnings = diagnosis.of_level(learner.traces, learner.settings) or warnings
     if is_free and family.name == "calcium" and count > 1:
-        learner.know(constants=learner.family.values)
+        learner.know(constants=(*learner.family.values, learner.family.smoothing))
     return Calibration(learner.family, learner.settings.instrument, tuple(warnings))

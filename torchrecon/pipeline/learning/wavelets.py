@@ -15,7 +15,7 @@ _PERIODS = 7
 _END, _ERRORS = 0.015, 2.0
 # The samples on each side over which a source between them is spread.
 _SINC = 8
-_ECHOES = 40
+_ECHOES, _MEMORY = 40, 1.5
 
 
 def _envelope(taps: np.ndarray) -> np.ndarray:
@@ -91,6 +91,20 @@ def guesses(traces: np.ndarray) -> Iterator[Psf]:
     )
     for phase in np.arange(4) * np.pi / 4:
         yield as_psf((turning * np.exp(1j * phase)).real)
+
+
+def of_zero_phase(traces: np.ndarray) -> Psf:
+    """The short, even wavelet that would give the traces' spectrum from random reflectors."""
+    even = traces / (np.linalg.norm(traces, axis=1, keepdims=True) + 1e-300)
+    size = 2 * traces.shape[1]
+    power = (np.abs(fft.rfft(even, size)) ** 2).mean(0) + 1e-300
+    period = min(power.sum() / (power @ fft.rfftfreq(size)), size / 12)
+    # Correlations beyond a period or two are those of the layers.
+    window = fft.ifftshift(signal.windows.gaussian(size, _MEMORY * period, sym=False))
+    power = fft.rfft(fft.irfft(power) * window).real.clip(0)
+    taps = fft.irfft(np.sqrt(power)) * window**0.5
+    excess = max(taps.sum() - 0.3 * np.abs(taps).sum(), 0)  # with more, it would be a blur
+    return as_psf(fft.fftshift(taps - excess * window / window.sum()))
 
 
 def refitted(traces: Sequence[Trace], psf: Psf) -> Psf:

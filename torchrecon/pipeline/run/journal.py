@@ -18,7 +18,7 @@ from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
 from torchrecon.pipeline.jobs import Findings
 from torchrecon.pipeline.learning.calibration import Calibration
 
-_VERSION = 2
+_VERSION = 3
 _HASHED = 1 << 20
 
 
@@ -59,12 +59,14 @@ class Journal:
             )
         instrument = from_plain(Instrument, stored["instrument"])
         measured = instrument.psf if given.name == "wavelet" else given.measured
-        family = replace(given, values=tuple(stored["values"]), measured=measured)
+        values, smoothing = tuple(stored["values"]), stored["smoothing"]
+        family = replace(given, values=values, measured=measured, smoothing=smoothing)
         return Calibration(family, instrument, tuple(stored["warnings"]))
 
     def begin(self, calibration: Calibration) -> None:
         family, instrument, warnings = calibration
-        stored = {"values": family.values, "instrument": as_plain(instrument), "warnings": warnings}
+        stored = {"values": family.values, "smoothing": family.smoothing, "warnings": warnings}
+        stored["instrument"] = as_plain(instrument)
         self.discard()
         with atomic(self.folder / "run.json") as draft:
             draft.write_text(json.dumps({"identity": self.identity} | stored))

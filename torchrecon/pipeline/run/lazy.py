@@ -19,9 +19,9 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     da, delayed = require_extra("dask.array", "dask"), require_extra("dask", "dask").delayed
     array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
     frames, dtype = Frames(array, frames.axes), np.result_type(array.dtype, np.float32)
-    windows, boxes = read_probes(frames)
+    windows, corner, boxes = read_probes(frames)
     learn = partial(calibrate, boxes=boxes, count=len(frames), family=family, options=options)
-    calibration = delayed(learn)(windows)
+    calibration = delayed(learn)(windows, corner)
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = calibration.compute()
         family, calibration = settled.family, delayed(settled, traverse=False)

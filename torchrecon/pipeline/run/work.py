@@ -13,7 +13,7 @@ from torchrecon.pipeline import jobs
 from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.frames import Frames
 from torchrecon.pipeline.instrument import Settings
-from torchrecon.pipeline.learning import diagnosis, images, traces
+from torchrecon.pipeline.learning import diagnosis, images, orientation, traces
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.sample import busiest, probes
 from torchrecon.pipeline.options import Options
@@ -24,20 +24,29 @@ from torchrecon.solvers import Callback
 Solved = tuple[jobs.Findings, np.ndarray]
 
 
-def read_probes(frames: Frames) -> tuple[list[Any], list[Box]]:
-    """The windows from which `calibrate` chooses its sample, and where in a frame each lies."""
+def read_probes(frames: Frames) -> tuple[list[Any], Any, list[Box]]:
+    """What `calibrate` needs: windows, a corner of the data, and where each window lies."""
     chosen = probes(len(frames), frames.shape)
-    return [frames.read(range(n, n + 1), box)[0] for n, box in chosen], [box for _, box in chosen]
+    windows = [frames.read(range(n, n + 1), box)[0] for n, box in chosen]
+    return windows, orientation.corner(frames), [box for _, box in chosen]
 
 
 def calibrate(
-    windows: Sequence[Any], boxes: Sequence[Box], count: int, family: Family, options: Options
+    windows: Sequence[Any],
+    corner: Any,
+    boxes: Sequence[Box],
+    count: int,
+    family: Family,
+    options: Options,
 ) -> Calibration:
     """The instrument for a whole run of `count` frames."""
     sample = busiest(windows, boxes)
-    if family.ndim == 1:
-        return traces.learn(family, sample, options, count)
-    return images.learn(family, sample, options)
+    if family.ndim > 1:
+        return images.learn(family, sample, options)
+    learned = traces.learn(family, sample, options, count)
+    if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
+        return learned._replace(warnings=(diagnosis.TRANSPOSED,))
+    return learned
 
 
 def summary(

@@ -13,26 +13,27 @@ def _steps(values: np.ndarray, lag: int) -> np.ndarray:
     return steps - steps.mean() if len(steps) else np.zeros(1)
 
 
-def lopsidedness(values: np.ndarray) -> float:
-    """The skewness of a trace's steps in standard errors, at the lag where it is plainest."""
+def _skewness(steps: np.ndarray) -> float:
+    squares = steps * steps
+    return float((squares * steps).mean() / (squares.mean() ** 1.5 + 1e-300))
+
+
+def lopsidedness(values: np.ndarray, order: int = 1) -> float:
+    """The skewness of a trace's steps in standard errors, at the lag where it is plainest.
+
+    A bell rises as it falls, and shows in the steps of the steps: those of order 2.
+    """
     scores = [0.0]
     for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if 8 * lag < len(values)):
-        steps = _steps(values, lag)
-        squares, independent = steps * steps, min(len(steps), len(values) / max(lag / 2, 1))
-        skewness = (squares * steps).mean() / (squares.mean() ** 1.5 + 1e-300)
-        scores.append(skewness * (independent / 6) ** 0.5)
+        steps = _steps(values if order == 1 else values[:-lag] - values[lag:], lag)
+        independent = min(len(steps), len(values) / max(lag / 2, 1))
+        scores.append(_skewness(steps) * (independent / 6) ** 0.5)
     return max(scores, key=abs)
 
 
 def decay_of(traces: np.ndarray) -> float:
-    """The third moment of the steps peaks at a lag of about 0.8 decays, whatever the noise."""
-    lags = np.unique(np.geomspace(1, max(traces.shape[1] // 8, 1), 24).astype(int))
-    total = np.zeros(len(lags))
-    for values in traces:
-        moments = np.array([(_steps(values, lag) ** 3).mean() for lag in lags])
-        total += max(lopsidedness(values), 0) * moments / (np.abs(moments).max() + 1e-300)
-    # Bursts and drift add later peaks.
-    is_past = (total < 0.9 * np.maximum.accumulate(total)) & (
-        np.maximum.accumulate(total) > 0.3 * total.max()
-    )
-    return max(float(lags[total[: np.append(is_past, True).argmax()].argmax()]) / 0.8, 3.0)
+    """A guess on the short side: steps are most skewed over about half a decay."""
+    lags = np.unique(np.geomspace(1, np.clip(traces.shape[1] // 8, 1, 64), 16).astype(int))
+    skewness = np.array([[_skewness(_steps(values, lag)) for lag in lags] for values in traces])
+    total = (skewness * skewness.max(1, keepdims=True).clip(0)).sum(0)
+    return max(2.0 * lags[np.argmax(total >= 0.95 * total.max())], 3.0)

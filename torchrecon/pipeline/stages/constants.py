@@ -15,10 +15,17 @@ from torchrecon.pipeline.trace import Trace
 # Cheap sources would patch up a kernel that is too short, so here they cost this many times more.
 _STRICTNESS = 1.5
 # A burst looks like a slow rise, and a slow onset like a late and fast one. So each event also
-# pays this χ² for a rise that is e times off the share of the decay that indicators usually have.
-USUAL_RISE, _ODD_RISE = 0.125, 12.0
+# pays this χ² for a rise that is e times off the usual one.
+_ODD_RISE = 20.0
+# And this for a decay that is e times longer, which over a sunken baseline imitates a short one.
+_LONG_DECAY = 3.0
 # What a move must gain, since the fit itself is a little erratic.
 _LEAST_GAIN, _MOST_TRIALS = 4.0, 40
+
+
+def usual_rise(decay: float) -> float:
+    """In samples. The slower an indicator, the smaller a share of its decay the rise is."""
+    return min(0.32 * decay**0.7, 0.15 * decay)
 
 
 class Search:
@@ -42,8 +49,9 @@ class Search:
             trains.fit_train(trace, prices)
             cost += trains.cost_of(trace, prices)
         if family.name == "calcium":
-            oddity = math.log(max(family.values[0], 0.2) / (USUAL_RISE * family.values[1]))
-            cost += _ODD_RISE * self.events * math.log1p(oddity**2)
+            rise, decay = max(family.values[0], 0.2), family.values[1]
+            oddity = math.log1p(math.log(rise / usual_rise(decay)) ** 2)
+            cost += self.events * (_ODD_RISE * oddity + _LONG_DECAY * math.log(decay))
         return cost, fitted
 
     def descend(
@@ -51,16 +59,19 @@ class Search:
     ) -> None:
         """By steps in the logarithm of the kernel's length and, if free, of its first number."""
         count = len(self.family.values)
-        for way in [np.ones(count), np.eye(count)[0]][: 1 + (is_free and count > 1)]:
+        longer = np.array([0.7, 1]) if self.family.name == "calcium" and is_free else np.ones(count)
+        for way in [longer, np.eye(count)[0]][: 1 + (is_free and count > 1)]:
             start = self.family
             for sign in (1, -1):
-                while self.trials < _MOST_TRIALS and self._moves(sign * step * way, prior):
+                while self.takes(self.family.scaled(np.exp(sign * step * way)), prior):
                     pass
                 if self.family is not start:
                     break
 
-    def _moves(self, logs: np.ndarray, prior: Callable[[Family], float]) -> bool:
-        moved = self.family.scaled(np.exp(logs))
+    def takes(self, moved: Family, prior: Callable[[Family], float] = lambda _: 0.0) -> bool:
+        """Adopt a kernel if it is better."""
+        if self.trials == _MOST_TRIALS:
+            return False
         is_long = moved.psf.widths[0] > len(self.traces[0]) / 4
         if not self.events or moved.is_too_narrow or is_long or prior(moved) == math.inf:
             return False

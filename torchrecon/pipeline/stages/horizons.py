@@ -26,7 +26,7 @@ def _signals(traces: Sequence[Trace]) -> np.ndarray:
     return np.stack([(t.residual + t.model[0, 0]) * t.unit for t in traces])
 
 
-def _period(trace: Trace) -> float:
+def period_of(trace: Trace) -> float:
     return 2 / sum(band(trace.pulse.psf))
 
 
@@ -38,7 +38,7 @@ def is_section(traces: Sequence[Trace]) -> bool:
         [whitened(t, own)[0] for t, own in zip(traces, _signals(traces), strict=True)]
     )
     signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-30
-    spectra, reach = fft.rfft(signals, 2 * signals.shape[1]), int(_period(traces[0])) + 1
+    spectra, reach = fft.rfft(signals, 2 * signals.shape[1]), int(period_of(traces[0])) + 1
     by_lag = np.roll(fft.irfft(spectra[1:] * spectra[:-1].conj()), reach, 1)
     near = by_lag[:, : 2 * reach + 1]
     # Where the dip varies, only the best shift shows it, beside the best of as many far ones.
@@ -55,7 +55,7 @@ def pooled(traces: Sequence[Trace]) -> list[Trace]:
     """
     signals, (count, length) = _signals(traces), (len(traces), len(traces[0]))
     scale = np.abs(signals).max()
-    period = _period(traces[0])
+    period = period_of(traces[0])
     size = fft.next_fast_len(length + int(_BESIDE * period), real=True)
     spectra, turns = (
         fft.rfft((signals / scale).astype(np.float32), size),
@@ -100,10 +100,8 @@ def _blended(trace: Trace, shared: np.ndarray) -> Trace:
     )
 
 
-def follow(trace: Trace, *neighbours: Trace) -> None:
-    """Lower a trace's prices where these have a source."""
-    marks = np.zeros((2, len(trace)), np.uint8)
-    for other in neighbours:
-        marks[(other.train[:, 1] < 0).astype(int), other.samples] = 1
-    leeway = max(round(trace.pulse.psf.widths[0]), 1)
-    trace.support = ndimage.maximum_filter1d(marks, 2 * leeway + 1) > 0
+def discount_near(trace: Trace, times: np.ndarray, signs: np.ndarray, share: float) -> np.ndarray:
+    """See `Trace.discount`."""
+    shares = np.ones((2, len(trace)))
+    shares[(signs < 0).astype(int), np.rint(times).astype(int).clip(0, len(trace) - 1)] = share
+    return ndimage.minimum_filter1d(shares, 2 * max(round(trace.pulse.psf.widths[0]), 1) + 1)

@@ -17,10 +17,10 @@ from torchrecon.pipeline.trace import Trace
 _CANDIDATE = 0.6
 # The least share of a pulse's energy that must fall on usable samples.
 _VISIBLE = 0.05
-# The share of the price where a horizon goes on.
-_SUPPORTED = 0.4
 # The share of the price near a source that is clear: so many times the threshold.
 _COMPANION, _CLEAR = 0.55, 1.6
+# The share of its loudness that a source has where its tail is cut off.
+_IN_THE_TAIL = 0.1
 # The score that chance leaves near a source, and the doubt over what is left beyond that.
 _CHANCE, _MARGIN = 2.5, 2.0
 
@@ -35,6 +35,10 @@ class Prices(NamedTuple):
         return self._replace(at=factor * self.at)
 
 
+def _largest(values: np.ndarray, before: int, after: int) -> np.ndarray:
+    return ndimage.maximum_filter1d(values, before + after + 1, origin=(before - after) // 2)
+
+
 def loudness(trace: Trace) -> np.ndarray:
     """At each sample, about the significance of the strongest source whose pulse covers it."""
     pulse, light = trace.pulse, trace.residual + trace.model[0, 0]
@@ -43,10 +47,10 @@ def loudness(trace: Trace) -> np.ndarray:
     first, last = np.searchsorted(share, [0.002, 0.998])
     peak = int(np.abs(shape).argmax())
     size = np.abs(light) * (pulse.norm / (np.abs(shape[peak]) * trace.deviation))
-    if pulse.psf.is_positive:
-        return size
-    before, after = peak - min(first, peak), max(last, peak) - peak
-    return ndimage.maximum_filter1d(size, before + after + 1, origin=(after - before) // 2)
+    if not pulse.psf.is_positive:
+        return _largest(size, max(last, peak) - peak, peak - min(first, peak))
+    near = _largest(size, 0, max(peak - pulse.before, 0) + 1)
+    return np.maximum(near, _IN_THE_TAIL * _largest(size, len(shape), 0))
 
 
 def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
@@ -63,9 +67,7 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
     if trace.is_active and len(trace.train):
         noise = np.where(_is_in_a_burst(trace, settings), _COMPANION * noise, noise)
     doubt = settings.instrument.traces.doubt
-    both = np.stack([noise + (doubt * loudness(trace)) ** 2] * 2)
-    if trace.support is not None:
-        both = np.where(trace.support, _SUPPORTED * both, both)
+    both = trace.discount * np.stack([noise + (doubt * loudness(trace)) ** 2] * 2)
     return Prices(both + np.array([[0], [np.inf if settings.nonneg else 0]]), doubt)
 
 
@@ -95,6 +97,12 @@ def fit_train(trace: Trace, prices: Prices, may_change: bool = True) -> bool:
     count = trains.sweep(at, room, line, len(train), may_change)
     trace.adopt(line[:count] * [1, trace.deviation])
     return count != before
+
+
+def chance_count(trace: Trace, level: float) -> float:
+    """How often the noise's score rises through a level, by Rice's formula."""
+    roughness = 2 * (1 - trace.pulse.likeness[trace.pulse.phases])
+    return float(len(trace) * np.sqrt(roughness) / (2 * np.pi) * np.exp(-(level**2) / 2))
 
 
 def cost_of(trace: Trace, prices: Prices) -> float:
