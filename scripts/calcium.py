@@ -6,7 +6,7 @@ import numpy as np
 from common import PICTURES, data_folder, table
 from matplotlib.figure import Figure
 from oasis.functions import deconvolve as oasis
-from scipy.io import loadmat
+from recordings import gcamp, spikefinder
 from scipy.ndimage import gaussian_filter1d
 from trace_simulator import INDICATORS, cell
 
@@ -15,30 +15,6 @@ import torchrecon as tr
 RISE, DECAY = 1.5, 16
 # No constant of the product was chosen on these seeds.
 HELD_OUT = range(7000, 7008)
-
-
-def recordings():
-    """(cell, trace, spikes a sample) of each recording."""
-    for path in sorted((data_folder() / "calcium").glob("CAttached_*.mat")):
-        stored = loadmat(path, simplify_cells=True)["CAttached"]
-        for each in stored if isinstance(stored, list) else [stored]:
-            times = each["fluo_time"]
-            events = each["events_AP"][np.isfinite(each["events_AP"])] / 1e4
-            known = np.isfinite(times) & np.isfinite(each["fluo_mean"])
-            times, step = times[known], np.nanmedian(np.diff(times))
-            counts = np.histogram(events, np.append(times, times[-1] + step) - step / 2)[0]
-            yield path.stem.split("_")[3], each["fluo_mean"][known].astype(float), counts
-
-
-def spikefinder():
-    traces, counts = (
-        np.genfromtxt(
-            data_folder() / "calcium" / f"5.test.{kind}.csv", delimiter=",", skip_header=1
-        ).T
-        for kind in ("calcium", "spikes")
-    )
-    for trace, count in zip(traces, counts, strict=True):
-        yield "spikefinder", trace[np.isfinite(trace)], count[np.isfinite(trace)]
 
 
 def score(found, counts):
@@ -66,12 +42,12 @@ def row(name, data, kernel, *models):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    cells = list(recordings())
+    cells = list(gcamp(data_folder()))
     rows = [
         row("GCaMP6f, fitted", cells, *FITTED),
         row("GCaMP6f, given", cells, *GIVEN),
         row("GCaMP6f, given as an array", cells, ARRAY, *GIVEN[1:]),
-        row("spikefinder, fitted", spikefinder(), *FITTED),
+        row("spikefinder, fitted", spikefinder(data_folder()), *FITTED),
     ]
     for name, indicator in INDICATORS.items():
         simulated = [(name, *cell(indicator, seed)) for seed in HELD_OUT]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import trace_simulator as simulated
-from common import table
+from common import data_folder, table
 from scipy.io import loadmat
 from scipy.signal import find_peaks
 
@@ -56,7 +56,7 @@ def back_wall():
     expected = (path / SPEED - time[0]) / (time[1] - time[0])
     spikes = tr.deconvolve(traces, "wavelet").spikes
     late = spikes["t"] - expected[spikes["frame"]]
-    is_near = (late > -5) & (late < 25)  # the whole of the echo's ringing
+    is_near = (late > 0) & (late < 30)  # the whole of the echo's ringing
     counts = np.bincount(spikes["frame"][is_near], minlength=len(traces))
     delays = late[is_near & (counts[spikes["frame"]] == 1)]
     low, middle, high = np.percentile(delays, [5, 50, 95])

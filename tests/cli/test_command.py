@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from trace_simulator import echoes, transient
 
 import torchrecon as tr
 
@@ -65,3 +66,19 @@ def test_failures_take_one_line_and_leave_nothing(command, stack, words, cause):
     assert len(errors.strip().splitlines()) == 1
     assert cause in errors
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_matrix_of_cells_gives_the_same_either_way_round(command):
+    cells = echoes(transient, 0.06, 0, (20, 400), signed=False)[0] + np.arange(20)[:, None]
+    np.save("rows.npy", cells)
+    np.save("columns.npy", cells.T)
+    np.savetxt("rows.csv", cells, delimiter=",")
+    words = "--kernel", "calcium:1.5,16", "--spikes", "s.csv"
+    counts = set()
+    for name in "rows.npy", "columns.npy", "rows.csv":
+        code, out, _ = command("deconvolve", name, *words)
+        assert code == 0
+        assert ("--axes" in out) == (name != "rows.npy")
+        counts.add(out.partition(" of 400")[0])
+    assert len(counts) == 1
+    assert "other axis" in command("deconvolve", "columns.npy", "--axes", "QT", *words)[1]

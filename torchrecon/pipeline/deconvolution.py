@@ -88,8 +88,8 @@ def deconvolve(
             a causal trace, or a wavelet's middle.
         nonneg: Sources are positive; the default for a blur.
         oversampling: The taps of an array for each sample of the data.
-        fit_kernel: False keeps the kernel as given, and linear. By default that of an image or a volume is
-            learned, and a trace's only if it is a Gaussian; True fits any trace's numbers.
+        fit_kernel: False keeps the kernel as given, and linear. By default that of an image or a
+            volume is learned, and a trace's only if it is a Gaussian; True fits any trace's.
         threshold: The standard errors that a source must stand out by: 5, or 4 in a trace. Less
             will do in a burst, on a horizon, or where faint events are plainly common.
         background: The background's smoothing length in samples, by default learned; 0 means

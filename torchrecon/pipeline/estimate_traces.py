@@ -43,7 +43,7 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     known = settings.instrument.traces
     scene = samples.open_scene(samples.without_mute(frame, settings), corner, settings)
     trace = Trace.of(scene, settings.pulse)
-    trace.valid *= np.abs(frame) < known.rail
+    trace.clip_at(np.flatnonzero(np.abs(frame) >= known.rail))
     if settings.psf.is_positive:
         values = np.where(trace.usable, trace.data[0, 0].astype(np.float64), np.nan)
         trace.is_active = settings.nonneg and activity.lopsidedness(values) > activity.PLAIN
@@ -65,6 +65,7 @@ def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
     """The sources, and then the background. Returns whether the sources are still changing."""
     prices = trains.prices_of(trace, settings)
     is_changing = all(trains.fit_train(trace, prices) for _ in range(sweeps))
+    trace.restore_clipped()
     background.fit_background(trace, settings)
     return is_changing
 
@@ -124,11 +125,10 @@ def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
     """Fit what each trace shares with its neighbours, along the section and back."""
     known, pooled = settings.instrument.traces, horizons.pooled(traces)
     probes = pooled[:: len(pooled) // _PROBES + 1]
-    for doubt in (_SECTION_DOUBT, None):
-        doubt = doubt or trains.doubt_of(probes, _SECTION_DOUBT)
-        settings = settings.knowing(traces=replace(known, doubt=doubt))
-        for trace in probes:
-            fit(trace, settings, 3)
+    for trace in probes:
+        fit(trace, settings.knowing(traces=replace(known, doubt=_SECTION_DOUBT)), 3)
+    doubt = max(trains.doubt_of(probes, _SECTION_DOUBT), min(known.doubt, _SECTION_DOUBT))
+    settings = settings.knowing(traces=replace(known, doubt=doubt))
     for before, trace in itertools.pairwise([*pooled, *pooled[-2::-1]]):
         trace.discount = horizons.discount_near(trace, before.times, before.train[:, 1], _FOLLOWING)
         prices, heir = trains.prices_of(trace, settings), replace(trace)

@@ -22,6 +22,9 @@ class Trace(Scene):
     # (positive or negative, samples): the share of its price that a source on a horizon pays.
     discount: np.ndarray | float = 1.0
 
+    clipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # samples
+    rails: np.ndarray = field(default_factory=lambda: np.zeros(0))  # and what they read
+
     @classmethod
     def of(cls, scene: Scene, pulse: Pulse) -> Self:
         own: dict[str, Any] = {each.name: getattr(scene, each.name) for each in fields(scene)}
@@ -46,6 +49,16 @@ class Trace(Scene):
     def samples(self) -> np.ndarray:
         """The nearest to each source."""
         return np.rint(self.times).astype(int).clip(0, len(self) - 1)
+
+    def clip_at(self, samples: np.ndarray) -> None:
+        self.clipped, self.rails = samples, self.data[0, 0, samples]
+        self.valid[0, 0, samples] = 1
+
+    def restore_clipped(self) -> None:
+        """A clipped sample says only that the wave was at least so large."""
+        if len(self.clipped):
+            fitted, self.data = (self.background + self.model)[0, 0, self.clipped], self.data.copy()
+            self.data[0, 0, self.clipped] = np.where(fitted / self.rails > 1, fitted, self.rails)
 
     def adopt(self, train: np.ndarray, pulse: Pulse | None = None) -> None:
         """These sources in place of the present ones, and with them perhaps another pulse."""

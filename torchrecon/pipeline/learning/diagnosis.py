@@ -41,6 +41,10 @@ DOWNWARD = (
     "the transients point down, so they were found with negative amplitudes: to seek both signs, "
     "add --signed (nonneg=False in Python)"
 )
+CLIPPED = (
+    "the strongest echoes are clipped, so each counts as one source, of an uncertain amplitude: "
+    "record with less gain"
+)
 DIPS = (
     "the events point down, and only upward ones were sought: add --signed (nonneg=False in Python)"
 )

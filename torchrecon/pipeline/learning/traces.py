@@ -32,6 +32,8 @@ _MOST_DOUBT = 0.5
 # A background may be this much suppler, if that gains this χ² for each length that it adds.
 _SUPPLER, _BEND_PRICE = (0.4, 0.16), 8.0
 _WAVELET_ROUNDS, _SHORTEST = 5, 16
+# The energy that separate echoes leave at most, over their own.
+_UNEXPLAINED = 0.5
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
 _FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
 
@@ -62,7 +64,9 @@ class Learner:
         self.family = family
         settings = self.settings
         windows = list(zip(*self.sample, strict=True))
-        self.traces = for_each(lambda own: estimate_traces.settled(*own, settings, 2), windows)
+        self.traces = for_each(
+            lambda own: estimate_traces.settled(own[0], own[1], settings, 2), windows
+        )
 
     def learn_response(self) -> None:
         if self.options.fit_kernel is not False and self.family.psf.is_causal:
@@ -165,17 +169,19 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
 
 def _rail(frames: np.ndarray) -> float:
     """The size at which samples of both signs pile up, if they do."""
-    sizes = np.abs(frames[np.isfinite(frames)])
-    top = sizes.max(initial=0)
-    below = np.count_nonzero((sizes > 0.8 * top) & (sizes < top))
-    is_piled = np.count_nonzero(sizes == top) > 3 + below / 2 and len(np.unique(sizes)) > 50
-    return float(top) if is_piled and np.ptp(frames[np.abs(frames) == top]) > 0 else math.inf
+    values = frames[np.isfinite(frames)]
+    rail = min(values.max(initial=0), -values.min(initial=0))
+    sizes = np.abs(values)
+    piled, below = np.count_nonzero(sizes >= rail), np.count_nonzero(sizes > 0.8 * rail)
+    is_even = rail > 0.98 * sizes.max(initial=0) and len(np.unique(sizes)) > 50
+    return float(rail) if is_even and piled > 3 + below / 5 else math.inf
 
 
 def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[Traces, list[str]]:
     """What shows without a fit: which way events point, and where waves are clipped."""
     if family.is_wave:
-        return Traces(doubt=_MOST_DOUBT, rail=_rail(frames)), []
+        rail = _rail(frames)
+        return Traces(doubt=_MOST_DOUBT, rail=rail), [diagnosis.CLIPPED] * (rail < math.inf)
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
     known = Traces(doubt=_MOST_DOUBT / 2) if is_bell else Traces()
     scores = [activity.lopsidedness(frame, 1 + is_bell) for frame in frames]
@@ -206,6 +212,14 @@ def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
     return best
 
 
+def _is_dense(learner: Learner) -> bool:
+    """Whether the layers rather than the pulse have shaped the wavelet."""
+    models = np.array([np.sum(trace.model**2) for trace in learner.traces])
+    left = np.array([np.sum(trace.residual**2) for trace in learner.traces])
+    is_unexplained = np.median(left - _UNEXPLAINED * models) > 0
+    return not learner.events or (learner.known.doubt > diagnosis.POOR_PULSE and is_unexplained)
+
+
 def _better_than_kept(learner: Learner) -> Family | None:
     search = Search(learner.traces, learner.family, learner.settings)
     start = search.cost
@@ -220,7 +234,7 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
     is_free = bool(options.fit_kernel) or is_blind
     if family.name == "wavelet":
         learner = _learn_wavelet(sample, options, known)
-        if not learner.events or learner.known.doubt > diagnosis.POOR_PULSE:
+        if _is_dense(learner):
             even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
             learner = Learner(sample, even, options, known)
             warnings.append(diagnosis.NO_CLEAR_ECHO)

@@ -21,6 +21,8 @@ _VISIBLE = 0.05
 _COMPANION, _CLEAR = 0.55, 1.6
 # The share of its loudness that a source has where its tail is cut off.
 _IN_THE_TAIL = 0.1
+# The doubt of an echo that is clipped, which the receiver has bent in other ways too.
+_OVERDRIVEN = 0.5
 # The score that chance leaves near a source, and the doubt over what is left beyond that.
 _CHANCE, _MARGIN = 2.5, 2.0
 
@@ -67,7 +69,11 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
     if trace.is_active and len(trace.train):
         noise = np.where(_is_in_a_burst(trace, settings), _COMPANION * noise, noise)
     doubt = settings.instrument.traces.doubt
-    both = trace.discount * np.stack([noise + (doubt * loudness(trace)) ** 2] * 2)
+    loud = loudness(trace)
+    both = trace.discount * np.stack([noise + (doubt * loud) ** 2] * 2)
+    if len(trace.clipped):
+        is_overdriven = loud >= 0.999 * loud[trace.clipped].min()
+        both = np.maximum(both, is_overdriven * (_OVERDRIVEN * loud) ** 2)
     return Prices(both + np.array([[0], [np.inf if settings.nonneg else 0]]), doubt)
 
 
