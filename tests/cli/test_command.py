@@ -69,7 +69,7 @@ def test_failures_take_one_line_and_leave_nothing(command, stack, words, cause):
 
 
 def test_a_matrix_of_cells_gives_the_same_either_way_round(command):
-    cells = echoes(transient, 0.06, 0, (20, 400), signed=False)[0] + np.arange(20)[:, None]
+    cells = echoes(transient, 0.06, 0, (20, 400), signed=False)[0] + np.arange(20)[:, None] % 3
     np.save("rows.npy", cells)
     np.save("columns.npy", cells.T)
     np.savetxt("rows.csv", cells, delimiter=",")
@@ -79,6 +79,6 @@ def test_a_matrix_of_cells_gives_the_same_either_way_round(command):
         code, out, _ = command("deconvolve", name, *words)
         assert code == 0
         assert ("--axes" in out) == (name != "rows.npy")
-        counts.add(out.partition(" of 400")[0])
+        counts.add(out.partition(" in ")[0])
     assert len(counts) == 1
     assert "other axis" in command("deconvolve", "columns.npy", "--axes", "QT", *words)[1]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.instrument import Settings
@@ -38,6 +39,18 @@ _LONG = 1500
 _CELL_SPREAD, _STEPS = 0.25, (0.3, 0.12)
 
 
+def _floor(trace: Trace, settings: Settings) -> np.ndarray:
+    """What a trace stays above for longer than any event lasts, as while it bleaches."""
+    width = settings.psf.widths[0]
+    values = np.where(trace.valid > 0, trace.data, trace.background)
+    values = ndimage.uniform_filter1d(values, int(width) | 1)
+    half = int(min(max(settings.instrument.smoothing[0], 10 * width) / 2, len(trace)))
+    lowest = ndimage.minimum_filter1d(
+        np.pad(values, [(0, 0), (0, 0), (half, half)], "edge"), 2 * half + 1
+    )
+    return ndimage.maximum_filter1d(lowest, 2 * half + 1)[..., half:-half]
+
+
 def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     """A trace's usable samples, a first background and a first noise."""
     known = settings.instrument.traces
@@ -51,6 +64,7 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     whitening.guess_noise(trace)
     if trace.is_active and settings.has_background:
         crowds.lower_background(trace, settings)
+        trace.background = np.maximum(trace.background, _floor(trace, settings))
     trace.deviation *= _CAUTION
     return trace
 

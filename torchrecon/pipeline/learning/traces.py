@@ -30,10 +30,12 @@ _OFF, _GAIN_AN_EVENT = 0.25, 8
 # The doubt of a wavelet or a bell at most.
 _MOST_DOUBT = 0.5
 # A background may be this much suppler, if that gains this χ² for each length that it adds.
-_SUPPLER, _BEND_PRICE = (0.4, 0.16), 8.0
+_SUPPLER, _BEND_PRICE = (0.4, 0.16), 3.0
 _WAVELET_ROUNDS, _SHORTEST = 5, 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
+# The factor on the events from which a response is refuted.
+_SPLITTING = 1.25
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
 _FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
 
@@ -71,8 +73,13 @@ class Learner:
     def learn_response(self) -> None:
         if self.options.fit_kernel is not False and self.family.psf.is_causal:
             self.know(knee=response.knee_of(self.traces))
-        if self.known.knee < math.inf:
-            self.restart(self.family)
+        if self.known.knee == math.inf:
+            return
+        linear, events = self.traces, self.events
+        self.restart(self.family)
+        if self.events > _SPLITTING * events:  # the curve has bent the transients out of shape
+            self.traces = linear
+            self.know(knee=math.inf)
 
     def learn_noise(self) -> None:
         """Its spectrum, and what the kernel's misfit adds to it."""
@@ -113,8 +120,7 @@ class Learner:
             cost = self.cost_beside(judges, settings) + _BEND_PRICE * bends / share
             if cost > least:
                 self.suppleness, self.traces = before
-                break
-            least = cost
+            least = min(cost, least)
 
     def learn_filter(self) -> None:
         """What smoothed the noise has often smoothed the onsets too."""
@@ -217,7 +223,12 @@ def _is_dense(learner: Learner) -> bool:
     models = np.array([np.sum(trace.model**2) for trace in learner.traces])
     left = np.array([np.sum(trace.residual**2) for trace in learner.traces])
     is_unexplained = np.median(left - _UNEXPLAINED * models) > 0
-    return not learner.events or (learner.known.doubt > diagnosis.POOR_PULSE and is_unexplained)
+    energy = np.cumsum(learner.family.psf.pixels**2)
+    is_long = (
+        np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(learner.traces[0]) / 3
+    )
+    is_poor = learner.known.doubt > diagnosis.POOR_PULSE and is_unexplained
+    return bool(not learner.events or is_long or is_poor)
 
 
 def _better_than_kept(learner: Learner) -> Family | None:
