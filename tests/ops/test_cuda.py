@@ -68,7 +68,7 @@ def test_cuda_tensors_take_the_kernels_only_with_triton(has_triton, monkeypatch)
             seen.add(op.name())
             return op(*arguments, **(options or {}))
 
-    monkeypatch.setattr("torchrecon.ops.dispatch._HAS_TRITON", has_triton)
+    monkeypatch.setattr("torchrecon.ops.dispatch._try_triton", lambda _: has_triton)
     with FakeTensorMode(), Spy():
         x, number = torch.empty(8, 8, device="cuda"), torch.empty((), device="cuda")
         assert tr.ops.dispatch.backend(x) == ("cuda" if has_triton else "plain")
@@ -80,6 +80,16 @@ def test_cuda_tensors_take_the_kernels_only_with_triton(has_triton, monkeypatch)
             )
             assert all(result.is_cuda and result.shape == x.shape for result in results)
     assert sum(name.startswith("torchrecon::") for name in seen) == 3 * has_triton
+
+
+@needs_triton
+def test_an_old_gpu_or_a_broken_triton_falls_back(monkeypatch):
+    attempt = tr.ops.dispatch._try_triton.__wrapped__
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (6, 1))
+    assert not attempt(0)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    with pytest.warns(UserWarning, match="plain torch"):
+        assert not attempt(99)
 
 
 @needs_gpu

@@ -2,6 +2,7 @@
 
 import sys
 from itertools import product
+from unittest.mock import patch
 
 import torch
 import triton
@@ -25,6 +26,8 @@ def numbers(device):
         ]:
             arguments = (*fields, dt, *map(bool, flags))
             assert_close(library.descend(*arguments), descent.definition(*arguments))
+    with patch("torchrecon.ops.cuda.descent.WIDE_FROM", 0):
+        assert_close(library.descend(*arguments), descent.definition(*arguments))
     for matrix in (draw(300, 70), draw(70, 300).T):
         arguments = (matrix, draw(2, 300), draw(2).abs(), torch.tensor([0, 0.4]).to(matrix))
         assert_close(library.central_difference(*arguments), central.definition(*arguments))
@@ -53,7 +56,14 @@ def cubins():
         (
             descend_kernel,
             6,
-            {"FACES": 4, "LIMITER": True, "CIRCULAR": False, "NONNEG": False, "BLOCK": 256},
+            {
+                "FACES": 4,
+                "LIMITER": True,
+                "CIRCULAR": False,
+                "NONNEG": False,
+                "BLOCK": 256,
+                "WIDE": False,
+            },
         ),
         (
             descend_kernel,
@@ -66,6 +76,7 @@ def cubins():
                 "CIRCULAR": True,
                 "NONNEG": True,
                 "BLOCK": 256,
+                "WIDE": True,
             },
         ),
         (central_kernel, 5, {"column_stride": 1, "ROWS": 32, "COLUMNS": 64, "TILES": 8}),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.ops.dispatch import is_traced
+from torchrecon.ops.internals import version_of
 
 Value = TypeVar("Value")
 
@@ -23,8 +24,7 @@ def _fingerprint(tensor: Tensor) -> Hashable:
         and tensor.element_size() != 2
     ):
         return tensor.shape, tensor.dtype, tensor.numpy(force=True).tobytes()
-    version = None if tensor.is_inference() else tensor._version
-    return id(tensor), tensor.dtype, tensor.device, version
+    return id(tensor), tensor.dtype, tensor.device, version_of(tensor)
 
 
 class Cache:

@@ -1,15 +1,21 @@
 """The one place that picks a version of an op."""
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import cache
 from importlib.util import find_spec
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-_HAS_TRITON = find_spec("triton") is not None
+from torchrecon.ops.internals import FakeTensor, is_forward_mode, is_transformed
+
+_IS_JIT_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+_OLDEST_GPU = 7, 0
 _plain_only = ContextVar("plain_only", default=False)
 
 
@@ -30,7 +36,7 @@ def plain() -> Iterator[None]:
 
 def is_traced(*tensors: Tensor | None) -> bool:
     """Whether autograd, a function transform or the compiler must see what happens to these."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or is_transformed():
         return True
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
@@ -42,23 +48,43 @@ def backend(first: Tensor, *others: Tensor | None) -> Literal["plain", "cpu", "c
     # The CUDA ops have gradients and can be compiled, but no function transform sees through them.
     if not first.is_cuda and (is_traced(first, *others) or type(first) is not Tensor):
         return "plain"
-    if first.numel() == 0 or torch.autograd.forward_ad._current_level >= 0:
+    if first.numel() == 0 or is_forward_mode():
         return "plain"
-    if torch._C._are_functorch_transforms_active() or (
-        not torch.compiler.is_compiling() and _plain_only.get()
-    ):
+    if is_transformed() or (not torch.compiler.is_compiling() and _plain_only.get()):
         return "plain"
-    return "cpu" if first.is_cpu else "cuda" if first.is_cuda and _HAS_TRITON else "plain"
+    if first.is_cpu:
+        return "plain" if _IS_JIT_OFF else "cpu"
+    return "cuda" if first.is_cuda and _runs_triton(first.device.index) else "plain"
+
+
+@torch.compiler.assume_constant_result
+def _runs_triton(device: int) -> bool:
+    return _try_triton(device)
+
+
+@cache
+def _try_triton(device: int) -> bool:
+    """Triton may be installed and still lack a compiler, or a driver, for this GPU."""
+    if find_spec("triton") is None:
+        return False
+    try:
+        if torch.cuda.get_device_capability(device) < _OLDEST_GPU:
+            return False
+        torch.ops.torchrecon.rudin_shapiro(torch.ones(4, device=f"cuda:{device}"), False)
+    except Exception as error:
+        warnings.warn(f"Triton cannot run here, so plain torch takes over: {error}", stacklevel=2)
+        return False
+    return True
 
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors."""
-    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
 def can_ask(tensor: Tensor, step: int | None = 0) -> bool:
     """Whether a value may be read, at this step of a loop or (None) once: that stalls a GPU."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or is_transformed():
         return False
     return has_values(tensor) and (tensor.is_cpu or step is None or step % 25 == 24)
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchrecon.ops.dispatch import backend
+
 _SWEEPS = 300
 # The most numbers that the columns behind a Gram matrix may hold.
 GRAM_BUDGET = 1 << 25
@@ -29,6 +31,9 @@ class Gram(NamedTuple):
     @classmethod
     def of_rows(cls, rows: Tensor) -> "Gram":
         """The inner products of these real rows."""
+        rows = rows.detach().cpu().double()
+        if backend(rows) != "cpu":
+            return cls(((rows @ rows.T).numpy(),), (np.arange(len(rows)),))
         from torchrecon.ops.cpu.dense import gram_of_rows
 
         return cls((gram_of_rows(rows),), (np.arange(len(rows)),))

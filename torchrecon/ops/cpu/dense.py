@@ -164,6 +164,6 @@ def _gram(threads: int, rows: np.ndarray) -> np.ndarray:
 
 
 def gram_of_rows(rows: Tensor) -> np.ndarray:
-    """rows @ rows.T in float64."""
+    """rows @ rows.T, for rows in float64."""
     with team(rows.numel()) as threads:
-        return _gram(threads, view(rows.to("cpu", torch.float64)))
+        return _gram(threads, view(rows))

@@ -8,9 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import prange
-from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from torchrecon.ops.cpu.internals import cgutils, types
 from torchrecon.ops.cpu.runtime import threaded
 
 _JOB_ARGUMENTS = (types.intp, types.intp, types.intp)  # the packed arguments, part, parts

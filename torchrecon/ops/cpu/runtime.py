@@ -1,5 +1,6 @@
 """How the Numba kernels are compiled, and how many threads they get."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -9,6 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+
+from torchrecon.ops.cpu.internals import INNER, UNCOUNTED
 
 # With fewer cells than this to work on, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 8192
@@ -21,7 +24,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
         with suppress(RuntimeError):  # no writable cache folder: compile in each process
-            compiled.enable_caching()
+            if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+                compiled.enable_caching()
         return compiled
 
     return decorate
@@ -29,15 +33,13 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 kernel = _compiler()
 # Called by kernels alone, so it needs no wrapper for Python.
-helper = _compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+helper = _compiler(**INNER)
 threaded = _compiler(parallel=True)
 # Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
-inner = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inline = _compiler(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+inner = _compiler(**UNCOUNTED)
+inline = _compiler(**UNCOUNTED, forceinline=True)
 # Plain loops that LLVM may reorder into vectors.
-vectorized = _compiler(
-    _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, fastmath=True
-)
+vectorized = _compiler(**UNCOUNTED, forceinline=True, fastmath=True)
 
 
 def _give_up_pool() -> None:
@@ -48,10 +50,16 @@ def _give_up_pool() -> None:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_give_up_pool)
 
-# Starting Numba's pool resets the OpenMP thread count that torch shares with it.
-_torch_threads = torch.get_num_threads()
-numba.get_num_threads()
-torch.set_num_threads(_torch_threads)
+
+def _start_pool() -> None:
+    """That resets the thread count which torch shares, and fixes how processes are started."""
+    threads, method = torch.get_num_threads(), multiprocessing.get_start_method(allow_none=True)
+    numba.get_num_threads()
+    torch.set_num_threads(threads)
+    multiprocessing.set_start_method(method, force=True)
+
+
+_start_pool()
 
 
 @contextmanager
@@ -62,10 +70,12 @@ def team(cells: int) -> Iterator[int]:
     if threads < 2 or not _pool_in_use.acquire(blocking=False):
         yield 1
         return
+    before = numba.get_num_threads()
     try:
         numba.set_num_threads(threads)
         yield threads
     finally:
+        numba.set_num_threads(before)
         _pool_in_use.release()
 
 

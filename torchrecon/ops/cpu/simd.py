@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
+from torchrecon.ops.cpu.internals import cgutils, host_features, types
 from torchrecon.ops.cpu.runtime import kernel
 
-_HOST_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2]
+_HOST_FEATURES = host_features()
 VECTOR_BYTES = 64 if "+avx512f" in _HOST_FEATURES else 32
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _INT32 = ir.IntType(32)

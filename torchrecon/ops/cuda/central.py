@@ -24,8 +24,11 @@ def central_kernel(
     COLUMNS: tl.constexpr,
     TILES: tl.constexpr,
 ) -> None:
-    problem, part = tl.program_id(0).to(tl.int64), tl.program_id(2).to(tl.int64)
-    column = tl.program_id(1).to(tl.int64) * COLUMNS + tl.arange(0, COLUMNS)
+    # CUDA allows only 65,535 programs along a grid's other axes.
+    program = tl.program_id(0).to(tl.int64)
+    strips, parts = tl.cdiv(columns, COLUMNS), tl.cdiv(rows, ROWS * TILES)
+    problem, part = program // strips // parts, program // strips % parts
+    column = program % strips * COLUMNS + tl.arange(0, COLUMNS)
     h, delta = tl.load(hs + problem), tl.load(deltas + problem)
     total = tl.zeros((ROWS, COLUMNS), sums.dtype.element_ty)
     for tile in range(TILES):
@@ -43,18 +46,15 @@ def central_kernel(
         else:
             reach = tl.abs(r) / h
             total += tl.minimum(tl.maximum(tl.where(r < 0, -a, a), -reach), reach)
-    tl.store(
-        sums + (problem * tl.num_programs(2) + part) * columns + column,
-        tl.sum(total, 0),
-        column < columns,
-    )
+    tl.store(sums + (problem * parts + part) * columns + column, tl.sum(total, 0), column < columns)
 
 
 def central_difference(matrix: Tensor, residual: Tensor, h: Tensor, delta: Tensor) -> Tensor:
     """The Triton version of `ops.central_difference`."""
     rows, columns = matrix.shape
-    grid = (h.numel(), triton.cdiv(columns, COLUMNS), triton.cdiv(rows, ROWS * TILES))
-    sums = matrix.new_empty(*h.shape, grid[2], columns)
+    parts = triton.cdiv(rows, ROWS * TILES)
+    grid = (h.numel() * parts * triton.cdiv(columns, COLUMNS),)
+    sums = matrix.new_empty(*h.shape, parts, columns)
     vectors = (t.contiguous() for t in (residual, h, delta))
     central_kernel[grid](
         matrix, *vectors, sums, rows, columns, *matrix.stride(), ROWS, COLUMNS, TILES

@@ -10,6 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 BLOCK = 256
+# Cells of one problem. The index of a wrapped neighbour passes through twice a length.
+WIDE_FROM = 1 << 29
 
 
 @triton.jit
@@ -68,11 +70,17 @@ def descend_kernel(
     CIRCULAR: tl.constexpr,
     NONNEG: tl.constexpr,
     BLOCK: tl.constexpr,
+    WIDE: tl.constexpr,
 ) -> None:
+    program = tl.program_id(0)
+    if WIDE:  # 64-bit division is slow, so only a problem that needs it gets it
+        program = program.to(tl.int64)
+        depth, height = tl.cast(depth, tl.int64), tl.cast(height, tl.int64)
+        width = tl.cast(width, tl.int64)
     cells = depth * height * width
     blocks = tl.cdiv(cells, BLOCK)
-    problem = (tl.program_id(0) // blocks).to(tl.int64)
-    index = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    problem = (program // blocks).to(tl.int64)
+    index = program % blocks * BLOCK + tl.arange(0, BLOCK)
     present = index < cells
     x, gradient, out = x + problem * cells, gradient + problem * cells, out + problem * cells
     step, threshold = tl.load(steps + problem), tl.load(thresholds + problem)
@@ -128,5 +136,6 @@ def descend(
     )
     sizes, faces = (1,) * (3 - len(shape)) + shape, 0 if dt is None else 2 * len(shape)
     grid = (step.numel() * triton.cdiv(shape.numel(), BLOCK),)
-    descend_kernel[grid](*inputs, out, *sizes, faces, limiter, circular, nonneg, BLOCK)
+    is_wide = shape.numel() >= WIDE_FROM
+    descend_kernel[grid](*inputs, out, *sizes, faces, limiter, circular, nonneg, BLOCK, is_wide)
     return out

@@ -1,0 +1,19 @@
+"""All that is asked of torch's private names, each with an answer for when the name is gone."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+FakeTensor = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
+# If torch cannot say, a transform is assumed: the plain definitions are right under any.
+is_transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+
+def is_forward_mode() -> bool:
+    """Whether tensors may carry tangents."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def version_of(tensor: Tensor) -> object:
+    """A value that changes when the tensor is written to."""
+    return None if tensor.is_inference() else getattr(tensor, "_version", object())
