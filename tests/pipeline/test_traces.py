@@ -72,7 +72,7 @@ def test_an_unknown_ringing_wavelet_does_not_slip(phase):
 
 def test_clipped_echoes_are_one_source_each():
     traces, truth = simulated.echoes(simulated.ringing, 0.02, 2, (8, 900), spacing=300)
-    found = tr.deconvolve(traces.clip(-0.5, 0.5), simulated.ringing(np.arange(-28, 29)))
+    found = tr.deconvolve(traces.clip(-0.5, 0.5) + 2, simulated.ringing(np.arange(-28, 29)))
     assert matching(found, truth, 3).jaccard > 0.8
     assert "clipped" in found.warnings[0]
 
@@ -84,6 +84,12 @@ def test_neighbours_support_each_other_but_not_in_the_mute():
     assert matching(found, truth, 1).jaccard > 0.8
     assert found.spikes["t"].min() > 17.5
     assert len(tr.deconvolve(traces[order][::7], "ricker:0.1").spikes) * 7 < 0.8 * len(truth)
+
+
+def test_noise_that_neighbours_share_is_no_horizon():
+    noise = np.random.default_rng(0).normal(size=(41, 600))
+    for traces in noise[1:] + 0.5 * noise[0], ndimage.gaussian_filter1d(noise, 1, axis=0):
+        assert len(tr.deconvolve(traces, "ricker:0.08").spikes) < 10
 
 
 def test_a_faded_horizon_is_bridged_and_a_missing_one_is_not():
@@ -107,8 +113,9 @@ def test_a_faded_horizon_is_bridged_and_a_missing_one_is_not():
         lambda y: ndimage.gaussian_filter1d(y, 1.5),
         lambda y: y + 1.5 * np.exp(-np.arange(2000) / 200),
         lambda y: np.where(np.arange(2000) % 97, y, np.nan),
+        lambda y: np.where((np.arange(2000) + 18) % 2000 < 21, 0, y + 5),
     ],
-    ids=["raw", "running mean", "smoothed", "bleached", "gaps"],
+    ids=["raw", "running mean", "smoothed", "bleached", "gaps", "padded"],
 )
 def test_events_survive_what_is_done_to_traces(change):
     traces, truth = cells()
@@ -149,7 +156,8 @@ def test_a_cooperative_indicator_is_straightened_and_keeps_its_light():
     trace = light + random.normal(0, 0.1, 8000)
     found, linear = (tr.deconvolve(trace, "calcium:1.5,16", fit_kernel=f) for f in (None, False))
     assert 1 - correlation(found, counts) < 0.5 * (1 - correlation(linear, counts))
-    assert found.spikes["amplitude"].sum() == pytest.approx(light.sum(), rel=0.05)
+    assert "--no-fit-kernel" in found.warnings[-1]
+    assert found.spikes["amplitude"].sum() == pytest.approx(linear.spikes["amplitude"].sum(), rel=0.01)
 
 
 def test_downward_events_are_found_or_named():

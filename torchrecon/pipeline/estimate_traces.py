@@ -24,7 +24,7 @@ from torchrecon.pipeline.stages import (
 from torchrecon.pipeline.stages.constants import Search
 from torchrecon.pipeline.trace import Trace
 
-ROUNDS = 4
+ROUNDS, _RESTORING = 4, 4
 # Where reflectors are dense, what one leaves is mostly the others. So many traces measure it.
 _SECTION_DOUBT, _PROBES = 0.25, 16
 # The share of its price that a source pays where a horizon goes on.
@@ -56,7 +56,8 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     known = settings.instrument.traces
     scene = samples.open_scene(samples.without_mute(frame, settings), corner, settings)
     trace = Trace.of(scene, settings.pulse)
-    trace.clip_at(np.flatnonzero(np.abs(frame) >= known.rail))
+    if known.rails:
+        trace.clip_at(np.flatnonzero(np.isin(frame, known.rails)))
     if settings.psf.is_positive:
         values = np.where(trace.usable, trace.data[0, 0].astype(np.float64), np.nan)
         trace.is_active = settings.nonneg and activity.lopsidedness(values) > activity.PLAIN
@@ -78,8 +79,12 @@ def measure_noise(trace: Trace, settings: Settings) -> None:
 def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
     """The sources, and then the background. Returns whether the sources are still changing."""
     prices = trains.prices_of(trace, settings)
-    is_changing = all(trains.fit_train(trace, prices) for _ in range(sweeps))
-    trace.restore_clipped()
+    for _ in range(sweeps):
+        if not (is_changing := trains.fit_train(trace, prices)):
+            break
+    for _ in range(_RESTORING * (len(trace.clipped) > 0)):
+        trace.restore_clipped()
+        trains.fit_train(trace, prices, may_change=False)
     background.fit_background(trace, settings)
     return is_changing
 
@@ -92,16 +97,6 @@ def settle(trace: Trace, settings: Settings, rounds: int = ROUNDS) -> None:
         if not is_changing and abs(math.log(trace.deviation / before)) < 0.05:
             return
     fit(trace, settings)
-
-
-def settled(frame: np.ndarray, corner: np.ndarray, settings: Settings, rounds: int) -> Trace:
-    """A trace with its sources, as far as the run's instrument tells them."""
-    trace, knee = begin(frame, corner, settings), settings.instrument.traces.knee
-    if knee < math.inf and trace.is_active:
-        settle(trace, settings, 1)
-        response.straighten(trace, knee)
-    settle(trace, settings, rounds)
-    return trace
 
 
 def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
@@ -166,7 +161,8 @@ def close_gaps(section: Sequence[Trace], settings: Settings) -> None:
 
 
 def estimate_one(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
-    trace = settled(frame, corner, settings, ROUNDS)
+    trace = begin(frame, corner, settings)
+    settle(trace, settings)
     if settings.instrument.traces.constants and len(trace.train):
         trace = fit_own_constants(trace, settings)
     return seek_faint_events(trace, settings) if trace.is_active else trace
@@ -177,5 +173,5 @@ def conclude(traces: Sequence[Trace], settings: Settings) -> None:
     fitted = follow_horizons(traces, settings) if is_section else traces
     for trace, own in zip(traces, fitted, strict=True):
         trains.tabulate(own, settings)
+        response.share_by_calcium(own, settings.instrument.traces.knee)
         trace.sources, trace.model = own.sources[~samples.is_muted(own, settings)], own.model
-        response.restore_light(trace)

@@ -70,7 +70,7 @@ class Traces:
     whitener: Whitener = field(default_factory=Whitener)
     doubt: float = 0.015  # the share of a source that its misfit may pass for
     sign: float = 1.0  # −1 if the events point down
-    rail: float = math.inf  # the size at which a wave is clipped
+    rails: tuple[float, ...] = ()  # the two values at which a wave is clipped
     knee: float = math.inf  # of `response`, in deviations of the noise
     constants: tuple[float, ...] = ()  # the typical rise, decay and smoothing, if cells differ
 

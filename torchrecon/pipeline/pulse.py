@@ -49,7 +49,9 @@ class Pulse:
     @cached_property
     def shift(self) -> int:
         for shift in range(_MOST_SHIFT):
-            left, middle, right = self._fine[: 3 << _MOST_SHIFT - shift : 1 << _MOST_SHIFT - shift]
+            left, middle, right = self._fine[
+                : 3 << (_MOST_SHIFT - shift) : 1 << (_MOST_SHIFT - shift)
+            ]
             ends = np.stack([left, right], 1)
             misfit = ends @ np.linalg.lstsq(ends, middle)[0] - middle
             if np.linalg.norm(misfit) < _BETWEEN * np.linalg.norm(middle):
@@ -72,7 +74,7 @@ class Pulse:
     @cached_property
     def shapes(self) -> np.ndarray:
         """Of shape (phases, taps)."""
-        return np.ascontiguousarray(self._fine[: -1 : 2 << _MOST_SHIFT - self.shift])
+        return np.ascontiguousarray(self._fine[: -1 : 2 << (_MOST_SHIFT - self.shift)])
 
     @cached_property
     def whitened(self) -> np.ndarray:
@@ -154,7 +156,7 @@ class Pulse:
 
     def exact(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places in samples and the amplitudes of the true pulses that a train stands for."""
-        between = self._fine[: 1 + (2 << _MOST_SHIFT - self.shift)]
+        between = self._fine[: 1 + (2 << (_MOST_SHIFT - self.shift))]
         left, right = np.linalg.lstsq(between[[0, -1]].T, between.T)[0]
         cell, share = np.divmod(train[:, 0], 1)
         shares = np.maximum.accumulate(right / (left + right))

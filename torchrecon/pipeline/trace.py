@@ -1,6 +1,5 @@
 """A scene of one axis, with what its own stages add."""
 
-import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -17,7 +16,6 @@ class Trace(Scene):
     pulse: Pulse
     train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     deviation: float = 1.0  # of the whitened noise
-    knee: float = math.inf  # of the `response` that has been taken out of the data
     is_active: bool = False  # whether it plainly rises faster than it falls
     # (positive or negative, samples): the share of its price that a source on a horizon pays.
     discount: np.ndarray | float = 1.0

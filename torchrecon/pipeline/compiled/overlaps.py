@@ -1,7 +1,7 @@
 """Inner products of a trace's pulses, by table.
 
 A pulse can start on a grid of cells, some to a sample. One that lies between two cells is their
-weighted sum. No fit then touches the samples, so a long pulse costs no more than a short one.
+weighted sum. No fit then touches the samples, so a long pulse costs little more than a short one.
 """
 
 import math
@@ -63,7 +63,7 @@ def of_cells(of: Overlaps, one: int, other: int) -> float:
     slot, start = early >> of.shift, late >> of.shift
     if start - slot >= taps:
         return 0.0
-    whole = of.table[early & (1 << of.shift) - 1, late - early + of.table.shape[1] // 2]
+    whole = of.table[early & ((1 << of.shift) - 1), late - early + of.table.shape[1] // 2]
     if of.gaps[of.next_gap[start], 0] >= slot + taps:
         return whole
     return whole - _in_gaps(of, early, late)
@@ -77,7 +77,7 @@ def take_off(of: Overlaps, pulls: np.ndarray, place: float, amplitude: float) ->
         own, slot = amplitude * (1 - abs(place - cell)), cell >> of.shift
         first, last = max(cell - half, 0), min(cell + half + 1, len(pulls))
         if of.gaps[of.next_gap[slot], 0] >= slot + of.shapes.shape[1]:
-            row = of.table[cell & (1 << of.shift) - 1]
+            row = of.table[cell & ((1 << of.shift) - 1)]
             _add(pulls, first, -own, row, first - cell + half, last - first)
         else:
             for other in range(first, last):
@@ -106,6 +106,6 @@ def spread_prices(
     """From samples to cells. A pulse with under the `least` share of its energy seen is barred."""
     whole = of.table[0, of.table.shape[1] // 2]
     for cell in range(out.shape[1]):
-        sample = min(max((cell + (1 << of.shift) // 2 >> of.shift) - lead, 0), len(positive) - 1)
+        sample = min(max(((cell + (1 << of.shift) // 2) >> of.shift) - lead, 0), len(positive) - 1)
         barred = math.inf if of_cells(of, cell, cell) < least * whole else 0.0
         out[0, cell], out[1, cell] = positive[sample] + barred, negative[sample] + barred

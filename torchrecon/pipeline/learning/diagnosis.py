@@ -41,6 +41,15 @@ DOWNWARD = (
     "the transients point down, so they were found with negative amplitudes: to seek both signs, "
     "add --signed (nonneg=False in Python)"
 )
+COOPERATIVE = (
+    "events grow with the level that they start from, as under GCaMP, so amplitudes are in "
+    "proportion to calcium: for plain heights, give the kernel's numbers and --no-fit-kernel "
+    "(fit_kernel=False in Python)"
+)
+OFF_CENTRE = (
+    "the wavelet is faint at its origin, where each source is placed: name the tap with --origin, "
+    "0 for its start (origin= in Python)"
+)
 CLIPPED = (
     "the strongest echoes are clipped, so each counts as one source, of an uncertain amplitude: "
     "record with less gain"

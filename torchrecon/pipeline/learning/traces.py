@@ -17,7 +17,7 @@ from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.pulse import Pulse
-from torchrecon.pipeline.stages import activity, response, trains, whitening
+from torchrecon.pipeline.stages import activity, response, samples, trains, whitening
 from torchrecon.pipeline.stages.constants import Search, usual_rise
 from torchrecon.pipeline.trace import Trace
 
@@ -34,8 +34,6 @@ _SUPPLER, _BEND_PRICE = (0.4, 0.16), 3.0
 _WAVELET_ROUNDS, _SHORTEST = 5, 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
-# The factor on the events from which a response is refuted.
-_SPLITTING = 1.25
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
 _FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
 
@@ -65,21 +63,9 @@ class Learner:
         """Forget the sources."""
         self.family = family
         settings = self.settings
-        windows = list(zip(*self.sample, strict=True))
-        self.traces = for_each(
-            lambda own: estimate_traces.settled(own[0], own[1], settings, 2), windows
-        )
-
-    def learn_response(self) -> None:
-        if self.options.fit_kernel is not False and self.family.psf.is_causal:
-            self.know(knee=response.knee_of(self.traces))
-        if self.known.knee == math.inf:
-            return
-        linear, events = self.traces, self.events
-        self.restart(self.family)
-        if self.events > _SPLITTING * events:  # the curve has bent the transients out of shape
-            self.traces = linear
-            self.know(knee=math.inf)
+        windows = zip(*self.sample, strict=True)
+        self.traces = [estimate_traces.begin(frame, corner, settings) for frame, corner in windows]
+        for_each(lambda trace: estimate_traces.settle(trace, settings, 2), self.traces)
 
     def learn_noise(self) -> None:
         """Its spectrum, and what the kernel's misfit adds to it."""
@@ -124,7 +110,8 @@ class Learner:
 
     def learn_filter(self) -> None:
         """What smoothed the noise has often smoothed the onsets too."""
-        if self.known.whitener.fill > _FILTERED or not self.family.psf.is_causal:
+        is_kept = self.options.fit_kernel is False or not self.family.psf.is_causal
+        if is_kept or self.known.whitener.fill > _FILTERED:
             return
         search = Search(self.traces, self.family, self.settings)
         for sigma in _FILTERS:
@@ -173,25 +160,33 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
     return replace(family, values=(float(frequency),))
 
 
-def _rail(frames: np.ndarray) -> float:
-    """The size at which samples of both signs pile up, if they do."""
+def _rails(frames: np.ndarray) -> tuple[float, ...]:
+    """The least and the largest value, if samples pile up at both."""
     values = frames[np.isfinite(frames)]
-    rail = min(values.max(initial=0), -values.min(initial=0))
-    sizes = np.abs(values)
-    piled, below = np.count_nonzero(sizes >= rail), np.count_nonzero(sizes > 0.8 * rail)
-    is_even = rail > 0.98 * sizes.max(initial=0) and len(np.unique(sizes)) > 50
-    return float(rail) if is_even and piled > 3 + below / 5 else math.inf
+    if len(np.unique(values)) < 50:
+        return ()
+    ends = float(values.min()), float(values.max())
+    apart = np.minimum(values - ends[0], ends[1] - values) / (ends[1] - ends[0])
+    is_piled = np.count_nonzero(apart == 0) > 3 + np.count_nonzero(apart < 0.1) / 5
+    return ends if is_piled and min(np.count_nonzero(values == end) for end in ends) > 1 else ()
+
+
+def _is_off_centre(family: Family) -> bool:
+    if family.measured is None or family.measured.origin[0] < len(family.measured.taps) / 4:
+        return False
+    return bool(family.psf.envelope[round(family.psf.origin[0])] < 0.1 * family.psf.peak)
 
 
 def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[Traces, list[str]]:
     """What shows without a fit: which way events point, and where waves are clipped."""
     if family.is_wave:
-        rail = _rail(frames)
-        return Traces(doubt=_MOST_DOUBT, rail=rail), [diagnosis.CLIPPED] * (rail < math.inf)
+        rails = _rails(frames)
+        warnings = [diagnosis.CLIPPED] * bool(rails)
+        warnings += [diagnosis.OFF_CENTRE] * _is_off_centre(family)
+        return Traces(doubt=_MOST_DOUBT, rails=rails), warnings
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
     known = Traces(doubt=_MOST_DOUBT / 2) if is_bell else Traces()
-    scores = [activity.lopsidedness(frame, 1 + is_bell) for frame in frames]
-    if np.median(scores) > -activity.PLAIN or options.nonneg is False:
+    if options.nonneg is False or not activity.point_down(frames, 1 + is_bell):
         return known, []
     if is_bell or options.nonneg:
         return known, [diagnosis.DIPS]
@@ -240,7 +235,7 @@ def _better_than_kept(learner: Learner) -> Family | None:
 
 def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
     """`count` is that of the run's traces."""
-    frames = sample.frames.astype(np.float64)
+    frames = np.stack([samples.without_dropouts(own.astype(np.float64)) for own in sample.frames])
     (known, warnings), is_blind = _first_facts(family, frames, options), not family.values
     is_free = bool(options.fit_kernel) or is_blind
     if family.name == "wavelet":
@@ -257,13 +252,11 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
                 learner.learn_noise()
                 if steps is _STEPS[-1]:
                     learner.learn_filter()
-                    learner.learn_response()
                 learner.search(steps, None if is_free else given)
                 learner.restart(learner.family)
         else:
             learner.learn_noise()
             learner.learn_filter()
-            learner.learn_response()
             if better := _better_than_kept(learner):
                 warnings.append(diagnosis.kept_kernel_is_off(given, better))
     for _ in range(2):
@@ -274,6 +267,9 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
     if learner.known.doubt > diagnosis.POOR_PULSE and not warnings:
         warnings.append(diagnosis.pulse_is_off(learner.family, learner.known.doubt))
     warnings = diagnosis.of_level(learner.traces, learner.settings) or warnings
+    if options.fit_kernel is not False and learner.family.psf.is_causal:
+        learner.know(knee=response.knee_of(learner.traces))
+        warnings += [diagnosis.COOPERATIVE] * (learner.known.knee < math.inf)
     if is_free and family.name == "calcium" and count > 1:
         learner.know(constants=(*learner.family.values, learner.family.smoothing))
     return Calibration(learner.family, learner.settings.instrument, tuple(warnings))

@@ -18,17 +18,30 @@ def _skewness(steps: np.ndarray) -> float:
     return float((squares * steps).mean() / (squares.mean() ** 1.5 + 1e-300))
 
 
-def lopsidedness(values: np.ndarray, order: int = 1) -> float:
-    """The skewness of a trace's steps in standard errors, at the lag where it is plainest.
-
-    A bell rises as it falls, and shows in the steps of the steps: those of order 2.
-    """
+def lopsidedness(values: np.ndarray) -> float:
+    """The skewness of a trace's steps in standard errors, at the lag where it is plainest."""
     scores = [0.0]
     for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if 8 * lag < len(values)):
-        steps = _steps(values if order == 1 else values[:-lag] - values[lag:], lag)
+        steps = _steps(values, lag)
         independent = min(len(steps), len(values) / max(lag / 2, 1))
         scores.append(_skewness(steps) * (independent / 6) ** 0.5)
     return max(scores, key=abs)
+
+
+def point_down(traces: np.ndarray, order: int) -> bool:
+    """Whether most traces fall abruptly, and more than once: one step alone scores 1.
+
+    A bell rises as it falls, and shows in the steps of the steps, which are of order 2.
+    """
+    lags = [lag for lag in (1, 2, 4, 8, 16) if 8 * lag < traces.shape[1]]
+    scores = np.zeros((len(lags) + 1, len(traces)))
+    for row, lag in enumerate(lags):
+        for column, values in enumerate(traces):
+            steps = _steps(values if order == 1 else values[:-lag] - values[lag:], lag)
+            cubes = (steps / (np.abs(steps).max() or 1)) ** 3
+            scores[row, column] = cubes.sum() / (lag ** (2 - order) * (cubes @ cubes) + 1e-300) ** 0.5
+    typical = np.median(scores, 1)
+    return bool(-typical.min() > max(1.1, 2.5 / len(traces) ** 0.5, typical.max()))
 
 
 def decay_of(traces: np.ndarray) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from torchrecon.pipeline.stages.whitening import scores_of, whitened
 from torchrecon.pipeline.trace import Trace
 
-# The traces over which a piece shows its dip.
+# In traces: the shortest piece that counts, and the end of one that shows its dip.
 _SHORTEST, _DIP = 4, 16
 # In periods: how far a horizon moves from a trace to the next, and off its dip across a gap.
 _STEP, _LEEWAY = 0.25, 0.35

@@ -15,6 +15,8 @@ _BESIDE = 4
 _POOLED = 0.5
 # A trace that differs from them by so many deviations has a fault or a source of its own.
 _DIFFERS = 3.5
+# Below this share of its peak, the spectrum of a pulse leaves the noise alone.
+_SILENT = 0.003
 # The dips that are tried, in cycles a trace.
 _DIPS = np.linspace(-0.25, 0.25, 17)
 # Neighbours that correlate by this much, and by so many standard errors, share their sources.
@@ -76,25 +78,42 @@ def pooled(traces: Sequence[Trace]) -> list[Trace]:
         agreement = ndimage.gaussian_filter(aligned.sum(1) ** 2, (1, period))
         np.copyto(best, aligned, where=(agreement > most)[:, None])
         most = np.maximum(most, agreement)
-    medians = zip(traces, np.median(best, 1), strict=True)
-    return [_blended(trace, own * (scale / trace.unit)) for trace, own in medians]
+    medians, common = (
+        zip(traces, np.median(best, 1), strict=True),
+        _common_noise(signals, traces[0]),
+    )
+    return [_blended(trace, own * (scale / trace.unit), common) for trace, own in medians]
 
 
-def _blended(trace: Trace, shared: np.ndarray) -> Trace:
+def _common_noise(signals: np.ndarray, trace: Trace) -> float:
+    """The share of the noise that neighbours have in common, as seen above the pulse's band."""
+    length, taps = signals.shape[1], trace.pulse.shapes[0]
+    gains = np.abs(fft.rfft(taps, length * (many := len(taps) // length + 1)))[::many]
+    first = np.flatnonzero(gains > _SILENT * gains.max())[-1] + 1
+    above = fft.rfft(signals * np.hanning(length))[:, first:]
+    if above.shape[1] < 8:
+        return 0.0
+    above /= np.linalg.norm(above, axis=1, keepdims=True) + 1e-300
+    return float(np.median((above[1:] * above[:-1].conj()).real.sum(1)).clip(0, 0.95))
+
+
+def _blended(trace: Trace, shared: np.ndarray, common: float) -> Trace:
     """The shared signal with its lower noise, and the trace's own wherever it clearly differs."""
     rest, pulse = replace(trace, model=(shared * trace.valid).astype(np.float32)), trace.pulse
     # What neighbours share is no noise, however dense the reflectors are.
     measure_noise(rest, is_one_sided=False)
+    rest.deviation /= (1 - common) ** 0.5
+    gain = min(_POOLED**2 + 2 * common, 1) ** 0.5
     variance = np.minimum(*(t.deviation**2 * t.clutter[0, 0] for t in (trace, rest)))
     differs = scores_of(rest, whitened(rest, rest.residual)[0]) ** 2 > _DIFFERS**2 * variance
     reach = pulse.spans[2] // pulse.phases
     own = ndimage.uniform_filter1d(
         ndimage.maximum_filter1d(1.0 * differs, 2 * reach + 1), reach | 1
     )
-    deviation = _POOLED * min(trace.deviation, rest.deviation)
-    clutter = variance * (_POOLED**2 + (1 - _POOLED**2) * own) / deviation**2
+    deviation = gain * min(trace.deviation, rest.deviation)
+    clutter = variance * (gain**2 + (1 - gain**2) * own) / deviation**2
     data = trace.data - ((1 - own) * rest.residual).astype(np.float32)
-    finest = _POOLED**2 * min(trace.fine_variance, rest.fine_variance)
+    finest = gain**2 * min(trace.fine_variance, rest.fine_variance)
     return replace(
         trace, data=data, deviation=deviation, fine_variance=finest, clutter=clutter[None, None]
     )

@@ -1,6 +1,7 @@
 """An indicator that binds calcium cooperatively gives more light for each further spike.
 
-Its light u above the baseline is taken as c + c²/(4·knee) of the calcium c.
+Its light above the baseline is taken as c + c²/(4·knee) of the calcium c. Only amplitudes are
+corrected: a fit in calcium would split every event where the response is linear after all.
 """
 
 import math
@@ -48,20 +49,12 @@ def knee_of(traces: Sequence[Trace]) -> float:
     return next((knee for knee in _KNEES if correlation(knee) <= 0), _KNEES[-1])
 
 
-def straighten(trace: Trace, knee: float) -> None:
-    """Turn the light of a fitted trace into calcium."""
-    trace.knee = knee * trace.fine_variance**0.5
-    before, after = (calcium_of(level, trace.knee) for level in _levels(trace))
-    trace.data = trace.background + calcium_of(trace.data - trace.background, trace.knee)
-    trace.adopt(np.c_[trace.train[:, 0], (after - before) / trace.pulse.psf.peak])
-
-
-def restore_light(trace: Trace) -> None:
-    """The sources share the trace's light, each by the calcium that it added."""
-    if trace.knee == math.inf or not trace.model.sum() > 0:
+def share_by_calcium(trace: Trace, knee: float) -> None:
+    """Share out the light of a trace's sources by the calcium that each added."""
+    if knee == math.inf or not trace.is_active or not len(trace.train):
         return
-    above, model = trace.data - trace.background, trace.model
-    trace.data = trace.data + above.clip(0) ** 2 / (4 * trace.knee)
-    trace.model = model + model.clip(0) ** 2 / (4 * trace.knee)
+    before, after = (calcium_of(level, knee * trace.fine_variance**0.5) for level in _levels(trace))
+    factors = (after - before) / trace.train[:, 1]
+    factors *= trace.train[:, 1].sum() / (after - before).sum()
     for column in "amplitude", "amplitude_error":
-        trace.sources[column] *= trace.model.sum() / model.sum()
+        trace.sources[column] *= factors

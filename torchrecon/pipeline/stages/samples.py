@@ -128,10 +128,21 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     )
 
 
+def without_dropouts(trace: np.ndarray) -> np.ndarray:
+    """With NaN for exact zeros, if all else keeps far clear of 0."""
+    if trace.all():
+        return trace
+    rest = trace[np.isfinite(trace) & (trace != 0)]
+    step = median_of(np.abs(np.diff(rest)))
+    is_clear = len(rest) > len(trace) / 2 and rest.min() > 8 * step > 0
+    return np.where(trace == 0, np.nan, trace) if is_clear else trace
+
+
 def without_mute(frame: np.ndarray, settings: Settings) -> np.ndarray:
     """With NaN for the zeros at either end of a wave that does not fade into them."""
-    live = np.flatnonzero(frame)
-    if settings.psf.is_positive or len(live) < _RUN:
+    if settings.psf.is_positive:
+        return without_dropouts(frame)
+    if len(live := np.flatnonzero(frame)) < _RUN:
         return frame
     frame, sizes = frame.astype(np.float64), np.abs(np.nan_to_num(frame[live].astype(np.float64)))
     ends = (slice(live[0]), sizes[:_RUN]), (slice(live[-1] + 1, None), sizes[-_RUN:])

@@ -63,6 +63,10 @@ def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
     return ndimage.maximum_filter1d(marks, 2 * pulse.spans[1] // pulse.phases + 1) > 0
 
 
+def _is_overdriven(trace: Trace, loud: np.ndarray) -> np.ndarray:
+    return loud >= 0.999 * loud[trace.clipped].min()
+
+
 def prices_of(trace: Trace, settings: Settings) -> Prices:
     """The threshold over the local noise, plus what a wrong kernel would leave of a neighbour."""
     noise = settings.threshold**2 * trace.clutter[0, 0]
@@ -72,8 +76,7 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
     loud = loudness(trace)
     both = trace.discount * np.stack([noise + (doubt * loud) ** 2] * 2)
     if len(trace.clipped):
-        is_overdriven = loud >= 0.999 * loud[trace.clipped].min()
-        both = np.maximum(both, is_overdriven * (_OVERDRIVEN * loud) ** 2)
+        both = np.maximum(both, _is_overdriven(trace, loud) * (_OVERDRIVEN * loud) ** 2)
     return Prices(both + np.array([[0], [np.inf if settings.nonneg else 0]]), doubt)
 
 
@@ -147,6 +150,9 @@ def tabulate(trace: Trace, settings: Settings) -> None:
     unrest = np.sqrt(trace.clutter[trace.nearest(sources["place"])])
     sources["place_error"][:, 2] = unrest * measures[:, 0] / pulse.phases
     sources["amplitude_error"] = unrest * measures[:, 1] * trace.deviation
+    if len(trace.clipped):
+        is_clipped = _is_overdriven(trace, loudness(trace))[trace.samples]
+        sources["amplitude_error"] += is_clipped * _OVERDRIVEN / 2 * np.abs(sources["amplitude"])
     sources["significance"] = np.abs(train[:, 1]) * measures[:, 2] / unrest
     sources["shape"][:, 0] = np.log(pulse.psf.widths[0] / settings.psf.widths[0])
     trace.sources = sources
