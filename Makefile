@@ -13,7 +13,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench .venv-peers
 	PYTHONPATH=scripts $(BIN)/python -m bench $(ONLY)
 
 format: $(VENV)/.has-dev

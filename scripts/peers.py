@@ -2,11 +2,13 @@
 
 This runs in an environment of its own, since Picasso pins old versions of our other peers. For each
 movie and peer, the result lists the tables of frame, y and x that a range of settings gives.
+`peers.py time JOB.pickle` replaces frames and settings by Picasso's seconds and tables.
 """
 
 import os
 import pickle
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +42,20 @@ def with_sep(frames):
             )
 
 
+def timed(frames, box, least):
+    settings, start = {"Min. Net Gradient": least, "Box Size": box}, time.perf_counter()
+    found = localize.localize_frames(frames, None, settings, camera_info=CAMERA, threaded=False)
+    return time.perf_counter() - start, found[["frame", "y", "x"]].to_numpy(float)
+
+
 if __name__ == "__main__":
-    results = {
-        name: {"Picasso": list(with_picasso(frames)), "sep": list(with_sep(frames))}
-        for name, frames in np.load(sys.argv[1]).items()
-    }
+    if sys.argv[1] == "time":
+        frames, choices = pickle.loads(Path(sys.argv[2]).read_bytes())
+        timed(frames[:2], *choices[0])  # compiles
+        results = [timed(frames, *choice) for choice in choices]
+    else:
+        results = {
+            name: {"Picasso": list(with_picasso(frames)), "sep": list(with_sep(frames))}
+            for name, frames in np.load(sys.argv[1]).items()
+        }
     Path(sys.argv[2]).write_bytes(pickle.dumps(results))

@@ -5,9 +5,10 @@ import warnings
 
 from common import PICTURES, machine
 
-from bench import deconvolution, gpu, lasso, scaling, small, steps
+from bench import deconvolution, gpu, jobs, lasso, scaling, small, steps
 
 SECTIONS = {
+    "jobs": jobs.run,
     "small": small.run,
     "steps": steps.run,
     "lasso": lasso.run,

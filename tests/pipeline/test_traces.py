@@ -157,7 +157,9 @@ def test_a_cooperative_indicator_is_straightened_and_keeps_its_light():
     found, linear = (tr.deconvolve(trace, "calcium:1.5,16", fit_kernel=f) for f in (None, False))
     assert 1 - correlation(found, counts) < 0.5 * (1 - correlation(linear, counts))
     assert "--no-fit-kernel" in found.warnings[-1]
-    assert found.spikes["amplitude"].sum() == pytest.approx(linear.spikes["amplitude"].sum(), rel=0.01)
+    assert found.spikes["amplitude"].sum() == pytest.approx(
+        linear.spikes["amplitude"].sum(), rel=0.01
+    )
 
 
 def test_downward_events_are_found_or_named():

@@ -19,6 +19,16 @@ def filtered(image: np.ndarray, lines: Sequence[tuple[np.ndarray, int]]) -> np.n
     return image
 
 
+def largest(values: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Of the values from `before` each to `after` it, by doubling: far quicker than SciPy's."""
+    size, span = before + after + 1, 1
+    values = np.concatenate([values[:1].repeat(before), values, values[-1:].repeat(after)])
+    while span < size:
+        step = min(span, size - span)
+        values, span = np.maximum(values[:-step], values[step:]), span + step
+    return values
+
+
 @lru_cache(maxsize=256)
 def bell(width: float, reach: float = 3.0) -> tuple[np.ndarray, int]:
     """A Gaussian that sums to 1, as a line for `filtered`."""

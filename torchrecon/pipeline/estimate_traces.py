@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from torchrecon.pipeline.cells import largest
 from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.stages import (
@@ -42,13 +43,11 @@ _CELL_SPREAD, _STEPS = 0.25, (0.3, 0.12)
 def _floor(trace: Trace, settings: Settings) -> np.ndarray:
     """What a trace stays above for longer than any event lasts, as while it bleaches."""
     width = settings.psf.widths[0]
-    values = np.where(trace.valid > 0, trace.data, trace.background)
+    values = np.where(trace.valid > 0, trace.data, trace.background)[0, 0]
     values = ndimage.uniform_filter1d(values, int(width) | 1)
     half = int(min(max(settings.instrument.smoothing[0], 10 * width) / 2, len(trace)))
-    lowest = ndimage.minimum_filter1d(
-        np.pad(values, [(0, 0), (0, 0), (half, half)], "edge"), 2 * half + 1
-    )
-    return ndimage.maximum_filter1d(lowest, 2 * half + 1)[..., half:-half]
+    lowest = -largest(-np.pad(values, half, "edge"), half, half)
+    return largest(lowest, half, half)[half : half + len(trace)]
 
 
 def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
@@ -79,8 +78,8 @@ def measure_noise(trace: Trace, settings: Settings) -> None:
 def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
     """The sources, and then the background. Returns whether the sources are still changing."""
     prices = trains.prices_of(trace, settings)
-    for _ in range(sweeps):
-        if not (is_changing := trains.fit_train(trace, prices)):
+    for turn in range(sweeps):
+        if not (is_changing := trains.fit_train(trace, prices, least_peaks=min(turn, 1))):
             break
     for _ in range(_RESTORING * (len(trace.clipped) > 0)):
         trace.restore_clipped()
@@ -122,8 +121,9 @@ def seek_faint_events(trace: Trace, settings: Settings) -> Trace:
     for share in _CHEAPER:
         chance = trains.chance_count(trace, settings.threshold * share**0.5)
         trial = replace(trace, discount=share)
-        trains.fit_train(trial, trains.prices_of(trial, settings))
-        if len(trial.train) - len(trace.train) < _BEYOND_CHANCE * (chance - before + 1):
+        needed = _BEYOND_CHANCE * (chance - before + 1)
+        trains.fit_train(trial, trains.prices_of(trial, settings), least_peaks=needed / 2)
+        if len(trial.train) - len(trace.train) < needed:
             break
         fit(trial, settings)
         trace, before = trial, chance

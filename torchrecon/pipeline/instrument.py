@@ -76,6 +76,15 @@ class Traces:
 
 
 @dataclass(frozen=True)
+class Camera:
+    """The noise of a plain movie, in the data's units."""
+
+    variance: float = 0.0  # or 0 if the movie is not plain
+    level: float = 0.0  # the background at which it is that
+    cover: float = 0.0  # the share of a frame that spots cover
+
+
+@dataclass(frozen=True)
 class Blur:
     """The mean kernel, and how wrong each of its taps may be for any one source."""
 
@@ -101,6 +110,7 @@ class Instrument:
     shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
     is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
     traces: Traces = Traces()
+    camera: Camera = Camera()
 
     @classmethod
     def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":

@@ -1,6 +1,7 @@
 """The work on one job, and the table and image that follow from its results."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 from torchrecon.pipeline import tiles
 from torchrecon.pipeline.estimate import estimate, reported
 from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.plain import Outcome, PlainFit
+from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.scene import Scene
-from torchrecon.pipeline.sources import in_three, widths_over_kernel
+from torchrecon.pipeline.sources import in_three, joined, widths_over_kernel
 from torchrecon.pipeline.stages.samples import saturated, thinned
 from torchrecon.pipeline.tiles import Box, Job
 from torchrecon.solvers import Callback
@@ -32,20 +35,17 @@ def places_of(spikes: np.ndarray) -> np.ndarray:
     return np.stack([spikes[name] for name in names[1 : names.index("amplitude")]], 1)
 
 
-def spikes_of(scene: Scene, frame: int, settings: Settings) -> np.ndarray:
-    """A scene's rows of the spike table, in the units and places of the whole frame."""
-    psf, sources = settings.psf, reported(scene, settings)
+def spikes_of(sources: np.ndarray, frames: Any, corner: np.ndarray, psf: Psf) -> np.ndarray:
+    """Rows of the spike table at their places in the whole frame, as yet with no background."""
     spikes = np.empty(len(sources), table_dtype(psf.ndim))
     widths = in_three(psf.sigmas, 1) * widths_over_kernel(sources["shape"])
     for axis, name in enumerate(COORDINATES[psf.ndim], 3 - psf.ndim):
-        spikes[name] = sources["place"][:, axis] + scene.corner[axis]
+        spikes[name] = sources["place"][:, axis] + corner[axis - 3]
         spikes[f"{name}_error"] = sources["place_error"][:, axis]
         spikes[f"{name}_width"] = widths[:, axis]
-    spikes["frame"] = frame
-    spikes["amplitude"] = scene.unit * sources["amplitude"]
-    spikes["amplitude_error"] = abs(scene.unit) * sources["amplitude_error"]
-    spikes["background"] = scene.as_read(scene.background[scene.nearest(sources["place"])])
-    spikes["significance"] = sources["significance"]
+    spikes["frame"] = frames
+    for name in "amplitude", "amplitude_error", "significance":
+        spikes[name] = sources[name]
     return spikes
 
 
@@ -59,39 +59,77 @@ class Findings(NamedTuple):
     usable: np.ndarray  # samples
 
 
-def findings_of(
-    scenes: Sequence[Scene], job: Job, shape: tuple[int, ...], settings: Settings
-) -> Findings:
-    """What a job's scenes hold in and near its core."""
-    spikes = np.concatenate(
-        [spikes_of(scene, n, settings) for n, scene in zip(job.frames, scenes, strict=True)]
+def _of_scene(scene: Scene, frame: int, job: Job, settings: Settings) -> Findings:
+    sources, noise = reported(scene, settings), settings.instrument.noise
+    spikes = spikes_of(sources, frame, job.corner, settings.psf)
+    spikes["amplitude"] *= scene.unit
+    spikes["amplitude_error"] *= abs(scene.unit)
+    spikes["background"] = scene.as_read(scene.background[scene.nearest(sources["place"])])
+    facts = (
+        abs(scene.unit) * (noise.per_sample * scene.fine_variance) ** 0.5,
+        (np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5,
+        np.count_nonzero(saturated(scene)[job.core_in_scene]),
+        np.count_nonzero(scene.valid[job.core_in_scene]),
     )
-    depths = tiles.depth_inside(places_of(spikes), job.core, shape, settings.psf.widths)
-    noise = settings.instrument.noise
-    return Findings(
-        spikes[tiles.is_reported(depths)],
-        np.array(
-            [abs(scene.unit) * (noise.per_sample * scene.fine_variance) ** 0.5 for scene in scenes]
-        ),
-        np.array(
-            [(np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5 for scene in scenes]
-        ),
-        np.array([np.count_nonzero(saturated(s)[job.core_in_scene]) for s in scenes]),
-        np.array([np.count_nonzero(s.valid[job.core_in_scene]) for s in scenes]),
-    )
+    return Findings(spikes, *(np.array([fact]) for fact in facts))
+
+
+def _of_plain(outcome: Outcome, job: Job, settings: Settings) -> Findings:
+    """With the spikes of the plain frames alone."""
+    sources, count = joined(*outcome.sources), len(job.frames)
+    planes = np.repeat(range(count), list(map(len, outcome.sources)))
+    spikes = spikes_of(sources, job.frames.start + planes, job.corner, settings.psf)
+    at = np.rint(sources["place"][:, 1:]).astype(int)
+    y, x = at.clip(0, np.subtract(outcome.background.shape[1:], 1)).T
+    spikes["background"] = outcome.background[planes, y, x]
+    usable = np.full(count, math.prod(axis.stop - axis.start for axis in job.core))
+    facts = np.sqrt(outcome.variances), np.ones(count), np.zeros(count, int), usable
+    return Findings(spikes[outcome.is_plain[planes]], *facts)
 
 
 def run_job(
-    block: Any,
+    block: np.ndarray,
     job: Job,
     shape: tuple[int, ...],
     settings: Settings,
+    plain: PlainFit | None,
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Findings, np.ndarray]:
-    """The findings in a block of (frames, *window), and the background of its core."""
-    scenes = estimate(np.asarray(block), job.corner, settings, callbacks)
-    background = np.stack([s.as_read(s.background[job.core_in_scene]) for s in scenes])
-    return findings_of(scenes, job, shape, settings), background
+    """The findings in and near the core of a block of (frames, *window), and its background."""
+    count, core = len(block), job.core_in_scene[-len(shape) :]
+    if plain:
+        outcome = plain(block)
+        found, background, left = (
+            _of_plain(outcome, job, settings),
+            outcome.background,
+            ~outcome.is_plain,
+        )
+        if callbacks:  # watching must not change the result
+            estimate(block, job.corner, settings, callbacks, rounds=0)
+    else:
+        kinds = float, float, int, int
+        found = Findings(np.empty(0, table_dtype(len(shape))), *(np.empty(count, k) for k in kinds))
+        background, left = (
+            np.empty(block.shape, np.result_type(block, np.float32)),
+            np.ones(count, bool),
+        )
+    tables = [found.spikes]
+    scenes = (
+        estimate(block[left], job.corner, settings, () if plain else callbacks)
+        if left.any()
+        else []
+    )
+    for plane, scene in zip(np.flatnonzero(left), scenes, strict=True):
+        own = _of_scene(scene, job.frames[plane], job, settings)
+        tables.append(own.spikes)
+        background[plane] = scene.as_read(scene.background).reshape(block.shape[1:])
+        for facts, fact in zip(found[1:], own[1:], strict=True):
+            facts[plane] = fact[0]
+    spikes = np.concatenate(tables) if scenes else found.spikes
+    if job.core != job.window:
+        depths = tiles.depth_inside(places_of(spikes), job.core, shape, settings.psf.widths)
+        spikes = spikes[tiles.is_reported(depths)]
+    return found._replace(spikes=spikes), background[:, *core]
 
 
 def join(
@@ -140,7 +178,7 @@ def draw_sparse(spikes: np.ndarray, frames: range, core: Box, grid: Grid) -> np.
     for at, shares in grid.shares(spikes):
         inside = ((at >= start) & (at < stop)).all(1)
         index = spikes["frame"][inside] - frames.start, *(at[inside] - start).T
-        np.add.at(image, index, shares[inside])
+        np.add.at(image, index, shares[inside].astype(np.float32))
     return image
 
 

@@ -46,6 +46,14 @@ class Pulse:
         fine = self.psf.sample([offsets.ravel()]).reshape(offsets.shape)
         return fine[:, : max(_trimmed(fine)[1], before + 1)]
 
+    def under(self, whitener: Whitener) -> "Pulse":
+        """With another filter, and with what is known of the shape."""
+        if whitener == self.whitener:
+            return self
+        other = Pulse(self.psf, whitener)
+        vars(other).update(_fine=self._fine, shift=self.shift)
+        return other
+
     @cached_property
     def shift(self) -> int:
         for shift in range(_MOST_SHIFT):
@@ -135,15 +143,20 @@ class Pulse:
     def pulls(self, whitened: np.ndarray) -> np.ndarray:
         """Each cell's inner product with a whitened trace."""
         slots = self.in_slots(whitened)
-        if self.whitened.shape[1] < 300:
-            return np.stack([np.correlate(slots, own) for own in self.whitened], 1).ravel()
+        if self.whitened.shape[1] < 1000:
+            pulls = np.empty((len(slots) - self.whitened.shape[1] + 1, self.phases))
+            overlaps.correlate(slots.astype(np.float32), self.whitened.astype(np.float32), pulls)
+            return pulls.ravel()
         return signal.fftconvolve(slots[None], self.whitened[:, ::-1], "full", 1)[
             :, self.whitened.shape[1] - 1 : len(slots)
         ].T.ravel()
 
     def overlaps(self, usable: np.ndarray) -> overlaps.Overlaps:
         """For a trace of which only these samples count."""
-        is_gap = np.r_[False, self.in_slots(usable) == 0, True, False]
+        start, slots = self.lead + self.before, len(usable) + 2 * self.lead + self.whitened.shape[1]
+        is_gap = np.ones(slots + 2, bool)
+        is_gap[0] = is_gap[-1] = False
+        is_gap[start + 1 : start + 1 + len(usable)] = ~usable
         gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
         next_gap = np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
         return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, gaps, next_gap)

@@ -98,7 +98,7 @@ def factorize(at: Setting, count: int) -> tuple[float, float]:
 
 
 @inline
-def _backward(factor: np.ndarray, size: int, side: np.ndarray, out: np.ndarray) -> None:
+def backward(factor: np.ndarray, size: int, side: np.ndarray, out: np.ndarray) -> None:
     for i in range(size - 1, -1, -1):
         rest = side[i]
         for k in range(i + 1, size):
@@ -118,7 +118,7 @@ def _cost(at: Setting, burst: np.ndarray, count: int) -> tuple[float, float]:
     linearize(at, burst, count)
     explained, promise = factorize(at, count)
     solution, total = at.factor[-1], -explained
-    _backward(at.factor, count, at.factor[2 * count], solution)
+    backward(at.factor, count, at.factor[2 * count], solution)
     for i in range(count):
         is_flipped = not solution[i] * burst[i, 1] > 0
         total += math.inf if is_flipped else price(at, burst[i, 0], solution[i])
@@ -141,7 +141,7 @@ def polish(at: Setting, burst: np.ndarray, count: int, trial: np.ndarray) -> flo
         if cost < best:
             best, length = cost, 1.0
             copy(trial, 0, burst, 0, count)
-            _backward(at.factor, 2 * count, at.factor[2 * count], step)
+            backward(at.factor, 2 * count, at.factor[2 * count], step)
             if promise < _SETTLED:
                 break
         elif best == math.inf or length < 0.2:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrecon.ops.cpu.runtime import inline, inner, kernel, vectorized
+from torchrecon.ops.cpu.simd import constant, fma, lanes, load, spread, store
 
 
 class Overlaps(NamedTuple):
@@ -82,6 +83,27 @@ def take_off(of: Overlaps, pulls: np.ndarray, place: float, amplitude: float) ->
         else:
             for other in range(first, last):
                 pulls[other] -= own * of_cells(of, cell, other)
+
+
+@kernel
+def correlate(slots: np.ndarray, shapes: np.ndarray, out: np.ndarray) -> None:
+    """Write out[i, phase] = Σ shapes[phase, k] · slots[i + k], four vectors at a time."""
+    size = lanes(slots)
+    padded, sums = np.zeros(len(slots) + 4 * size, slots.dtype), np.empty(4 * size, slots.dtype)
+    for i in range(len(slots)):
+        padded[i] = slots[i]
+    for first in range(0, len(out), 4 * size):
+        for phase in range(len(shapes)):
+            a = b = c = d = constant(slots, 0)
+            for k in range(shapes.shape[1]):
+                tap, i = spread(shapes[phase], k), first + k
+                a, b = fma(tap, load(padded, i), a), fma(tap, load(padded, i + size), b)
+                c = fma(tap, load(padded, i + 2 * size), c)
+                d = fma(tap, load(padded, i + 3 * size), d)
+            for part, vector in enumerate((a, b, c, d)):
+                store(sums, part * size, vector)
+            for i in range(min(4 * size, len(out) - first)):
+                out[first + i, phase] = sums[i]
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.instrument import Noise
-from torchrecon.pipeline.learning import crowding, diagnosis, noise
+from torchrecon.pipeline.learning import camera, crowding, diagnosis, noise
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.echoes import find_echo
 from torchrecon.pipeline.learning.first_look import first_look
@@ -54,7 +54,8 @@ def _leaves_dark_spots(learner: Learner) -> bool:
     return bool(left > 0.2 * sum(np.sum(scene.model**2) for scene in scenes))
 
 
-def learn(family: Family, sample: Sample, options: Options) -> Calibration:
+def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
+    """`count` is that of the run's frames."""
     is_blind = not family.values
     guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
     few = sample.first(4)
@@ -75,6 +76,8 @@ def learn(family: Family, sample: Sample, options: Options) -> Calibration:
             learner, seen if is_blind or abs(np.log(look.scale)) > _OFF_FOR_A_CROWD else guess
         )
     settings, found = learner.finished(), learner.family()
+    if count >= camera.LONG:
+        settings = settings.knowing(camera=camera.camera_of(learner.scenes, settings))
     warnings = [diagnosis.ECHO] if echo else []
     warnings += diagnosis.of_level(learner.scenes, settings)
     if look.is_clear and look.is_dark and settings.nonneg and _leaves_dark_spots(learner):

@@ -34,6 +34,8 @@ _BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
 _SETTLED = 0.004
 # A sample of this size is enough if it holds so many sources.
 _ENOUGH_SAMPLES, _ENOUGH_SOURCES = 1 << 16, 80
+# More sources than these teach little more.
+_PLENTY = 300
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
 # Which modes of a shape a stretched kernel can take on, and which act within a plane.
@@ -94,6 +96,10 @@ class Learner:
 
     def fit(self) -> None:
         estimate.for_each(lambda scene: estimate.improve(scene, self.settings), self.scenes)
+        counts = np.cumsum([len(scene.sources) for scene in self.scenes])
+        places = len(np.unique(self.sample.corners, axis=0))
+        if (kept := max(int(np.searchsorted(counts, _PLENTY)) + 1, places, 4)) < len(counts):
+            self.sample, self.scenes = self.sample.first(kept), self.scenes[:kept]
 
     def fit_enough(self) -> None:
         """A first fit, which lets part of a large sample go if the rest has many sources."""

@@ -16,7 +16,6 @@ from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.psf import Psf
-from torchrecon.pipeline.pulse import Pulse
 from torchrecon.pipeline.stages import activity, response, samples, trains, whitening
 from torchrecon.pipeline.stages.constants import Search, usual_rise
 from torchrecon.pipeline.trace import Trace
@@ -85,7 +84,7 @@ class Learner:
         """χ² plus prices, under the noise of other fits of the same traces."""
         total = 0.0
         for own, judge in zip(self.traces, judges, strict=True):
-            pulse = Pulse(own.pulse.psf, judge.pulse.whitener)
+            pulse = own.pulse.under(judge.pulse.whitener)
             judged = replace(
                 judge, pulse=pulse, train=own.train, model=own.model, background=own.background
             )
@@ -106,7 +105,8 @@ class Learner:
             cost = self.cost_beside(judges, settings) + _BEND_PRICE * bends / share
             if cost > least:
                 self.suppleness, self.traces = before
-            least = min(cost, least)
+                break
+            least = cost
 
     def learn_filter(self) -> None:
         """What smoothed the noise has often smoothed the onsets too."""

@@ -17,6 +17,7 @@ from torchrecon.pipeline.learning import diagnosis, images, orientation, traces
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.sample import busiest, probes
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.plain import PlainFit
 from torchrecon.pipeline.tiles import Box, Job, Tiling
 from torchrecon.solvers import Callback
 
@@ -42,7 +43,7 @@ def calibrate(
     """The instrument for a whole run of `count` frames."""
     sample = busiest(windows, boxes)
     if family.ndim > 1:
-        return images.learn(family, sample, options)
+        return images.learn(family, sample, options, count)
     learned = traces.learn(family, sample, options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
         return learned._replace(warnings=(diagnosis.TRANSPOSED,))
@@ -87,6 +88,10 @@ class Work:
     def settings(self) -> Settings:
         return self.options.settings(self.calibration.family, self.calibration.instrument)
 
+    @cached_property
+    def plain(self) -> PlainFit | None:
+        return PlainFit(self.settings) if self.settings.instrument.camera.variance else None
+
     def job(self, number: int) -> Job:
         return self.tiling.job(*divmod(number, len(self.tiling.cores)))
 
@@ -95,8 +100,7 @@ class Work:
         if self.version != torchrecon.__version__:
             raise wrong_version(torchrecon.__version__, self.version)
         job, shape = self.job(number), self.tiling.shape
-        findings, background = jobs.run_job(block, job, shape, self.settings, callbacks)
-        return findings, background.astype(np.result_type(block.dtype, np.float32))
+        return jobs.run_job(np.asarray(block), job, shape, self.settings, self.plain, callbacks)
 
     def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
         job = self.job(number)

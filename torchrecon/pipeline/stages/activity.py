@@ -39,7 +39,9 @@ def point_down(traces: np.ndarray, order: int) -> bool:
         for column, values in enumerate(traces):
             steps = _steps(values if order == 1 else values[:-lag] - values[lag:], lag)
             cubes = (steps / (np.abs(steps).max() or 1)) ** 3
-            scores[row, column] = cubes.sum() / (lag ** (2 - order) * (cubes @ cubes) + 1e-300) ** 0.5
+            scores[row, column] = (
+                cubes.sum() / (lag ** (2 - order) * (cubes @ cubes) + 1e-300) ** 0.5
+            )
     typical = np.median(scores, 1)
     return bool(-typical.min() > max(1.1, 2.5 / len(traces) ** 0.5, typical.max()))
 

@@ -47,15 +47,17 @@ def smoothed(
     """A smooth fit to start + residual, which bridges holes and follows a ramp to the border.
 
     The weights count only for the residual, so that on a slope they shift nothing.
+    A first length of 0 keeps the planes apart.
     """
     cells, scales = _grid(start.shape, tuple(lengths))
     sums, mass = cells.pool(residual, weights)
-    typical = mass.mean()
-    if not typical > 0:
+    typical = mass.mean((1, 2) if scales[0] == 0 else None, keepdims=True)
+    if not typical.max() > 0:
         return start
+    typical = np.maximum(typical, 1e-30)
     mass = mass / typical + 1e-5
     coarse = cells.sample(start) + sums / (typical * mass)
-    for axis in (axis for axis, n in enumerate(cells.shape) if n > 2):
+    for axis in (axis for axis, n in enumerate(cells.shape) if n > 2 and scales[axis]):
         lines, own = (np.ascontiguousarray(each.swapaxes(axis, 0)) for each in (coarse, mass))
         stiffness = min(scales[axis], 300) ** 4
         pixels.stiffen(lines.reshape(len(lines), -1), own.reshape(len(lines), -1), stiffness)

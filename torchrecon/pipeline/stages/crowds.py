@@ -33,8 +33,10 @@ def lower_background(scene: Scene, settings: Settings) -> None:
         below = np.minimum(excess, 0).ravel()
         error = np.sqrt((below * below).sum() / max(np.count_nonzero(below), 1))
         weights = scene.valid * (excess <= max(limit, 1.5 * error))
-        lengths = settings.instrument.smoothing
-        scene.background = smoothed(scene.background, residual, weights, lengths)
+        before, lengths = scene.background, settings.instrument.smoothing
+        scene.background = smoothed(before, residual, weights, lengths)
+        if np.abs(scene.background - before).mean() < 0.1 * limit:
+            break
 
 
 def solve_on_grid(

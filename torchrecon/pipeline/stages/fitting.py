@@ -6,6 +6,7 @@ from torchrecon.pipeline.compiled.groups import Freedom
 from torchrecon.pipeline.compiled.sweep import sweep
 from torchrecon.pipeline.compiled.windows import NEAR, Field, Grid
 from torchrecon.pipeline.instrument import Instrument, Settings
+from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import AMPLITUDE, PLACE, SHAPE, as_matrix, as_table, mode_count
 from torchrecon.pipeline.stages.background import share_kept
@@ -18,14 +19,24 @@ _RIGID = 1e-5
 _PEER, _RAREST = 5, 0.01
 
 
+def cover(count: np.ndarray | int, scene: Scene, psf: Psf) -> np.ndarray:
+    """The share of a frame that so many spots cover."""
+    return np.clip(count * np.prod(3.5 * psf.widths) / scene.data.size, _RAREST, 1)
+
+
+def companion_price(share: np.ndarray | float) -> np.ndarray:
+    """At the usual threshold."""
+    return 10 - 2 * np.log(share)
+
+
 def set_prices(scene: Scene, settings: Settings) -> None:
     """A claim costs more the rarer it is: chance has one try at each spot, not at each sample."""
     psf, sources, scale = settings.psf, scene.sources, settings.threshold**2 / 25
     # A spot is rarely two unless sources of about its brightness are common.
     sizes = np.abs(sources["amplitude"])
     peers = len(sizes) - np.searchsorted(np.sort(sizes), sizes / _PEER)
-    share = (peers * np.prod(3.5 * psf.widths) / scene.data.size).clip(_RAREST, 1)
-    companion = 10 - 2 * np.log(share)
+    share = cover(peers, scene, psf)
+    companion = companion_price(share)
     sources["companion_price"] = scale * companion
     # Among many sources, a wide spot is far likelier a few points.
     sources["extent_price"] = scale * np.maximum(companion + 3, np.minimum(80 * share, 25))

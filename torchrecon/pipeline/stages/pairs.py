@@ -5,6 +5,9 @@ at distances that are not. The frame's own amplitudes then say which sources tho
 that are likelier as a sum of two than as one.
 """
 
+import math
+from functools import cache
+
 import numpy as np
 from scipy import spatial
 
@@ -18,6 +21,7 @@ _FEWEST_SOURCES, _FEWEST_NEIGHBOURS = 30, 8
 # The least blur of the amplitudes' histogram, as a share of an amplitude.
 _BANDWIDTH = 0.08
 _BINS = 128
+_WIDEST = (_BINS - 1) * _BANDWIDTH / 2
 # A companion fainter than this share of the other is no reason to halve a source.
 _FAINTEST = 0.25
 # How far from the pair's centre its members typically are, and may be put, in widths.
@@ -27,12 +31,23 @@ _SCATTER, _FARTHEST = 0.3, 0.5
 def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
     """The share of the sources that are really pairs."""
     ndim = len(widths)
-    tree = spatial.KDTree(sources["place"][:, -ndim:] / widths)
-    near, within = (tree.count_neighbors(tree, [_HIDDEN, _RING]) - len(sources)) / 2
+    places = sources["place"][:, -ndim:] / widths
+    first, second = places[spatial.cKDTree(places).query_pairs(_RING, output_type="ndarray").T]
+    near, within = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2), len(first)
     if within - near < _FEWEST_NEIGHBOURS:
         return 0.0
     expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
     return float(np.clip(_CLUSTERING * (expected - near) / len(sources), 0, 0.4))
+
+
+@cache
+def _tables(step: float) -> tuple[np.ndarray, ...]:
+    """For two bins of logarithms: their blur, the bin of their sum, and whether they are alike."""
+    grid = step * np.arange(_BINS)
+    apart = np.abs(grid[:, None] - grid)
+    sums = np.rint(np.logaddexp.outer(grid, grid) / step).astype(int).clip(max=_BINS - 1)
+    blur = np.exp(-((apart / max(_BANDWIDTH, step)).clip(max=12) ** 2) / 2)
+    return blur, sums, apart < -np.log(_FAINTEST)
 
 
 def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -40,20 +55,16 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
         return np.zeros(len(sources))
     logs = np.log(sources["amplitude"])
-    grid = np.linspace(logs.min(), logs.max() + 1, _BINS)
-    bins = np.rint((logs - grid[0]) / (grid[1] - grid[0])).astype(int)
-    blur = np.exp(-(((grid[:, None] - grid) / max(_BANDWIDTH, grid[1] - grid[0])) ** 2) / 2)
-    sums = (
-        np.rint((np.logaddexp.outer(grid, grid) - grid[0]) / (grid[1] - grid[0]))
-        .astype(int)
-        .clip(max=_BINS - 1)
-    )
-    alike = np.abs(grid[:, None] - grid) < -np.log(_FAINTEST)
+    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((np.ptp(logs) + 1) / _WIDEST)), 0)
+    bins = np.rint((logs - logs.min()) / step).astype(int)
+    blur, sums, alike = _tables(step)
     seen, chance = np.bincount(bins, minlength=_BINS) / len(bins), np.zeros(_BINS)
+    filled, around = np.flatnonzero(seen), blur @ seen + 1e-30
+    sums, alike = (table[filled][:, filled] for table in (sums, alike))
     for _ in range(5):
-        single = seen * (1 - chance) / (seen @ (1 - chance))
-        double = np.bincount(sums.ravel(), (np.outer(single, single) * alike).ravel(), _BINS)
-        chance = np.minimum(share * (blur @ double) / (blur @ seen + 1e-30), 0.95)
+        single = (seen * (1 - chance))[filled] / (seen @ (1 - chance))
+        double = np.bincount(sums.ravel(), (single[:, None] * single * alike).ravel(), _BINS)
+        chance = np.minimum(share * (blur @ double) / around, 0.95)
     return chance[bins]
 
 
@@ -63,6 +74,8 @@ def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     is_pair = (chance > 0.5) & (sources["is_extended"] == 0)
     scatter = _SCATTER * np.outer(np.where(is_pair, 1, 0.6 * chance**0.5), in_three(widths, 0))
     sources["place_error"] = np.hypot(sources["place_error"], scatter)
+    if not is_pair.any():
+        return sources
     first = sources[is_pair]
     first["amplitude"] /= 2
     first["significance"] /= 2

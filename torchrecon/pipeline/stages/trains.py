@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from torchrecon.pipeline.cells import largest
 from torchrecon.pipeline.compiled import overlaps, trains
 from torchrecon.pipeline.compiled.bursts import LARGEST, Setting
 from torchrecon.pipeline.instrument import Settings, Traces
@@ -15,6 +15,8 @@ from torchrecon.pipeline.trace import Trace
 
 # A peak is worth a fit from this share of its price.
 _CANDIDATE = 0.6
+# A count that changes by less than this share is steady.
+_STEADY = 0.015
 # The least share of a pulse's energy that must fall on usable samples.
 _VISIBLE = 0.05
 # The share of the price near a source that is clear: so many times the threshold.
@@ -37,22 +39,21 @@ class Prices(NamedTuple):
         return self._replace(at=factor * self.at)
 
 
-def _largest(values: np.ndarray, before: int, after: int) -> np.ndarray:
-    return ndimage.maximum_filter1d(values, before + after + 1, origin=(before - after) // 2)
-
-
 def loudness(trace: Trace) -> np.ndarray:
     """At each sample, about the significance of the strongest source whose pulse covers it."""
-    pulse, light = trace.pulse, trace.residual + trace.model[0, 0]
+    pulse, light = (
+        trace.pulse,
+        ((trace.data - trace.background) * trace.valid + trace.model * (1 - trace.valid))[0, 0],
+    )
     shape = pulse.shapes[0]
     share = np.cumsum(shape**2) / (shape @ shape)
     first, last = np.searchsorted(share, [0.002, 0.998])
     peak = int(np.abs(shape).argmax())
-    size = np.abs(light) * (pulse.norm / (np.abs(shape[peak]) * trace.deviation))
+    size = np.abs(light) * float(pulse.norm / (np.abs(shape[peak]) * trace.deviation))
     if not pulse.psf.is_positive:
-        return _largest(size, max(last, peak) - peak, peak - min(first, peak))
-    near = _largest(size, 0, max(peak - pulse.before, 0) + 1)
-    return np.maximum(near, _IN_THE_TAIL * _largest(size, len(shape), 0))
+        return largest(size, max(last, peak) - peak, peak - min(first, peak))
+    near = largest(size, 0, max(peak - pulse.before, 0) + 1)
+    return np.maximum(near, _IN_THE_TAIL * largest(size, len(shape), 0))
 
 
 def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
@@ -60,7 +61,7 @@ def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
     pulse, marks = trace.pulse, np.zeros(len(trace), np.uint8)
     is_clear = trace.train[:, 1] * pulse.norm > _CLEAR * settings.threshold * trace.deviation
     marks[trace.samples[is_clear]] = 1
-    return ndimage.maximum_filter1d(marks, 2 * pulse.spans[1] // pulse.phases + 1) > 0
+    return largest(marks, reach := pulse.spans[1] // pulse.phases, reach) > 0
 
 
 def _is_overdriven(trace: Trace, loud: np.ndarray) -> np.ndarray:
@@ -74,10 +75,13 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
         noise = np.where(_is_in_a_burst(trace, settings), _COMPANION * noise, noise)
     doubt = settings.instrument.traces.doubt
     loud = loudness(trace)
-    both = trace.discount * np.stack([noise + (doubt * loud) ** 2] * 2)
+    both = np.empty((2, len(trace)), np.float32)
+    np.multiply(trace.discount, noise + (doubt * loud) ** 2, both)
     if len(trace.clipped):
-        both = np.maximum(both, _is_overdriven(trace, loud) * (_OVERDRIVEN * loud) ** 2)
-    return Prices(both + np.array([[0], [np.inf if settings.nonneg else 0]]), doubt)
+        np.maximum(both, _is_overdriven(trace, loud) * (_OVERDRIVEN * loud) ** 2, both)
+    if settings.nonneg:
+        both[1] = np.inf
+    return Prices(both, doubt)
 
 
 def _setting(trace: Trace, prices: Prices) -> tuple[Setting, trains.Room]:
@@ -93,19 +97,23 @@ def _setting(trace: Trace, prices: Prices) -> tuple[Setting, trains.Room]:
     return at, trains.Room(reach, coupling, np.zeros((4, LARGEST, 2)), candidates)
 
 
-def fit_train(trace: Trace, prices: Prices, may_change: bool = True) -> bool:
-    """One sweep, with a candidate at each peak. Returns whether the number of sources changed."""
+def fit_train(
+    trace: Trace, prices: Prices, may_change: bool = True, least_peaks: float = 0
+) -> bool:
+    """One sweep, if there are enough peaks to try. Returns whether the count changed notably."""
     at, room = _setting(trace, prices)
     before = len(trace.train)
     train = trace.train / [1, trace.deviation]
     if may_change:
         peaks = trains.add_peaks(at, room, _CANDIDATE)
+        if len(peaks) < least_peaks:
+            return False
         train = np.concatenate([train, peaks])
     line = np.zeros((2 * len(train) + 2 * LARGEST, 2))
     line[len(line) - len(train) :] = train[np.argsort(train[:, 0])]
     count = trains.sweep(at, room, line, len(train), may_change)
     trace.adopt(line[:count] * [1, trace.deviation])
-    return count != before
+    return abs(count - before) > _STEADY * count
 
 
 def chance_count(trace: Trace, level: float) -> float:
@@ -129,7 +137,7 @@ def doubt_of(traces: Sequence[Trace], most: float) -> float:
     for trace in traces:
         pulse = trace.pulse
         scores = np.abs(scores_of(trace, whitened(trace, trace.residual / trace.deviation)[0]))
-        nearby = ndimage.maximum_filter1d(scores, 2 * pulse.spans[2] // pulse.phases + 1)
+        nearby = largest(scores, reach := pulse.spans[2] // pulse.phases, reach)
         leftovers.append(nearby[trace.samples])
         sizes.append(np.abs(trace.train[:, 1]) * pulse.norm / trace.deviation)
     size, leftover = np.concatenate(sizes), np.concatenate(leftovers)

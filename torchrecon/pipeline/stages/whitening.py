@@ -8,7 +8,7 @@ from scipy import fft, linalg, ndimage
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.compiled.pixels import Variance
 from torchrecon.pipeline.psf import Psf
-from torchrecon.pipeline.pulse import Pulse, Whitener
+from torchrecon.pipeline.pulse import Whitener
 from torchrecon.pipeline.stages.samples import median_of
 from torchrecon.pipeline.trace import Trace
 
@@ -44,7 +44,7 @@ def guess_noise(trace: Trace) -> None:
     variance = 0.0
     if length > 3:
         segments = np.lib.stride_tricks.sliding_window_view(residual, length)
-        segments = segments[:: max(length // 2, len(residual) // 256)]
+        segments = segments[:: max(length // 2, len(residual) // 128)]
         window = np.hanning(length + 2)[1:-1]
         lines = np.linalg.qr(np.vander(np.arange(length), 2))[0]
         power = np.abs(fft.rfft((segments - segments @ lines @ lines.T) * window)) ** 2
@@ -78,7 +78,7 @@ def covariance_of(traces: Sequence[Trace]) -> tuple[np.ndarray, int]:
         residual, usable = trace.residual, trace.usable
         local = local_variance(residual, usable)
         typical = max(median_of(local[usable]), trace.least_variance)
-        even = np.r_[residual / np.sqrt(np.maximum(local, typical)), np.zeros(ORDER)]
+        even = np.append(residual / np.sqrt(np.maximum(local, typical)), np.zeros(ORDER))
         sums += np.correlate(even, even[:-ORDER])
         count += int(usable.sum())
     return (sums / sums[0] if sums[0] > 0 else np.eye(ORDER + 1)[0]), count
@@ -118,10 +118,11 @@ def whitener(covariance: np.ndarray, count: int, psf: Psf, is_active: bool = Fal
 def whitened(trace: Trace, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values that are 0 where missing, after the filter; and which of them that leaves usable."""
     taps, usable = np.array(trace.pulse.whitener.taps), trace.usable
-    if len(taps) > 1:
-        missing = np.r_[np.ones(len(taps) - 1), ~usable]
-        harm = np.convolve(missing, taps**2, "valid") * trace.fine_variance
-        usable = usable & (harm < trace.deviation**2)
+    if len(taps) == 1:
+        return values * taps[0] * usable, usable
+    missing = np.append(np.ones(len(taps) - 1), ~usable)
+    harm = np.convolve(missing, taps**2, "valid") * trace.fine_variance
+    usable = usable & (harm < trace.deviation**2)
     return np.convolve(values, taps)[: len(values)] * usable, usable
 
 
@@ -134,9 +135,10 @@ def scores_of(trace: Trace, white: np.ndarray) -> np.ndarray:
 def measure_noise(trace: Trace, is_one_sided: bool) -> None:
     """The level of the whitened noise, and where it is clearly higher, as under a burst."""
     residual, usable = trace.residual, trace.usable
-    _set_variance(trace, median_of(local_variance(residual, usable)[usable]))
+    local = local_variance(residual, usable)
+    _set_variance(trace, median_of(local[usable]))
     white, usable = whitened(trace, residual)
-    local = local_variance(white, usable)
+    local = local if trace.pulse.whitener == Whitener() else local_variance(white, usable)
     variance = max(median_of(local[usable]), trace.least_variance)
     trace.clutter = np.maximum(local / variance - _CHANCE, 1).astype(np.float32)[None, None]
     variance /= trace.pulse.whitener.fill
@@ -151,5 +153,5 @@ def measure_noise(trace: Trace, is_one_sided: bool) -> None:
 
 def learn_colour(trace: Trace) -> None:
     """Give a trace the filter of its own residual."""
-    psf = trace.pulse.psf
-    trace.pulse = Pulse(psf, whitener(*covariance_of([trace]), psf, trace.is_active))
+    pulse = trace.pulse
+    trace.pulse = pulse.under(whitener(*covariance_of([trace]), pulse.psf, trace.is_active))

@@ -1,0 +1,179 @@
+"""The short way for the plain frames of a long movie: points of one shape, over white noise.
+
+It takes a whole job at once. A frame whose residual shows anything else takes the full stages.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from torchrecon.pipeline.cells import bell, filtered
+from torchrecon.pipeline.compiled import patches, points
+from torchrecon.pipeline.compiled.patches import BEFORE, LEEWAY, MARGIN, PHASES, TABLED
+from torchrecon.pipeline.instrument import Settings
+from torchrecon.pipeline.sources import SOURCE
+from torchrecon.pipeline.stages import background, fitting, pairs
+
+# For each fit of the background, the most rounds of the sources: in a sparse movie and in a crowd.
+_SPARSE, _CROWDED = (1, 4), (1, 1, 1, 1, 4)
+_LOWERINGS = 4
+# The room in a frame's list, in sources a pixel.
+_DENSEST = 0.07
+# Over the threshold, the score that the residual may reach; and how far its variance may be off.
+_HIGHEST, _OFF = 1.1, 0.12
+# The reach of a group in widths. For each member it must differ from one wide source by this
+# share of its energy, and this χ².
+_GROUP, _ALIKE, _UNLIKE = 3.6, 0.02, 60.0
+
+
+class Outcome(NamedTuple):
+    """Of some frames, in the data's units."""
+
+    sources: list[np.ndarray]
+    background: np.ndarray
+    variances: np.ndarray  # of the noise, at each frame's mean background
+    is_plain: np.ndarray  # whether the rest holds for that frame
+
+
+def _may_hold_a_blob(sources: np.ndarray, widths: np.ndarray) -> bool:
+    """Whether three or more neighbours, taken as Gaussians, look much like a single one."""
+    places = sources["place"][:, 1:] / widths
+    close = spatial.cKDTree(places).query_pairs(_GROUP, output_type="ndarray")
+    links = np.bincount(close.ravel())
+    if links.max(initial=0) > 3:
+        return True
+    for centre in np.flatnonzero(links > 1):
+        members = np.unique(close[(close == centre).any(1)])
+        shares = sources["amplitude"][members] / sources["amplitude"][members].sum()
+        at = places[members] - shares @ places[members]
+        own = shares @ np.exp(-((at[:, None] - at) ** 2).sum(2) / 4) @ shares / 2
+        spreads = np.array([0.7, 1, 1.3])[:, None, None] * (at.T * shares @ at)
+        both = 2 * np.eye(2) + spreads
+        shared = np.exp(-((at @ np.linalg.inv(both)) * at).sum(2) / 2) @ shares
+        likeness = shared**2 * np.linalg.det(both + spreads) ** 0.5 / (np.linalg.det(both) * own)
+        strength = 2 * own * sources["significance"][members].sum() ** 2
+        if 1 - likeness.max() < (len(members) - 2) * (_ALIKE + _UNLIKE / strength):
+            return True
+    return False
+
+
+@dataclass(frozen=True)
+class PlainFit:
+    settings: Settings
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        psf, phases = self.settings.psf, (np.arange(PHASES) + 0.5) / PHASES - 0.5
+        offsets = np.arange(TABLED) - BEFORE - LEEWAY - phases[:, None]
+        parts = [psf.sample([offsets.ravel()] * 2, slope) for slope in (None, 0, 1)]
+        table = (np.stack(parts) * np.array([1, -1, -1])[:, None, None]).astype(np.float32)
+        table[np.abs(table) < 1e-7 * psf.peak] = 0  # their products would be denormal, and slow
+        return table.reshape(3, PHASES, TABLED, PHASES, TABLED).transpose(1, 3, 0, 2, 4).ravel()
+
+    @cached_property
+    def _taps(self) -> np.ndarray:
+        widths = self.settings.psf.widths
+        reach = math.ceil(2.2 * widths.max())
+        taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / widths[:, None]) ** 2)
+        return (taps / np.linalg.norm(taps, axis=1, keepdims=True)).astype(np.float32)
+
+    def _tools(self, shape: tuple[int, ...], gain: float) -> tuple[patches.Bench, points.Search]:
+        instrument, psf = self.settings.instrument, self.settings.psf
+        height, width = shape
+        stride, sigma = width + MARGIN, float(psf.widths.mean())
+        images = np.zeros((5, (height + 2 * MARGIN + 1) * stride), np.float32)
+        images[1] = 1e18
+        sizes = stride, height, width, min(math.ceil(3 * psf.widths[0]), BEFORE)
+        doubt = 2 * float(instrument.blur.doubt.max()) / psf.peak
+        rows = np.zeros((patches.ROWS + 1) * patches.AREA, np.float32)
+        factor = np.zeros((3 * patches.LARGEST + 2, 3 * patches.LARGEST + 3))
+        bench = patches.Bench(self._table, *images[:3], *sizes, sigma, gain, doubt, rows, factor)  # type: ignore[call-arg]
+        threshold = self.settings.threshold
+        companion = threshold**2 / 25 * float(fitting.companion_price(instrument.camera.cover))
+        room = (
+            np.zeros((2, patches.LARGEST, 3)),
+            np.zeros(patches.LARGEST + 1, np.int64),
+            images[3:],
+        )
+        norm = float(np.linalg.norm(psf.pixels))
+        return bench, points.Search(threshold**2, companion, self._taps, norm, *room)
+
+    def _first_background(self, data: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """In a crowd it is lowered, by leaving out what stands above it."""
+        level = background.smoothed(np.zeros_like(data), data, np.ones_like(data), lengths)
+        if self.settings.instrument.is_crowded:
+            smooth = filtered(data, lines := [bell(0.7 * w) for w in self.settings.psf.widths])
+            smooth /= filtered(np.ones_like(data[:1]), lines)
+            for _ in range(_LOWERINGS):
+                weights = (smooth < level + 0.7).astype(np.float32)
+                level = background.smoothed(level, data - level, weights, lengths)
+        return level
+
+    def __call__(self, frames: np.ndarray) -> Outcome:
+        instrument = self.settings.instrument
+        camera, noise, count = instrument.camera, instrument.noise, len(frames)
+        unit, lengths = camera.variance**0.5, np.r_[0, instrument.smoothing]
+        images, flat = np.empty((3, *frames.shape), np.float32), frames.reshape(count, -1)
+        lowest, highest = flat.min(1), flat.max(1)
+        is_plain = np.isfinite(lowest) & (highest < instrument.ceiling)
+        is_plain &= (highest - camera.level < 1e5 * unit) & (camera.level - lowest < 1e5 * unit)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.subtract(
+                frames,
+                camera.level,
+                images[0],
+                casting="unsafe",
+                dtype=np.result_type(frames, np.float32),
+            )
+            images[0] *= np.float32(1 / unit)
+        images[0, ~is_plain] = 0
+        line = np.array([1, noise.slope / unit, 0.1], np.float32)
+        tools = self._tools(frames.shape[1:], noise.gain / unit)
+        lists = np.empty((count, points.FACTS, int(_DENSEST * flat.shape[1]) + 8))
+        notes, level = np.zeros((count, 4)), self._first_background(images[0], lengths)
+        planned, most = (
+            _CROWDED if instrument.is_crowded else _SPARSE,
+            _HIGHEST * self.settings.threshold,
+        )
+        for turn, rounds in enumerate(planned + planned[-1:]):
+            if turn == len(planned) and notes[:, points.HIGHEST].max() < most:
+                break
+            if turn:
+                level = background.smoothed(level, images[1], images[2], lengths)
+            points.refine(images, level, line, *tools, lists, notes, rounds)
+        counts, left = notes[:, points.COUNT].astype(int), notes[:, points.VARIANCE]
+        is_plain &= (
+            np.abs(left / (1 - 3 * counts / flat.shape[1]) - 1) < _OFF + 6 / flat.shape[1] ** 0.5
+        )
+        is_plain &= notes[:, points.HIGHEST] < most
+        is_plain &= (notes[:, points.WILDEST] == 0) & (counts < lists.shape[2] - 8)
+        sources = [self._as_sources(own[:, :n], unit) for own, n in zip(lists, counts, strict=True)]
+        if not instrument.is_crowded:
+            is_plain &= [not _may_hold_a_blob(own, self.settings.psf.widths) for own in sources]
+        variances = (
+            camera.variance * left * (1 + line[1] * level.reshape(count, -1)[:, ::7].mean(1))
+        )
+        level = level.astype(np.result_type(frames, np.float32), copy=False)
+        level *= unit
+        level += camera.level
+        return Outcome(sources, level, variances.clip(0), is_plain)
+
+    def _as_sources(self, found: np.ndarray, unit: float) -> np.ndarray:
+        settings, sources = self.settings, np.zeros(found.shape[1], SOURCE)
+        for name, row in (
+            ("place", points.Y),
+            ("place_error", points.Y_ERROR),
+            ("half_pair", points.HALF_Y),
+        ):
+            sources[name][:, 1:] = found[row : row + 2].T
+        sources["amplitude"] = unit * found[points.AMPLITUDE]
+        sources["amplitude_error"] = unit * found[points.AMPLITUDE_ERROR]
+        sources["significance"] = found[points.SIGNIFICANCE]
+        if settings.least_significance:
+            sources = sources[sources["significance"] >= settings.least_significance]
+        is_crowded = settings.instrument.is_crowded
+        return pairs.split_hidden_pairs(sources, settings.psf.widths) if is_crowded else sources
