@@ -6,7 +6,7 @@ import deepinv
 import numpy as np
 import pylops
 import torch
-from common import data_folder, race, table
+from common import data_folder, one_thread, race, table
 from oasis.functions import oasisAR1
 from skimage.restoration import richardson_lucy
 
@@ -18,14 +18,14 @@ STEPS = 30
 
 
 def compare(name, work, unit=1):
-    times = race(work, 3)
+    times = race(work)
     mine = times.pop("ours")
     verdicts = {
-        peer: f"{took / mine:.1f}× faster" if took > mine else f"**{mine / took:.1f}× slower**"
+        peer: f"{took / mine:.2f}× faster" if took > mine else f"**{mine / took:.2f}× slower**"
         for peer, took in times.items()
     }
     return [
-        [name, peer, f"{1e3 * times[peer] / unit:.1f}", f"{1e3 * mine / unit:.1f}", verdict]
+        [name, peer, f"{1e3 * times[peer] / unit:.2f}", f"{1e3 * mine / unit:.2f}", verdict]
         for peer, verdict in verdicts.items()
     ]
 
@@ -44,6 +44,24 @@ def measured_psf():
         ),
     }
     return compare("A FISTA step, 512², measured 81×81 PSF", work, STEPS)
+
+
+def not_separable():
+    """A ring around an elongated core."""
+    y, x = torch.meshgrid(*[torch.arange(-32.0, 33)] * 2, indexing="ij")
+    kernel = (-((x + y) ** 2) / 40 - (x - y) ** 2 / 16).exp() + 0.1 * (
+        -((x.hypot(y) - 20) ** 2) / 20
+    ).exp()
+    kernel, data, count = kernel / kernel.sum(), steps.problem()[1], steps.STEPS
+    assert torch.allclose(steps.ours(kernel, data, 20), steps.by_hand(kernel, data, 20), atol=1e-3)
+    rows = []
+    for boundary in "circular", "zero":
+        work = {
+            "ours": lambda boundary=boundary: steps.ours(kernel, data, count, boundary=boundary),
+            "A circular torch loop with one FFT pair": lambda: steps.by_hand(kernel, data, count),
+        }
+        rows += compare(f"A FISTA step, 512², 65×65 not separable, {boundary}", work, count)
+    return rows
 
 
 def volume():
@@ -96,5 +114,7 @@ def traces():
 
 
 def run():
-    rows = (measured_psf() if "TORCHRECON_DATA" in os.environ else []) + volume() + traces()
+    rows = not_separable() + (measured_psf() if "TORCHRECON_DATA" in os.environ else []) + volume()
+    with one_thread():
+        rows += traces()
     return table("", ["Work", "Peer", "Peer, ms", "torchrecon, ms", "torchrecon is"], rows)

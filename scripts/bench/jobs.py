@@ -3,15 +3,12 @@
 import pickle
 import subprocess
 import tempfile
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import torch
-from common import ROOT, race, seconds, table
+from common import ROOT, one_thread, race, seconds, table
 from oasis.functions import deconvolve as oasis
 from simulator import APART, movie, points
-from threadpoolctl import threadpool_limits
 from trace_simulator import transient
 
 import torchrecon as tr
@@ -20,16 +17,8 @@ MOVIES = {
     "400 frames of 256², 100 sources each": {"frames": 400, "size": 256, "count": 100},
     "600 crowded frames of 64², 100 sources each": {"frames": 600, "size": 64, "count": 100},
 }
-SIGMA, ROUNDS = 1.2, 3
-
-
-@contextmanager
-def one_thread():
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        yield
-    torch.set_num_threads(before)
+SIGMA, ROUNDS = 1.2, 5
+BOX = 7  # Picasso's default
 
 
 def jaccard(found, truth):
@@ -52,9 +41,9 @@ def picasso(frames, settings):
 
 
 def against_picasso(name, made):
-    """Picasso gets the settings that score best on the first frames' truth."""
+    """Picasso gets the least gradient that scores best on the first frames' truth."""
     frames = made.frames.round().astype(np.uint16)
-    choices = [(box, least) for box in (5, 7, 9) for least in (1000, 2000, 3500, 6000)]
+    choices = [(BOX, least) for least in (1000, 2000, 3500, 6000)]
     first = made.truth[made.truth[:, 0] < 10 * APART]
     best = choices[np.argmax([jaccard(found, first) for _, found in picasso(frames[:10], choices)])]
     ours, theirs, mine = jaccard(points(tr.deconvolve(frames).spikes), made.truth), [], []

@@ -41,8 +41,8 @@ def by_deepinv(kernel, y, steps):
     return deepinv_fista(LAM, 1.0, steps)(y[None, None], physics)
 
 
-def ours(kernel, y, steps, callbacks=()):
-    solver = tr.FISTA(tr.Convolution(kernel, "circular"), LAM, 1.0, False, max_iter=steps, tol=0)
+def ours(kernel, y, steps, callbacks=(), boundary="circular"):
+    solver = tr.FISTA(tr.Convolution(kernel, boundary), LAM, 1.0, False, max_iter=steps, tol=0)
     return solver.solve(y, callbacks=callbacks).x
 
 

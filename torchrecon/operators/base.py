@@ -153,6 +153,10 @@ class Operator(nn.Module):
         """The matrix in the precision of `like`, if it is stored."""
         return None
 
+    def _method(self, x: Tensor) -> object:
+        """The convolution of `ops` that applies this operator to x, if it is just one."""
+        return None
+
     def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
         """A separable convolution and a mask after it that make up this operator, if any."""
         return None

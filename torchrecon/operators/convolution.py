@@ -27,12 +27,17 @@ from torchrecon.ops.convolution import (
     images_of,
 )
 from torchrecon.ops.differences import difference_energies
-from torchrecon.ops.dispatch import has_values, is_traced
+from torchrecon.ops.dispatch import backend, has_values, is_traced
 from torchrecon.ops.gram import Gram, Images
+from torchrecon.ops.recursive import Recursive, recursion_of
 from torchrecon.ops.separable import Separable, factorize
 
 # Above these counts of taps, in all and along one axis, an FFT is faster.
 _DIRECT_TAPS, _SEPARABLE_TAPS = 16, 400
+# A shorter trace gains more from the fused blocks of a separable kernel.
+_RECURSIVE_SAMPLES = 4096
+
+Plan = Direct | Recursive | Separable | Spectral
 
 
 class Convolution(Operator):
@@ -135,11 +140,11 @@ class Convolution(Operator):
         )
         return values if values.dtype == dtype else values.to(dtype)
 
-    def _plan(self, like: Tensor, shape: tuple[int, ...]) -> Direct | Separable | Spectral:
+    def _plan(self, like: Tensor, shape: tuple[int, ...]) -> Plan:
         key = (shape, like.dtype, like.device, self.boundary, self.origin, self.stride, self.method)
         return self._cache.get(key, [self.kernel], lambda: self._choose_plan(like, shape))
 
-    def _choose_plan(self, like: Tensor, shape: tuple[int, ...]) -> Direct | Separable | Spectral:
+    def _choose_plan(self, like: Tensor, shape: tuple[int, ...]) -> Plan:
         kernel = self.kernel.to(like)
         geometry = Geometry(shape, tuple(kernel.shape), self.origin, self.stride, self.boundary)
         if self.boundary == "valid" and any(
@@ -154,6 +159,12 @@ class Convolution(Operator):
         is_short = all(
             min(size, n) <= _SEPARABLE_TAPS for size, n in zip(kernel.shape, shape, strict=True)
         )
+        is_causal = (self.origin, self.stride, self.boundary) == ((0,), (1,), "zero")
+        is_long = self.method == "auto" and is_causal and shape[0] >= _RECURSIVE_SAMPLES
+        if can_factorize and is_long and backend(kernel) == "cpu":
+            poles = recursion_of(self.kernel)
+            if poles is not None:
+                return Recursive(kernel, poles, geometry)
         if can_factorize and (self.method == "separable" or (self.method == "auto" and is_short)):
             # The coarser of the two precisions says what counts as rounding.
             factors = factorize(self.kernel if self.kernel.dtype == torch.float32 else kernel)
@@ -237,11 +248,12 @@ class Convolution(Operator):
         )
         return images_of(self.kernel.to(self._prepare(like, "x").dtype), geometry, columns)
 
+    def _method(self, x: Tensor) -> Plan | None:
+        is_known = self._is_plain and not is_traced(self.kernel)
+        return self._plan(x, tuple(x.shape[-self.ndim :])) if is_known else None
+
     def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
-        if not self._is_plain:
-            return None
-        plan = self._plan(x, tuple(x.shape[-self.ndim :]))
-        return (plan, None) if isinstance(plan, Separable) and not is_traced(self.kernel) else None
+        return (plan, None) if isinstance(plan := self._method(x), Separable) else None
 
     def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
         parts = self._separable(like)

@@ -143,6 +143,7 @@ class Spectral:
         self.window: Any = (..., *window)
         transform = torch.fft.fftn if kernel.is_complex() else torch.fft.rfftn
         self.spectrum = transform(kernel)
+        self.spare: list[Any] = []  # see `run_spectral_block`
         self.adjoint_spectrum = self.spectrum.conj().resolve_conj()
 
     def _filter(self, x: Tensor, spectrum: Tensor) -> Tensor:

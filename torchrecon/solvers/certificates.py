@@ -108,7 +108,8 @@ class PenalizedSolver(ThresholdingSolver[P]):
         return iteration - iteration % period + period
 
     def _check(self, state: P) -> P:
-        state = self._certified(state, state.problem.operator.adjoint(state.residual.detach()))
+        if self.tol:
+            state = self._certified(state, state.problem.operator.adjoint(state.residual.detach()))
         return self._faded(self._with_noise(state, state.iteration >= _SEEKING))
 
     def _faded(self, state: P) -> P:

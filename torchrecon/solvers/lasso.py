@@ -31,7 +31,8 @@ _ROUNDING = 8
 class Lasso(PenalizedSolver[LassoState]):
     """Minimise ½‖Ax − y‖² + λ‖x‖₁, and stop on the duality gap, which `result.gap` reports.
 
-    For a real `Matrix` on the CPU, an iteration solves exactly on a working set of columns.
+    For a real `Matrix` on the CPU, an iteration solves exactly on a working set of columns. So it
+    does, on all of them, for long traces of an exponential decay with `nonneg`.
     Otherwise it is a step of FISTA, from a λ that comes down to the one asked for, with an
     occasional exact solve. y has the shape (*batch, *data shape). A problem has converged when its
     gap is at most `tol` times its objective, or is down to the rounding of its precision.
@@ -88,6 +89,7 @@ class Lasso(PenalizedSolver[LassoState]):
     def init(self, y: Tensor, x0: Tensor | None = None) -> LassoState:
         problem, operator = self._known(y), self.operator
         is_small = isinstance(operator, Matrix) and min(operator.matrix.shape) < working_set.LARGEST
+        is_small |= working_set.decay_of(problem) is not None
         return self._begin(problem, x0, is_small and working_set.is_possible(problem))
 
     def _first_layer(self, y: Tensor, x0: Tensor | None) -> LassoState:

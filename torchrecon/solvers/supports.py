@@ -73,7 +73,8 @@ class Fitter:
         self.margins = np.zeros_like(self.x)
         self.wanted = wanted.numpy(force=True).ravel().copy()
         self.is_fitted = self.wanted.copy()
-        self.boxes = _boxes(self.shape, problem.operator._reach())
+        is_large = max(self.shape) >= 3 * _CORE.get(len(self.shape), 0)
+        self.boxes = _boxes(self.shape, problem.operator._reach() if is_large else None)
         self.measurements = np.broadcast_to(
             torch.as_tensor(problem.measurements).cpu(), wanted.shape
         ).ravel()

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import READ, Recipe, run_block
+from torchrecon.ops.convolution import Spectral
 from torchrecon.ops.descent import descend, move
+from torchrecon.ops.spectral_block import run_spectral_block
 from torchrecon.solvers import defaults, finishing
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.momentum import ahead
@@ -170,13 +172,17 @@ class ThresholdingSolver(Solver[T]):
         self, state: T, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
     ) -> tuple[T, Tensor, Tensor] | None:
         is_fusable = type(self).step is type(self)._fused_step and not self.penalty
-        if not is_fusable or (parts := self.operator._separable(state.x)) is None:
+        if not is_fusable:
             return None
         values = {name: getattr(state, name, None) for name in READ}
         # A block can watch only the misfit, which is the gap of the solvers that have an excess.
         is_watched = values["excess"] is not None
-        values |= {"mask": parts[1], "truth": truth, "goal": goal if is_watched else None}
-        block = run_block(parts[0], values, running, state.iteration, length, self._recipe())
+        values |= {"truth": truth, "goal": goal if is_watched else None}
+        block, plan = None, (running, state.iteration, length, self._recipe())
+        if parts := self.operator._separable(state.x):
+            block = run_block(parts[0], values | {"mask": parts[1]}, *plan)
+        elif isinstance(blur := self.operator._method(state.x), Spectral):
+            block = run_spectral_block(blur, values, *plan)
         if block is None:
             return None
         changes: dict[str, Any] = (

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import backend
 from torchrecon.ops.gram import small_lasso
+from torchrecon.ops.recursive import Recursive
 from torchrecon.solvers.certificates import PenalizedState
 from torchrecon.solvers.problem import L1, Problem
 from torchrecon.solvers.state import Status
@@ -37,6 +38,13 @@ def is_possible(problem: Problem) -> bool:
     return is_one_operator and is_l1 and backend(problem.correlation, *operator._tensors()) == "cpu"
 
 
+def decay_of(problem: Problem) -> Recursive | None:
+    """The operator, if it is a decay of positive spikes: then all columns are solved at once."""
+    plan = problem.operator._method(problem.correlation)
+    is_decay = isinstance(plan, Recursive) and plan.is_a_decay
+    return plan if is_decay and problem.nonneg and problem.penalty is L1 else None  # type: ignore[return-value]
+
+
 def rounds_due(state: LassoState) -> int:
     """Between FISTA's blocks: a few, ever more rarely."""
     hundreds, between = divmod(state.iteration, 100)
@@ -45,7 +53,11 @@ def rounds_due(state: LassoState) -> int:
 
 def improve(state: LassoState, tol: float, largest: int) -> LassoState:
     """The state after an exact solve on the support and the columns that most want to join it."""
-    operator, x = state.problem.operator, _solved(state, 0.1 * tol, largest)
+    operator = state.problem.operator
+    if decay := decay_of(state.problem):
+        x = decay.lasso(state.x, state.gradient, state.lam)
+    else:
+        x = _solved(state, 0.1 * tol, largest)
     residual = operator(x) - state.y
     misfit, gradient = batch.norm(residual, operator.out_ndim), operator.adjoint(residual)
     moved = replace(state, x=x, residual=residual, misfit=misfit, gradient=gradient)

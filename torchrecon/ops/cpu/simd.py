@@ -198,6 +198,46 @@ def times_sign(typer: Any, a: Any, b: Any) -> Any:
     return a(a, b), generate
 
 
+def _shuffled(builder: Any, values: Any, order: Callable[[int], int], other: Any = None) -> Any:
+    count = values.type.count
+    lanes = ir.Constant(ir.VectorType(_INT32, count), [order(lane) for lane in range(count)])
+    return builder.shuffle_vector(values, other or values, lanes)
+
+
+@intrinsic
+def complex_product(typer: Any, a: Any, b: Any) -> Any:
+    """Of the complex numbers that pairs of lanes hold."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one, other = args
+        signed = _shuffled(builder, builder.fneg(one), lambda k: (k ^ 1) + k % 2 * a.lanes, one)
+        crossed = builder.fmul(signed, _shuffled(builder, other, lambda k: k | 1))
+        return _call(
+            builder, "fmuladd", a, [one, _shuffled(builder, other, lambda k: k & ~1), crossed]
+        )
+
+    return a(a, b), generate
+
+
+def _conjugates(order: Callable[[int, int], int]) -> Any:
+    @intrinsic
+    def apply(typer: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            def source(lane: int) -> int:
+                return order(lane, a.lanes) + lane % 2 * a.lanes
+
+            return _shuffled(builder, args[0], source, builder.fneg(args[0]))
+
+        return a(a), generate
+
+    return apply
+
+
+# Of those numbers: the conjugates, and the same in reverse order.
+conjugate = _conjugates(lambda lane, _: lane)
+mirrored = _conjugates(lambda lane, count: (count - 1 - lane) ^ 1)
+
+
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     pointer = builder.bitcast(slot, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type])
