@@ -1,6 +1,6 @@
 """`python -m torchrecon`."""
 
-from torchrecon.cli import main
+from torchrecon.cli import start
 
 if __name__ == "__main__":
-    main()
+    start()

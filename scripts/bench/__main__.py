@@ -5,7 +5,7 @@ import warnings
 
 from common import PICTURES, machine
 
-from bench import deconvolution, gpu, jobs, lasso, scaling, small, steps
+from bench import command, deconvolution, gpu, jobs, lasso, scaling, small, steps
 
 SECTIONS = {
     "jobs": jobs.run,
@@ -13,10 +13,12 @@ SECTIONS = {
     "steps": steps.run,
     "lasso": lasso.run,
     "threads": scaling.threads,
+    "command": command.threads,
     "limits": steps.limits,
     "others": deconvolution.run,
     "growth": scaling.growth,
     "compile": scaling.first_call,
+    "start": command.start,
     "gpu": gpu.run,
 }
 

@@ -63,7 +63,7 @@ def threads():
                 count: lambda count=count, options=options: solve(count, **options)
                 for count in (1, 2)
             },
-            7,
+            2,
         )
         rows.append([name, f"{times[1]:.2f}", f"{times[2]:.2f}", f"{times[1] / times[2]:.2f}×"])
     torch.set_num_threads(before)

@@ -33,9 +33,9 @@ class Scene:
     def error(self, x):
         return float(tr.metrics.relative_error(torch.as_tensor(x).reshape(50, 50), self.problem.x))
 
-    def ours(self, **options):
+    def ours(self, y=None, **options):
         A = tr.Convolution(tr.gaussian_kernel((self.sigma, self.sigma), 41))
-        return tr.PDEFPCBregman(A, **options)(self.problem.y)
+        return tr.PDEFPCBregman(A, **options)(self.problem.y if y is None else y)
 
     def lars(self, share):
         model = LassoLars(
@@ -62,6 +62,25 @@ class Scene:
     @property
     def lam(self):
         return 3e-3 * self.peak / 225
+
+
+def under_noise(seed):
+    """At 40 dB, beside `LassoLars` at the λ that gives its least error."""
+    scene = Scene(seed)
+    scale = np.sqrt(np.mean(scene.y**2)) / 100
+    scene.y = scene.y + np.random.default_rng(seed).normal(0, scale, 2500)
+    y = torch.from_numpy(scene.y / 15).reshape(50, 50)
+    error, share = min(
+        (scene.error(scene.lars(share)), share) for share in np.logspace(-1.5, -4, 8)
+    )
+    times = race({"ours": lambda: scene.ours(y), "lars": lambda: scene.lars(share)})
+    row = [
+        f"Scene {seed} at 40 dB",
+        f"`LassoLars`, to an error of {error:.1%}",
+        f"{1e3 * times['lars']:.0f}",
+        f"{1e3 * times['ours']:.1f}, to {scene.error(scene.ours(y)):.2%}",
+    ]
+    return [*row, f"{times['lars'] / times['ours']:.0f}×"]
 
 
 def deepinv_fista(lam, step, steps):
@@ -142,6 +161,5 @@ def run():
     figure.legend(loc="outside right upper")
     figure.savefig(PICTURES / "race.png", dpi=90)
     header = ["Problem", "Peer", "Peer, ms", "torchrecon, ms", "Ratio"]
-    return table(
-        "", header, [*rows, ["Median", "The fastest peer", "", "", f"**{np.median(ratios):.0f}×**"]]
-    )
+    rows.append(["Median", "The fastest peer", "", "", f"**{np.median(ratios):.0f}×**"])
+    return table("", header, rows + [under_noise(seed) for seed in range(SCENES)])

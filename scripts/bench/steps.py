@@ -5,10 +5,15 @@ import tempfile
 import deepinv
 import torch
 from common import race, table
+from simulator import movie
 
 import torchrecon as tr
 from bench.limits import bandwidth, fma_rate
 from bench.small import deepinv_fista
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.work import Work
 
 SIZE, TAPS, STEPS, LAM = 512, 25, 200, 1e-6
 
@@ -124,12 +129,28 @@ def run():
     return table("", ["Work", "The other, ms", "This, ms", "Ratio"], rows)
 
 
+def plain_frame():
+    """Two scans, and eight fits of 150 samples a source. Each thread could take a frame."""
+    frames = movie("exact", frames=64, size=256, count=100, sigma=1.2).frames
+    work = Work.of(Frames(frames, (1, 2)), Family("gaussian", 2, ()), Options())
+    took = race({"plain": lambda: work.plain(frames[:2])})["plain"] / 2 / torch.get_num_threads()
+    return (
+        took,
+        2 * 20 * frames[0].size + 100 * 8 * 150 * 20,
+        45 * frames[0].nbytes,
+        10 * frames[0].nbytes,
+    )
+
+
 def limits():
     kernel, y = problem()
     matrix, r, signals = torch.randn(3000, 5000), torch.randn(3000), torch.randn(16, 65536)
-    A = tr.Convolution(kernel)
+    A, rough = tr.Convolution(kernel), torch.rand(65, 65) / 65**2
+    decay, traces = tr.Convolution(tr.rise_decay_kernel(1.5, 16), origin=0), torch.randn(8, 100_000)
     times = race(
         {
+            "spectral": lambda: ours(rough, y, STEPS),
+            "recursion": lambda: decay(traces),
             "fista": lambda: ours(kernel, y, STEPS),
             "pde": lambda: tr.PDEFPCBregman(A, threshold=1e-3, noise=0, max_iter=STEPS, tol=0)(y),
             "central": lambda: tr.ops.central_difference(matrix, r, 0.1),
@@ -146,6 +167,20 @@ def limits():
             10 * y.nbytes,
             7 * y.nbytes,
         ),
+        # A real FFT takes about 1.25·log₂ n multiply-adds a sample, and two passes.
+        "A FISTA step by FFT": (
+            times["spectral"] / STEPS,
+            (45 + 20) * y.numel(),
+            19 * y.nbytes,
+            8 * y.nbytes,
+        ),
+        "A rise and a decay, 8 × 100,000": (
+            times["recursion"],
+            2 * 6 * traces.numel(),
+            2 * traces.nbytes,
+            2 * traces.nbytes,
+        ),
+        "A plain frame of 256², 100 sources": plain_frame(),
         "The ℓ1 central difference": (
             times["central"],
             3 * matrix.numel(),

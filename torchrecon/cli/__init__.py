@@ -1,6 +1,7 @@
 """The `torchrecon` command. Heavy imports wait until a subcommand runs."""
 
 import errno
+import gc
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -32,10 +33,21 @@ def _fail(message: str, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def start() -> None:
+    """`main` in its own process, whose imports and exit the collector would slow by a second."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and report any failure in one line."""
     try:
-        code = app(args=arguments, prog_name="torchrecon", standalone_mode=False)
+        code = app(
+            args=arguments, prog_name="torchrecon", standalone_mode=False, obj=arguments is None
+        )
     except (KeyboardInterrupt, typer.Abort):
         code = 130
     except Exception as error:

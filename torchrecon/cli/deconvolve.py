@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from torchrecon.cli.options import numbers
 from torchrecon.cli.paths import check_logdir, check_outputs
@@ -18,6 +18,7 @@ class Table(StrEnum):
 
 
 def deconvolve(
+    context: Context,
     source: Annotated[
         Path, Argument(metavar="INPUT", help="A data file, a Zarr store or a folder of frames.")
     ],
@@ -148,5 +149,5 @@ def deconvolve(
         sizes,
         unit,
         Outputs(output, spikes, plot, save_kernel, table.value, is_sum),
-        Execution(resume, scheduler, workers, logdir),
+        Execution(resume, scheduler, workers, logdir, may_fork=bool(context.obj)),
     )

@@ -113,11 +113,14 @@ def create(
 
         def append(spikes: np.ndarray) -> None:
             nonlocal written
-            cells: list[Any] = [range(written + 1, written + len(spikes) + 1)] * is_numbered
-            for values in (column(spikes) for column in columns.values()):
-                is_text = values.dtype == object
-                cells.append(values if is_text else [f"{v:.12g}" for v in values.tolist()])
-            writer.writerows(zip(*cells, strict=True))
+            cells = [np.arange(written + 1, written + len(spikes) + 1)] * is_numbered
+            cells += [column(spikes) for column in columns.values()]
+            if any(values.dtype == object for values in cells):
+                texts = (v if v.dtype == object else np.char.mod("%.12g", v) for v in cells)
+                writer.writerows(zip(*texts, strict=True))
+            else:  # in one go, which is twice as fast
+                row = delimiter.join(["%.12g"] * len(cells)) + "\n"
+                file.write(row * len(spikes) % tuple(np.stack(cells, 1).ravel().tolist()))
             written += len(spikes)
 
         yield append

@@ -12,7 +12,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchrecon.ops.internals import FakeTensor, is_forward_mode, is_transformed
+from torchrecon.ops.internals import (
+    FakeTensor,
+    constant_when_compiled,
+    is_forward_mode,
+    is_transformed,
+)
 
 _IS_JIT_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 _OLDEST_GPU = 7, 0
@@ -57,7 +62,7 @@ def backend(first: Tensor, *others: Tensor | None) -> Literal["plain", "cpu", "c
     return "cuda" if first.is_cuda and _runs_triton(first.device.index) else "plain"
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def _runs_triton(device: int) -> bool:
     return _try_triton(device)
 

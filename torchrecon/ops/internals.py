@@ -1,5 +1,7 @@
 """All that is asked of torch's private names, each with an answer for when the name is gone."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -7,6 +9,12 @@ from torch.autograd import forward_ad
 FakeTensor = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
 # If torch cannot say, a transform is assumed: the plain definitions are right under any.
 is_transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+
+def constant_when_compiled(function: Any) -> Any:
+    """`torch.compiler.assume_constant_result`, without the second that its import takes."""
+    function._dynamo_marked_constant = True
+    return function
 
 
 def is_forward_mode() -> bool:

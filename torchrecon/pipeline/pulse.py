@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from torchrecon.pipeline.compiled import overlaps
 from torchrecon.pipeline.psf import Psf
@@ -147,7 +148,7 @@ class Pulse:
             pulls = np.empty((len(slots) - self.whitened.shape[1] + 1, self.phases))
             overlaps.correlate(slots.astype(np.float32), self.whitened.astype(np.float32), pulls)
             return pulls.ravel()
-        return signal.fftconvolve(slots[None], self.whitened[:, ::-1], "full", 1)[
+        return scipy.signal.fftconvolve(slots[None], self.whitened[:, ::-1], "full", 1)[
             :, self.whitened.shape[1] - 1 : len(slots)
         ].T.ravel()
 

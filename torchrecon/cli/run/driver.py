@@ -1,5 +1,6 @@
 """A run, from the options to the summary."""
 
+import itertools
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -16,12 +17,13 @@ from torchrecon.cli.paths import check_outputs
 from torchrecon.cli.run.outputs import Outputs
 from torchrecon.io.recording import whole
 from torchrecon.io.source import Source
+from torchrecon.ops.cpu.runtime import COMPILING, on_compiling
 from torchrecon.pipeline.families import NAMES, Family, choose_family
 from torchrecon.pipeline.frames import Frames
 from torchrecon.pipeline.jobs import Findings
 from torchrecon.pipeline.learning import diagnosis, orientation
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.run import cluster
+from torchrecon.pipeline.run import cluster, forks
 from torchrecon.pipeline.run.journal import Journal, fingerprint
 from torchrecon.pipeline.run.work import Work
 
@@ -61,6 +63,7 @@ class Execution:
     scheduler: str | None
     workers: int | None
     logdir: Path | None
+    may_fork: bool  # as it may if the process is the command's own
 
 
 class _Tally:
@@ -87,6 +90,19 @@ def _loggers(logdir: Path | None) -> list[Any]:
     return [TensorBoardLogger(logdir)]
 
 
+def _finished(
+    work: Work, left: list[int], frames: Frames, journal: Journal, how: Execution, client: Any
+) -> Iterator[object]:
+    """Yields whenever a job has reached the journal."""
+    if client:
+        results = cluster.run_each(work, left, frames, client, Console(stderr=True).out)
+        return itertools.starmap(journal.add, results)
+    if how.may_fork and how.logdir is None and forks.is_worth(len(left)):
+        return forks.run_each(work, left, frames, journal.add)
+    here = work.run_each(left, frames, [_loggers(how.logdir)])
+    return itertools.starmap(journal.add, ((number, found) for number, (found, _) in here))
+
+
 def _do_jobs(
     frames: Frames, family: Family, options: Options, journal: Journal, how: Execution
 ) -> Work:
@@ -97,21 +113,16 @@ def _do_jobs(
         if how.scheduler or how.workers:
             client = stack.enter_context(cluster.connect(how.scheduler, how.workers))
         bar = Progress(console=console, transient=True, disable=not console.is_terminal)
-        task = bar.add_task("Learning the instrument (a first run also compiles)", total=None)
+        task = bar.add_task("Learning the instrument", total=None)
         stack.enter_context(bar)
+        stack.enter_context(on_compiling(lambda: console.out(COMPILING, highlight=False)))
         work = Work.of(frames, family, options, known)
         if known is None:
             journal.begin(work.calibration)
         left = [number for number in range(len(work)) if not journal.has(number)]
         done = len(work) - len(left)
         bar.update(task, description="Deconvolving", total=len(work), completed=done)
-        if client:
-            results = cluster.run_each(work, left, frames, client, console.out)
-        else:
-            here = work.run_each(left, frames, [_loggers(how.logdir)])
-            results = ((number, findings) for number, (findings, _) in here)
-        for number, findings in results:
-            journal.add(number, findings)
+        for _ in _finished(work, left, frames, journal, how, client):
             bar.advance(task)
     if known:
         print(f"Resumed with {done} of {len(work)} jobs done")

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +12,9 @@ import numba
 import numpy as np
 import torch
 
-from torchrecon.ops.cpu.internals import INNER, UNCOUNTED
+from torchrecon.ops.cpu.internals import INNER, UNCOUNTED, event
+
+COMPILING = "Compiling torchrecon's kernels for this machine. Later runs will not wait for this."
 
 # With fewer cells than this to work on, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 8192
@@ -77,6 +80,40 @@ def team(cells: int) -> Iterator[int]:
     finally:
         numba.set_num_threads(before)
         _pool_in_use.release()
+
+
+class _Herald(event.Listener):
+    """Speaks when the first kernel of ours starts to compile, unless it is replaced."""
+
+    def __init__(self) -> None:
+        self.say: Callable[[], object] | None = self.on_a_terminal
+
+    @staticmethod
+    def on_a_terminal() -> None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            print(COMPILING, file=sys.stderr)
+
+    def on_start(self, compilation: Any) -> None:
+        if self.say and compilation.data["dispatcher"].__module__.startswith("torchrecon."):
+            say, self.say = self.say, None
+            say()
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+_herald = _Herald()
+event.register("numba:compile", _herald)
+
+
+@contextmanager
+def on_compiling(say: Callable[[], object]) -> Iterator[None]:
+    """Within the block, call this once if a kernel has to be compiled."""
+    before, _herald.say = _herald.say, say
+    try:
+        yield
+    finally:
+        _herald.say = None if _herald.say is None else before
 
 
 def view(tensor: torch.Tensor) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from torchrecon.pipeline import estimate_traces
 from torchrecon.pipeline.estimate import for_each
@@ -153,7 +153,7 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
     if family.name == "gaussian":
         return replace(family, values=(2.0,))
     length = min(frames.shape[-1], 256)
-    frequencies, power = signal.welch(_centred(frames), nperseg=length, detrend="linear")
+    frequencies, power = scipy.signal.welch(_centred(frames), nperseg=length, detrend="linear")
     # Without its floor of noise, a Ricker's power has its mean at 1.06 times its peak frequency.
     power = (power.sum(0) - np.median(power.sum(0))).clip(0) + 1e-300
     frequency = np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)

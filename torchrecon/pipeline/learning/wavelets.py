@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft, linalg, ndimage, signal
+import scipy
+from scipy import fft, linalg, ndimage
 
 from torchrecon.pipeline.psf import Psf
 from torchrecon.pipeline.trace import Trace
@@ -19,7 +20,7 @@ _ECHOES, _MEMORY = 40, 1.5
 
 
 def _envelope(taps: np.ndarray) -> np.ndarray:
-    return np.abs(signal.hilbert(taps, 4 * len(taps)))[: len(taps)]
+    return np.abs(scipy.signal.hilbert(taps, 4 * len(taps)))[: len(taps)]
 
 
 def period_of(taps: np.ndarray) -> float:
@@ -36,7 +37,7 @@ def as_psf(taps: np.ndarray, error: float = 0.0) -> Psf:
     is_kept = ndimage.maximum_filter1d(parts == parts[size.argmax()], int(period) | 1)
     window = ndimage.gaussian_filter1d(is_kept.astype(float), period / 6, mode="constant")
     taps = np.pad(np.trim_zeros(taps * window), 2)
-    fine = signal.resample(np.pad(taps, (0, len(taps))), 2 * _DENSITY * len(taps))[
+    fine = scipy.signal.resample(np.pad(taps, (0, len(taps))), 2 * _DENSITY * len(taps))[
         : _DENSITY * len(taps)
     ]
     envelope = _envelope(fine)
@@ -47,7 +48,7 @@ def as_psf(taps: np.ndarray, error: float = 0.0) -> Psf:
 def _amplitude_spectrum(traces: np.ndarray) -> np.ndarray:
     """Of the sources, smoothed so that their spacing does not show."""
     length = min(traces.shape[1], 512) // 2 * 2
-    power = signal.welch(traces, nperseg=length, detrend="linear")[1].mean(0)
+    power = scipy.signal.welch(traces, nperseg=length, detrend="linear")[1].mean(0)
     power = (power - np.quantile(power, 0.25)).clip(0) + 1e-300
     centre = power @ np.arange(len(power)) / power.sum()
     smooth = ndimage.gaussian_filter1d(power, max(centre / 12, 0.5), mode="mirror")
@@ -57,7 +58,7 @@ def _amplitude_spectrum(traces: np.ndarray) -> np.ndarray:
 def _typical_echo(traces: np.ndarray, reach: int) -> np.ndarray:
     """The strongest echoes, each turned and shifted to match their mean."""
     padded = np.pad(traces, [(0, 0), (2 * reach, 2 * reach)])
-    envelopes = np.abs(signal.hilbert(padded))
+    envelopes = np.abs(scipy.signal.hilbert(padded))
     is_top = envelopes == ndimage.maximum_filter1d(envelopes, 2 * reach + 1)
     tops = np.argwhere(is_top[:, 2 * reach : -2 * reach])
     tops = tops[
@@ -86,7 +87,7 @@ def guesses(traces: np.ndarray) -> Iterator[Psf]:
     yield as_psf(
         _typical_echo(traces, int(min(_PERIODS * period_of(even) / 2, traces.shape[1] / 2)) + 1)
     )
-    turning = signal.hilbert(even) * signal.windows.gaussian(
+    turning = scipy.signal.hilbert(even) * scipy.signal.windows.gaussian(
         len(even), 1.5 * period_of(even), sym=False
     )
     for phase in np.arange(4) * np.pi / 4:
@@ -100,7 +101,7 @@ def of_zero_phase(traces: np.ndarray) -> Psf:
     power = (np.abs(fft.rfft(even, size)) ** 2).mean(0) + 1e-300
     period = min(power.sum() / (power @ fft.rfftfreq(size)), size / 12)
     # Correlations beyond a period or two are those of the layers.
-    window = fft.ifftshift(signal.windows.gaussian(size, _MEMORY * period, sym=False))
+    window = fft.ifftshift(scipy.signal.windows.gaussian(size, _MEMORY * period, sym=False))
     power = fft.rfft(fft.irfft(power) * window).real.clip(0)
     taps = fft.irfft(np.sqrt(power)) * window**0.5
     excess = max(taps.sum() - 0.3 * np.abs(taps).sum(), 0)  # with more, it would be a blur

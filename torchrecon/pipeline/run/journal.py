@@ -76,11 +76,11 @@ class Journal:
 
     def add(self, number: int, findings: Findings) -> None:
         with atomic(self.folder / f"{number}.npz") as draft:
-            np.savez(draft, **findings._asdict())
+            np.savez(draft, spikes=findings.spikes, facts=np.array(findings[1:]))
 
     def get(self, number: int) -> Findings:
         with np.load(self.folder / f"{number}.npz", allow_pickle=False) as stored:
-            return Findings(**stored)
+            return Findings(stored["spikes"], *stored["facts"])
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

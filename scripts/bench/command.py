@@ -1,0 +1,59 @@
+"""The command as a whole: its threads, its start, and its first run."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from common import seconds, table
+from simulator import movie
+
+
+def timed(*words, **settings):
+    """The seconds in all, and those of work that the command reports."""
+    said = []
+
+    def run():
+        command, env = [sys.executable, *map(str, words)], os.environ | settings
+        said.append(
+            subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout
+        )
+
+    took, work = seconds(run), re.search(r"in ([\d.]+) s", said[0])
+    return took, float(work[1]) if work else 0
+
+
+def on_movie(folder, name, frames):
+    tifffile.imwrite(path := Path(folder, f"{name}.tif"), frames.astype(np.uint16))
+    words = "-m", "torchrecon", "deconvolve", path, "--spikes", Path(folder, "spikes.csv")
+    return lambda **settings: timed(*words, **settings)
+
+
+def threads():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, kind, repeats in ("plain", "exact", 100), ("defocused", "defocus", 25):
+            frames = np.tile(movie(kind, frames=40, size=256, count=100).frames, (repeats, 1, 1))
+            run = on_movie(folder, name, frames)
+            turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(2)]
+            one, two = np.min(turns, 0)
+            rows.append([f"{len(frames):,} {name} frames of 256²", one, two, f"{one / two:.2f}×"])
+    return table("", ["The command, from file to table", "One thread, s", "Two, s", "Gain"], rows)
+
+
+def start():
+    with tempfile.TemporaryDirectory() as folder:
+        cache, rows = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}, []
+        for name, count in ("sparse", 10), ("crowded", 100):
+            run = on_movie(folder, name, movie("exact", frames=20, size=64, count=count).frames)
+            rows.append([f"The first run on 20 {name} frames, compiling", f"{run(**cache)[0]:.0f}"])
+        run = on_movie(folder, "sparse", movie("exact", frames=20, size=64, count=10).frames)
+        turns = [(*run(**cache), timed("-c", "import torch")[0]) for _ in range(5)]
+    took, work, bare = np.min(turns, 0)
+    rows.append(["A later run on the sparse frames, and the work in it", f"{took:.1f}, {work:.1f}"])
+    rows.append(['`python -c "import torch"`', f"{bare:.1f}"])
+    return table("", ["The command", "Seconds"], rows)
