@@ -36,8 +36,8 @@ def on_movie(folder, name, frames):
 def threads():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, kind, repeats in ("plain", "exact", 100), ("defocused", "defocus", 25):
-            frames = np.tile(movie(kind, frames=40, size=256, count=100).frames, (repeats, 1, 1))
+        for name, kind, repeats in ("plain", "exact", 70), ("defocused", "defocus", 13):
+            frames = np.tile(movie(kind, frames=43, size=256, count=100).frames, (repeats, 1, 1))
             run = on_movie(folder, name, frames)
             turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(2)]
             one, two = np.min(turns, 0)

@@ -94,7 +94,7 @@ class _Herald(event.Listener):
             print(COMPILING, file=sys.stderr)
 
     def on_start(self, compilation: Any) -> None:
-        if self.say and compilation.data["dispatcher"].__module__.startswith("torchrecon."):
+        if self.say and str(compilation.data["dispatcher"].__module__).startswith("torchrecon."):
             say, self.say = self.say, None
             say()
 
