@@ -1,4 +1,4 @@
-"""Train an unrolled PDE-FPC net on simulated scenes. Run it again to resume.
+"""Train adaptive transport layers on simulated scenes. Run it again to resume.
 
 python scripts/train.py --logdir runs/train
 torchrun --nproc-per-node 2 scripts/train.py --logdir runs/train
@@ -19,6 +19,8 @@ from torchvision.utils import make_grid
 import torchrecon as tr
 
 SHAPE = (1, 32, 32)
+# The squared error of a scene below which it counts as solved.
+FLOOR = 0.05
 # The options that may change when a run is resumed.
 FREE = ("logdir", "workers", "stop_after", "every")
 
@@ -29,8 +31,8 @@ def parse():
     )
     parser.add_argument("--logdir", type=Path, default=Path("runs/train"))
     parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--batch", type=int, default=16, help="scenes a step, over all processes")
-    parser.add_argument("--rate", type=float, default=0.05)
+    parser.add_argument("--batch", type=int, default=32, help="scenes a step, over all processes")
+    parser.add_argument("--rate", type=float, default=0.04)
     parser.add_argument("--layers", type=int, default=10)
     parser.add_argument("--sigma", type=float, default=2.0)
     parser.add_argument("--density", type=float, default=0.008)
@@ -46,11 +48,13 @@ def blur(sigma):
     return tr.Convolution(tr.gaussian_kernel((sigma, sigma)))
 
 
-def build(sigma=2.0, layers=10):
-    """A whitening filter, then layers that solve the filtered problem."""
+def build(sigma, layers, checkpoint):
+    """A checkpoint of version 0.1.0 holds plain layers after a whitening filter."""
     A = blur(sigma)
-    B = tr.Convolution(tr.whitening_kernel(A.kernel), "replicate")
-    return nn.Sequential(B, tr.Unrolled(tr.PDEFPCBregman(B @ A, noise=0, nonneg=True), layers))
+    if checkpoint.exists() and "0.kernel" in torch.load(checkpoint, "cpu")["parts"]["net"]:
+        B = tr.Convolution(tr.whitening_kernel(A.kernel), "replicate")
+        return nn.Sequential(B, tr.Unrolled(tr.PDEFPCBregman(B @ A, noise=0, nonneg=True), layers))
+    return tr.Unrolled(tr.PDEFPCBregman(A, nonneg=True), layers, adaptive=True)
 
 
 def whole(scenes):
@@ -63,10 +67,11 @@ def decibels(x, truth):
 
 @torch.no_grad()
 def validate(net, y, x, writer, step):
-    result = net[1].solve(net[0](y), truth=x)
+    before, net = net if isinstance(net, nn.Sequential) else (nn.Identity(), net)
+    result = net.solve(before(y), truth=x)
     writer.add_scalar("loss/validation_db", score := decibels(result.x, x), step)
     per_layer = {name: trace.flatten(1).mean(1) for name, trace in result.history.items()}
-    for name, values in (per_layer | net[1].learned()).items():
+    for name, values in (per_layer | net.learned()).items():
         for layer, value in enumerate(values, 1):
             writer.add_scalar(f"{name}/layer_{layer:02}", value, step)
     rows = torch.cat([y[:8] / y[:8].amax(), result.x[:8], x[:8]])
@@ -98,10 +103,10 @@ def main():
     if options.batch % processes:
         raise SystemExit(f"--batch must be a multiple of the {processes} processes.")
     device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
-    net = build(options.sigma, options.layers).to(device)
+    path = options.logdir / "checkpoint.pt"
+    net = build(options.sigma, options.layers, path).to(device)
     optimizer = torch.optim.Adam(net.parameters(), options.rate, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, options.steps)
-    path = options.logdir / "checkpoint.pt"
     parts = {
         "settings": Settings(options),
         "net": net,
@@ -133,13 +138,15 @@ def main():
     validation = [
         t.to(device)
         for t in whole(
-            tr.SpikeScenes(blur(options.sigma), SHAPE, 256, seed=2 * options.seed + 1, **kind)
+            tr.SpikeScenes(blur(options.sigma), SHAPE, 1024, seed=2 * options.seed + 1, **kind)
         )
     ]
     writer = SummaryWriter(options.logdir, purge_step=done + 1) if rank == 0 else None
 
     for step, (y, x) in enumerate(loader, done + 1):
-        loss = (model(y.to(device)) - x.to(device)).square().mean() / options.density
+        errors = (model(y.to(device)) - x.to(device)).square().flatten(1).sum(1)
+        # The logarithm keeps a rare scene that fails from outweighing the others.
+        loss = (errors + FLOOR).log().mean()
         optimizer.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(net.parameters(), 1)

@@ -166,14 +166,15 @@ def test_checkpointing_saves_memory_and_changes_nothing():
     assert runs[1][1] < runs[0][1] / 10
 
 
-def test_the_kernel_is_calibrated_from_pairs():
-    y, x = scenes(8, (16, 16))
+def test_the_kernel_is_calibrated_through_the_net():
+    y = scenes(8, (16, 16))[0]
     A = tr.Convolution(nn.Parameter(tr.gaussian_kernel((2.0, 0.7), 5)))
     net, before = tr.Unrolled(tr.FISTA(A), 5), (A.kernel - blur().kernel).norm().item()
+    wanted = tr.Unrolled(tr.FISTA(blur()), 5)(y).detach()
     optimizer = torch.optim.Adam([A.kernel], 3e-3)
-    for _ in range(60):
+    for _ in range(100):
         optimizer.zero_grad()
-        (0.01 * (net(y) - x).square().sum() + (A(x) - y).square().sum()).backward()
+        (net(y) - wanted).square().sum().backward()
         optimizer.step()
     assert (A.kernel - blur().kernel).norm() < 0.3 * before
 

@@ -37,3 +37,19 @@ def test_pictures_keep_the_order_of_brightness():
     tr.ISTA(tr.Convolution([[1.0]]), lam=0).solve(y, callbacks=[tr.TensorBoardLogger("run")])
     pixels = np.asarray(Image.open(io.BytesIO(load("run").Images("x")[-1].encoded_image_string)))
     assert (np.diff(pixels.ravel().astype(int)) > 0).all()
+
+
+def test_the_callers_writer_takes_solves_beside_its_own_curves():
+    from torch.utils.tensorboard import SummaryWriter
+
+    problem, writer = tr.problems.blurred_spikes(), SummaryWriter("run")
+    logger = tr.TensorBoardLogger(writer, prefix="validation")
+    for _ in range(2):
+        result = tr.FISTA(problem.operator, max_iter=7).solve(problem.y, callbacks=[logger])
+    writer.add_scalar("loss", 1.0, 0)
+    writer.close()
+    events = EventAccumulator("run").Reload()
+    assert {"loss", "validation/l1", "validation/2/l1"} <= set(events.Tags()["scalars"])
+    assert "validation/x" in events.Tags()["images"]
+    logged = [event.value for event in events.Scalars("validation/residual")]
+    assert logged == pytest.approx(result.history["residual"].tolist())

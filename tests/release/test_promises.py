@@ -98,6 +98,32 @@ def test_a_stored_net_of_each_solver_keeps_its_output(name):
     assert_close(net(stored["y"]), stored["x"], atol=1e-4 if "tracker" in name else 1e-6, rtol=0)
 
 
+def test_the_stored_nets_of_the_second_release_keep_their_output():
+    stored = torch.load(HERE / "stored" / "0.2.0" / "nets.pt", weights_only=True)
+    for name, (net, _) in NETS["adaptive_nets"]().items():
+        net.load_state_dict(stored[name]["net"])
+        assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-6, rtol=0, msg=name)
+
+
+@pytest.mark.parametrize("ending", ["tif", "h5"])
+def test_a_stored_result_of_the_second_release_opens_whole(ending):
+    folder = HERE / "stored" / "0.2.0"
+    table, image = (
+        np.genfromtxt(folder / "s.csv", delimiter=",", names=True),
+        tr.io.read(folder / f"x.{ending}"),
+    )
+    assert (image.data.shape, image.axes[-2:]) == ((2, 32, 32), "YX")
+    assert image.spacing["X"] == pytest.approx(50)
+    assert image.data.sum() == pytest.approx(table["amplitude"].sum(), rel=1e-5)
+
+
+def test_the_columns_of_the_second_release_come_first(command):
+    folder = HERE / "stored" / "0.2.0"
+    words = "--kernel", folder / "psf.tif", "--spikes", "s.csv"
+    assert command("deconvolve", folder / "x.tif", *words)[0] == 0
+    assert Path("s.csv").read_text().startswith((folder / "s.csv").read_text().splitlines()[0])
+
+
 def test_a_stored_tracker_goes_on():
     state = tr.TrackerState.load(STORED / "tracker.pt")
     frames = tr.problems.moving_disc(4, 0.3, size=24)

@@ -9,18 +9,33 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchrecon._checks import as_float_tensor, require_count
+from torchrecon.learn import adaptive as adapting
+from torchrecon.learn.parts import ChangedAdjoint, in_units, no_changes, proximal_steps
 from torchrecon.ops.dispatch import full_precision
-from torchrecon.solvers import Callback, NewtonFlowTracker, Result, Solver, State, loop
-from torchrecon.solvers.base import with_settings
+from torchrecon.solvers import (
+    FISTA,
+    ISTA,
+    Callback,
+    FPCBregman,
+    Lasso,
+    LinearizedBregman,
+    NewtonFlowTracker,
+    PDEFPCBregman,
+    Result,
+    Solver,
+    State,
+    loop,
+)
+from torchrecon.solvers.base import with_parts, with_settings
 from torchrecon.solvers.callback import watch
 from torchrecon.solvers.thresholding import ThresholdingSolver
-from torchrecon.terms import Penalty
 
 # The settings to which a layer adds; it multiplies the others.
 _OFFSETS = ("momentum", "feedback")
 # The most that it adds, or the logarithm of its largest factor. Wider ranges of momentum and step
 # let training wander into nets that diverge.
 _BOUNDS, _WIDE = {"momentum": 1.0, "step": 2.5}, 8.0
+_SCALE_FREE = ISTA, FISTA, Lasso, FPCBregman, PDEFPCBregman, LinearizedBregman
 
 
 class Unrolled(nn.Module):
@@ -34,9 +49,15 @@ class Unrolled(nn.Module):
 
     Args:
         tied: All layers share one set of values.
-        shrink: A module f to stand in for the shrink, as threshold · f(v / threshold). It sees the
-            shape (problems, 1, *shape).
+        shrink: A module or function f to stand in for the shrink, as threshold · f(v / threshold),
+            or a list with one for each layer. It sees the shape (problems, 1, *shape).
         checkpointing: Recompute each layer in the backward pass, to save memory.
+        adaptive: A layer takes the correction r = (AᴴA + d)⁻¹Aᴴ(Az − y) for its gradient, and a
+            firm threshold from the size of r and the noise. d follows the noise too. Of the
+            solver's settings, only `nonneg`, transport, `penalty` and `noise` count.
+        prox: As `shrink`, but a step that a solver takes as `penalty=`: it sees v as it is, with
+            its channels.
+        matrices: For a `Matrix`, each layer also learns a change to Aᴴ, as in LISTA.
 
     Example:
         >>> problem = tr.problems.blurred_spikes()
@@ -52,43 +73,56 @@ class Unrolled(nn.Module):
         layers: int = 10,
         *,
         tied: bool = False,
-        shrink: nn.Module | None = None,
+        shrink: Any = None,
         checkpointing: bool = False,
+        adaptive: bool = False,
+        prox: Any = None,
+        matrices: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(solver, Solver | NewtonFlowTracker):
             raise TypeError(
                 f"Unrolled needs a solver such as tr.FISTA(A), not {type(solver).__name__}"
             )
-        if shrink is not None:
-            if not isinstance(solver, ThresholdingSolver) or solver.penalty is not None:
-                raise ValueError(
-                    "shrink= needs a thresholding solver that has no penalty of its own"
-                )
-            solver = with_settings(solver, penalty=_LearnedShrink(shrink), finish=False)
+        if (adaptive or matrices) and not isinstance(solver, ThresholdingSolver):
+            raise ValueError(
+                "adaptive= and matrices= need a thresholding solver, such as tr.FISTA(A)"
+            )
+        self.proximal = nn.ModuleList(proximal_steps(solver, shrink, prox, layers))
+        if len(self.proximal) == 1:
+            solver = with_settings(solver, penalty=self.proximal.pop(0), finish=False)
+        self.adaptive, self.matrices = bool(adaptive), None
+        if matrices:
+            self.matrices = nn.Parameter(no_changes(solver.operator, 1 if tied else layers))
         self.solver, self.layers = solver, require_count(layers, "layers")
         self.tied, self.checkpointing = bool(tied), bool(checkpointing)
+        names = adapting.learnable(self._solver(None)) if adaptive else solver.learnable()
         self.theta = nn.ParameterDict(
-            [(name, torch.zeros(1 if tied else layers)) for name in solver.learnable()]
+            [(name, torch.zeros(1 if tied else layers)) for name in names]
         )
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}, tied={self.tied}"
+        return f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
 
     def learned(self) -> dict[str, Tensor]:
         """Each setting's factor, or what is added to it, of shape (layers,)."""
         return self._values(torch.float32)
 
-    def forward(self, y: Any, x0: Tensor | None = None) -> Tensor:
-        """The iterate after the last layer."""
-        state = self._start(y, x0)
-        for state in self._layers(state):  # noqa: B007, B020
+    def forward(self, y: Any, x0: Tensor | None = None, *, operator: Any = None) -> Tensor:
+        """The iterate after the last layer, in the precision of y. `operator` is for this call."""
+        solver, unit = self._solver(operator), self._unit(y)
+        scaled = (y, x0) if unit is None else (y / unit, None if x0 is None else x0 / unit)
+        state = self._start(solver, *scaled)
+        for state in self._layers(solver, state):  # noqa: B007, B020
             pass
-        return state.x
+        x = state.x if unit is None else state.x * unit
+        is_half = isinstance(y, Tensor) and y.is_floating_point() and y.element_size() == 2
+        return x.to(y.dtype) if is_half and not x.is_complex() else x
 
-    def iterate(self, y: Any, *, x0: Tensor | None = None) -> Iterator[State]:
+    def iterate(self, y: Any, *, x0: Tensor | None = None, operator: Any = None) -> Iterator[State]:
         """Yield the state after each layer."""
-        return self._layers(self._start(y, x0))
+        solver = self._solver(operator)
+        return self._layers(solver, self._start(solver, y, x0))
 
     def solve(
         self,
@@ -97,13 +131,41 @@ class Unrolled(nn.Module):
         x0: Tensor | None = None,
         truth: Tensor | None = None,
         callbacks: Sequence[Callback | Callable[[State], object]] = (),
+        operator: Any = None,
     ) -> Result:
         """As a solver's `solve`, with one entry of each trace a layer."""
-        state = self._start(y, x0)
+        solver = self._solver(operator)
+        state = self._start(solver, y, x0)
         truth = None if truth is None else as_float_tensor(truth, "truth").detach().to(state.x)
-        blocks = ((each, loop.traces_of(each, truth)) for each in self._layers(state))
+        blocks = ((each, loop.traces_of(each, truth)) for each in self._layers(solver, state))
         state, history = watch(self, state, blocks, truth, callbacks)
         return Result(state.x, replace(state, steps=state.steps + self.layers), history)
+
+    def _solver(self, operator: Any) -> Any:
+        solver = self.solver
+        if operator is not None:
+            if not isinstance(solver, Solver):
+                raise ValueError("a tracker's state belongs to its operator: leave out operator")
+            solver = solver._for_call(None, operator)
+        return with_parts(solver, penalty=self.proximal[0]) if self.proximal else solver
+
+    def _unit(self, y: Any) -> Tensor | None:
+        """A power of two near the size of y, if the layers follow any scale.
+
+        In those units no gradient overflows, and the result is the same to the last bit.
+        """
+        solver = self.solver
+        if not (isinstance(solver, ThresholdingSolver) and isinstance(y, Tensor) and y.numel()):
+            return None
+        settings = [getattr(solver, name, None) for name in ("lam", "threshold", "dt", "noise")]
+        is_scaled = False
+        for own in settings:
+            is_scaled |= not (own is None or (isinstance(own, int | float) and own == 0))
+        if is_scaled or solver.penalty or self.proximal or type(solver) not in _SCALE_FREE:
+            return None
+        size = as_float_tensor(y.detach(), "y").abs().amax()
+        size = size.to(torch.promote_types(size.dtype, torch.float32))
+        return torch.where((size > 0) & size.isfinite(), size, 1).log2().floor().exp2()
 
     def _values(self, least_dtype: torch.dtype) -> dict[str, Tensor]:
         values = {}
@@ -115,11 +177,13 @@ class Unrolled(nn.Module):
             values[name] = (bounded if name in _OFFSETS else bounded.exp()).expand(self.layers)
         return values
 
-    def _start(self, y: Any, x0: Tensor | None) -> State:
+    def _start(self, solver: Any, y: Any, x0: Tensor | None) -> State:
         with full_precision():
-            return self.solver._first_layer(y, x0)
+            return (
+                adapting.first_layer(solver, y, x0) if self.adaptive else solver._first_layer(y, x0)
+            )
 
-    def _layers(self, state: State) -> Iterator[State]:
+    def _layers(self, solver: Any, state: State) -> Iterator[State]:
         values = {
             name: value.to(state.misfit.dtype).unbind()
             for name, value in self._values(state.misfit.dtype).items()
@@ -127,12 +191,26 @@ class Unrolled(nn.Module):
         for layer in range(self.layers):
             own = {name: value[layer] for name, value in values.items()}
             if self.checkpointing and torch.is_grad_enabled():
-                state = checkpoint(self._layer, state, own, use_reentrant=False)
+                state = checkpoint(self._layer, solver, layer, state, own, use_reentrant=False)
             else:
-                state = self._layer(state, own)
+                state = self._layer(solver, layer, state, own)
             yield state
 
-    def _layer(self, state: State, values: dict[str, Tensor]) -> State:
+    def _step(self, solver: Any, layer: int, state: Any) -> State:
+        if self.proximal:
+            solver = with_parts(solver, penalty=self.proximal[layer])
+        change = None
+        if self.matrices is not None:
+            change = in_units(
+                self.matrices[layer % len(self.matrices)], state.problem, self.adaptive
+            )
+        if self.adaptive:
+            return adapting.next_layer(solver, state, change)
+        if change is not None:
+            solver = with_parts(solver, operator=ChangedAdjoint(solver.operator, change))
+        return solver._next_layer(state)
+
+    def _layer(self, solver: Any, layer: int, state: State, values: dict[str, Tensor]) -> State:
         changed: dict[str, Any] = {}
         for name, value in values.items():
             plain = getattr(state, name)
@@ -141,7 +219,7 @@ class Unrolled(nn.Module):
             else:
                 changed[name] = plain * value
         with full_precision():
-            stepped = self.solver._next_layer(replace(state, **changed))
+            stepped = self._step(solver, layer, replace(state, **changed))
         # Take this layer's values out again, and keep what the step itself has done to a setting.
         for name, value in values.items():
             after = getattr(stepped, name)
@@ -150,13 +228,3 @@ class Unrolled(nn.Module):
             else:
                 changed[name] = after if name in _OFFSETS else after / value
         return replace(stepped, **changed)
-
-
-class _LearnedShrink(Penalty):
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
-        scaled = v / torch.where(threshold > 0, threshold, 1)
-        return threshold * self.module(scaled.reshape(-1, 1, *v.shape[-ndim:])).reshape(v.shape)

@@ -9,6 +9,7 @@ import uuid
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -38,7 +39,8 @@ def _png(pixels: np.ndarray) -> bytes:
 class EventFile:
     """A new event file in a folder."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, prefix: str = "") -> None:
+        self.prefix = prefix
         folder.mkdir(parents=True, exist_ok=True)
         name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}"
         self._file = (folder / name).open("wb")
@@ -52,7 +54,7 @@ class EventFile:
     def scalars(self, first_step: int, series: Mapping[str, Sequence[float]]) -> None:
         """Write series of equal length at consecutive steps."""
         event = Event(wall_time=time.time())
-        slots = [event.summary.value.add(tag=tag) for tag in series]
+        slots = [event.summary.value.add(tag=self.prefix + tag) for tag in series]
         for step, values in enumerate(zip(*series.values(), strict=True), first_step):
             event.step = step
             for slot, value in zip(slots, values, strict=True):
@@ -63,7 +65,7 @@ class EventFile:
     def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
         """Write a grey (height, width) uint8 picture."""
         event = Event(wall_time=time.time(), step=step)
-        image = event.summary.value.add(tag=tag).image
+        image = event.summary.value.add(tag=self.prefix + tag).image
         (image.height, image.width), image.colorspace = pixels.shape, 1
         image.encoded_image_string = _png(pixels)
         self._write(event)
@@ -71,7 +73,7 @@ class EventFile:
     def text(self, step: int, tag: str, markdown: str) -> None:
         """Write a note for the Text tab."""
         event = Event(wall_time=time.time(), step=step)
-        value = event.summary.value.add(tag=tag)
+        value = event.summary.value.add(tag=self.prefix + tag)
         value.metadata.plugin_data.plugin_name = "text"
         value.tensor.dtype = DT_STRING
         value.tensor.string_val.append(markdown.encode())
@@ -79,3 +81,24 @@ class EventFile:
 
     def close(self) -> None:
         self._file.close()
+
+
+class Borrowed:
+    """The same for the caller's `SummaryWriter`."""
+
+    def __init__(self, writer: Any, prefix: str) -> None:
+        self.writer, self.prefix = writer, prefix
+
+    def scalars(self, first_step: int, series: Mapping[str, Sequence[float]]) -> None:
+        for tag, values in series.items():
+            for step, value in enumerate(values, first_step):
+                self.writer.add_scalar(self.prefix + tag, value, step)
+
+    def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
+        self.writer.add_image(self.prefix + tag, pixels, step, dataformats="HW")
+
+    def text(self, step: int, tag: str, markdown: str) -> None:
+        self.writer.add_text(self.prefix + tag, markdown, step)
+
+    def close(self) -> None:
+        self.writer.flush()

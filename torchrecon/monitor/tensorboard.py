@@ -1,9 +1,8 @@
 """Logging a run for TensorBoard."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
@@ -12,7 +11,7 @@ from torchrecon.monitor.pictures import picture
 from torchrecon.solvers import Callback, State
 
 if TYPE_CHECKING:
-    from torchrecon.monitor.events import EventFile
+    from torchrecon.monitor.events import Borrowed, EventFile
 
 
 class TensorBoardLogger(Callback):
@@ -24,8 +23,10 @@ class TensorBoardLogger(Callback):
     first.
 
     Args:
-        logdir: The run's folder.
+        logdir: The run's folder, or your own `SummaryWriter`, which stays open. A second run on
+            that puts "2/" after the prefix.
         problems: How many problems of a batch get curves and pictures of their own.
+        prefix: Goes before each tag, as in "validation/residual".
 
     Example:
         >>> problem = tr.problems.blurred_spikes()
@@ -33,16 +34,22 @@ class TensorBoardLogger(Callback):
         >>> result = tr.PDEFPCBregman(problem.operator).solve(problem.y, callbacks=[logger])
     """
 
-    def __init__(self, logdir: str | os.PathLike[str], *, problems: int = 4) -> None:
-        self.logdir, self.problems = Path(logdir), require_count(problems, "problems")
+    def __init__(self, logdir: Any, *, problems: int = 4, prefix: str = "") -> None:
+        self.writer = logdir if hasattr(logdir, "add_scalar") else None
+        self.logdir = Path(logdir) if self.writer is None else None
+        self.problems, self.prefix = require_count(problems, "problems"), prefix
         self._runs, self._pictured = 0, 0
-        self._file: EventFile | None = None
+        self._file: EventFile | Borrowed | None = None
 
     def start(self, solver: nn.Module, state: State, truth: Tensor | None) -> None:
-        from torchrecon.monitor.events import EventFile
+        from torchrecon.monitor.events import Borrowed, EventFile
 
         self._runs += state.iteration == 0 or self._runs == 0
-        self._file = EventFile(self.logdir if self._runs == 1 else self.logdir / str(self._runs))
+        prefix, run = f"{self.prefix.rstrip('/')}/".lstrip("/"), f"{self._runs}/" * (self._runs > 1)
+        if self.logdir is None:
+            self._file = Borrowed(self.writer, prefix + run)
+        else:
+            self._file = EventFile(self.logdir / run, prefix)
         self._pictured = 0
         self._file.text(state.iteration, "settings", _settings(solver, state))
         self._draw("data", state.y, state)

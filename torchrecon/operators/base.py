@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from importlib import import_module
 
 import numpy as np
 import torch
@@ -25,7 +26,8 @@ class Operator(nn.Module):
     """A linear map y = Ax on the last `ndim` axes; any axes before those are a batch.
 
     A subclass passes `ndim` (and `out_ndim`, where y has another number of axes) and defines
-    `forward` and `adjoint`. `B @ A` applies A and then B, and `A.H` is the adjoint as an operator.
+    `forward` and `adjoint`. `B @ A` applies A and then B, `A.H` is the adjoint as an operator, and
+    `2 * A`, `A + B` and `A - B` are operators too.
 
     Example:
         >>> class Double(tr.Operator):
@@ -71,6 +73,26 @@ class Operator(nn.Module):
         if not isinstance(inner, Operator):
             raise TypeError("`B @ A` composes two operators; to apply one to a tensor, write A(x)")
         return Composition(self, inner)
+
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        return import_module("torchrecon.operators.algebra").Multiple(factor, self)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number leaves `c * A` to us
+
+    def __truediv__(self, divisor: complex | Tensor) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError("`A + B` adds two operators; to apply one to a tensor, write A(x)")
+        return import_module("torchrecon.operators.algebra").Sum(self, other)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
 
     def _keep(self, name: str, tensor: Tensor, copy: bool = True) -> None:
         """Hold a tensor as a parameter if it is one, and otherwise as a buffer of our own."""

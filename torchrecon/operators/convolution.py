@@ -54,6 +54,8 @@ class Convolution(Operator):
         origin: The tap that lands on the spike: (size − 1) // 2 by default, 0 for a causal kernel.
         stride: Keep every so-manieth output, from the first, so that x lives on a finer grid.
         method: "direct", "separable" or "fft"; "auto" takes the fastest that applies.
+        ndim: How many of the kernel's last axes are taps; all by default. Those before them
+            broadcast against the batch, which gives each problem its own kernel.
 
     Example:
         >>> tr.Convolution([1.0, 2.0, 3.0])(torch.tensor([5.0, 4.0, 3.0, 2.0, 1.0]))
@@ -71,36 +73,48 @@ class Convolution(Operator):
         stride: int | Sequence[int] = 1,
         *,
         method: str = "auto",
+        ndim: int | None = None,
     ) -> None:
         taps = as_float_tensor(kernel, "kernel")
-        if not 1 <= taps.ndim <= 3 or taps.numel() == 0:
+        ndim = taps.ndim if ndim is None else require_count(ndim, "ndim")
+        if not 1 <= ndim <= min(3, taps.ndim) or taps.numel() == 0:
             raise ValueError(
                 "kernel must have 1 to 3 axes and at least one tap, not the shape "
-                f"{tuple(taps.shape)}"
+                f"{tuple(taps.shape)}; for one kernel a problem, give their own axes as ndim"
             )
+        if ndim < taps.ndim and method in ("direct", "separable"):
+            raise ValueError("a batch of kernels is applied by FFT: leave out method")
         require_finite(taps, "kernel")
-        if not taps.is_meta and not taps.any():
+        if not taps.is_meta and not taps.flatten(-ndim).any(-1).all():
             raise ValueError("kernel is all zeros, so it measures nothing: check how it was made")
         require_choice(boundary, "boundary", BOUNDARIES)
         require_choice(method, "method", ("auto", "direct", "separable", "fft"))
         if boundary == "valid" and origin is not None:
             raise ValueError("origin has no effect with boundary='valid': leave it out")
-        super().__init__(taps.ndim)
+        super().__init__(ndim)
         self._keep("kernel", taps)
         self.boundary, self.method = boundary, method
         self.stride = tuple(
             require_count(s, "stride") for s in per_axis(stride, self.ndim, "stride")
         )
-        centre = [(size - 1) // 2 for size in taps.shape]
+        centre = [(size - 1) // 2 for size in self._taps]
         self.origin = tuple(
             require_count(o, "origin", 0)
             for o in (centre if origin is None else per_axis(origin, self.ndim, "origin"))
         )
-        if any(o >= size for o, size in zip(self.origin, taps.shape, strict=True)):
+        if any(o >= size for o, size in zip(self.origin, self._taps, strict=True)):
             raise ValueError(
                 f"origin {self.origin} must be an index into the kernel, of shape "
                 f"{tuple(taps.shape)}"
             )
+
+    @property
+    def _taps(self) -> tuple[int, ...]:
+        return tuple(self.kernel.shape[-self.ndim :])
+
+    @property
+    def _is_batched(self) -> bool:
+        return self.kernel.ndim > self.ndim
 
     def extra_repr(self) -> str:
         return (
@@ -115,7 +129,7 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         """Aᴴy. Give the `shape` of x only if the stride does not divide it."""
         y = self._prepare(y, "y")
-        extra = [size - 1 if self.boundary == "valid" else 0 for size in self.kernel.shape]
+        extra = [size - 1 if self.boundary == "valid" else 0 for size in self._taps]
         shape = self._shape if shape is None else shape
         if shape is None:
             shape = [
@@ -135,6 +149,14 @@ class Convolution(Operator):
                 f"a {self.ndim}-D kernel needs {name} to have at least {self.ndim} axes, none of "
                 f"them empty, but it has the shape {tuple(values.shape)}"
             )
+        own, given = self.kernel.shape[: -self.ndim], values.shape[: -self.ndim]
+        if own and {
+            (a, b) for a, b in zip(own[::-1], given[::-1], strict=False) if 1 != a != b != 1
+        }:
+            raise ValueError(
+                f"the batch of kernels {tuple(own)} does not broadcast against that of {name}, "
+                f"{tuple(given)}: for data with channels, give the kernels an axis of 1 for them"
+            )
         dtype = torch.promote_types(
             values.dtype, torch.complex64 if self.kernel.is_complex() else torch.float32
         )
@@ -146,14 +168,16 @@ class Convolution(Operator):
 
     def _choose_plan(self, like: Tensor, shape: tuple[int, ...]) -> Plan:
         kernel = self.kernel.to(like)
-        geometry = Geometry(shape, tuple(kernel.shape), self.origin, self.stride, self.boundary)
+        geometry = Geometry(shape, self._taps, self.origin, self.stride, self.boundary)
         if self.boundary == "valid" and any(
-            n < size for n, size in zip(shape, kernel.shape, strict=True)
+            n < size for n, size in zip(shape, self._taps, strict=True)
         ):
             raise ValueError(
                 f"boundary='valid' needs a signal {shape} no smaller than the kernel "
                 f"{geometry.taps}: use another boundary"
             )
+        if self._is_batched:
+            return Spectral(kernel, geometry)
         # Factors would cut the kernel's gradient.
         can_factorize = not (is_traced(kernel) or kernel.is_complex() or not has_values(kernel))
         is_short = all(
@@ -184,7 +208,7 @@ class Convolution(Operator):
         is_periodic = self.boundary == "circular" and all(
             n % s == 0 for n, s in zip(shape, self.stride, strict=True)
         )
-        is_long = any(size > n for size, n in zip(kernel.shape, shape, strict=True))
+        is_long = any(size > n for size, n in zip(self._taps, shape, strict=True))
         if is_long or not (is_periodic or self.boundary in ("zero", "valid")):
             return super()._norm(shape, like)
         if (
@@ -193,11 +217,9 @@ class Convolution(Operator):
             and kernel.is_cpu
             and kernel.min() >= 0
         ):
-            return kernel.sum()  # the peak is at frequency 0
+            return kernel.flatten(-self.ndim).sum(-1)  # the peak is at frequency 0
         # Any grid that holds the full convolution gives a bound; 16 points a tap resolve the peak.
-        lengths = [
-            min(n + size - 1, 16 * size) for n, size in zip(shape, kernel.shape, strict=True)
-        ]
+        lengths = [min(n + size - 1, 16 * size) for n, size in zip(shape, self._taps, strict=True)]
         sizes = (
             shape
             if is_periodic
@@ -206,10 +228,10 @@ class Convolution(Operator):
         is_half = max(self.stride) == 1 and not kernel.is_complex()
         spectrum = (torch.fft.rfftn if is_half else torch.fft.fftn)(kernel, sizes)
         power = spectrum.real.square() + spectrum.imag.square()
-        for axis, stride in enumerate(self.stride):
+        for axis, stride in enumerate(self.stride, -self.ndim):
             if stride > 1:
-                power = power.unflatten(axis, (stride, -1)).mean(axis)
-        return power.amax().sqrt()
+                power = power.unflatten(axis, (stride, -1)).mean(axis - 1)
+        return power.flatten(-self.ndim).amax(-1).sqrt()
 
     @property
     def _circular(self) -> bool:
@@ -229,9 +251,17 @@ class Convolution(Operator):
         other._shape = shape
         return other
 
+    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        if not self._is_batched:
+            return self
+        kernel = self.kernel.expand(*batch, *self._taps)[np.unravel_index(number, batch)]
+        origin = None if self.boundary == "valid" else self.origin
+        own = Convolution(kernel, self.boundary, origin, self.stride)
+        return own._for_unknown(self._shape) if self._shape else own
+
     def _reach(self) -> tuple[int, ...] | None:
         def compute() -> tuple[int, ...]:
-            sizes = self.kernel.abs()
+            sizes = self.kernel.abs().reshape(-1, *self._taps).amax(0)
             return tuple(
                 (0.6 * np.ptp((sizes > 0.01 * sizes.max()).nonzero().cpu().numpy(), 0) + 2)
                 .astype(int)
@@ -249,7 +279,7 @@ class Convolution(Operator):
         return images_of(self.kernel.to(self._prepare(like, "x").dtype), geometry, columns)
 
     def _method(self, x: Tensor) -> Plan | None:
-        is_known = self._is_plain and not is_traced(self.kernel)
+        is_known = self._is_plain and not (is_traced(self.kernel) or self._is_batched)
         return self._plan(x, tuple(x.shape[-self.ndim :])) if is_known else None
 
     def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
@@ -274,7 +304,7 @@ class Convolution(Operator):
                 for other in range(-1, self.ndim)
             )
             energies = self._energies(like, orders, (1,) * self.ndim) / math.prod(self.stride)
-            return energies[0], energies[1:].amax()
+            return energies[0], energies[1:].amax(0)
 
         return self._cache.get(
             ("response", like.dtype, like.device, self.stride), [self.kernel], compute

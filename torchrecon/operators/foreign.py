@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchrecon._checks import as_float_tensor, as_shape
@@ -78,7 +79,9 @@ class _Physics(Operator):
         super().__init__(3 if shape is None else len(shape))
         self.physics = physics
         if shape is not None:
-            self.out_ndim = self(as_float_tensor(np.zeros(shape, np.float32), "x")).ndim
+            self.out_ndim = self(as_float_tensor(np.zeros(shape, np.float32), "x")).ndim - (
+                self._count > 1
+            )
 
     def _call(self, method: Any, values: Tensor, ndim: int) -> Tensor:
         values = as_float_tensor(values, "the input")
@@ -90,13 +93,50 @@ class _Physics(Operator):
         own = next(
             (t.real.dtype for t in self._tensors() if t.real.is_floating_point()), values.real.dtype
         )
-        problems = values.reshape(-1, *values.shape[-ndim:])
-        result = method(problems.to(own.to_complex() if values.is_complex() else own))
+        given = values.to(own.to_complex() if values.is_complex() else own)
+        if (count := self._count) > 1:
+            if values.ndim > ndim and values.shape[-ndim - 1] not in (1, count):
+                raise ValueError(
+                    f"this physics holds {count} problems, but the data has the shape "
+                    f"{tuple(values.shape)}"
+                )
+            given = given.expand(*values.shape[: -ndim - 1], count, *values.shape[-ndim:])
+            result = torch.cat(
+                [method(each) for each in given.reshape(-1, *given.shape[-ndim - 1 :])]
+            )
+        else:
+            result = method(given.reshape(-1, *values.shape[-ndim:]))
         result = result.to(values.dtype.to_complex() if result.is_complex() else values.real.dtype)
-        return result.reshape(values.shape[:-ndim] + result.shape[1:])
+        return result.reshape(given.shape[:-ndim] + result.shape[1:])
+
+    @property
+    def _count(self) -> int:
+        """The problems that it has a filter or a mask for."""
+        parts = (getattr(self.physics, name, None) for name in ("filter", "mask"))
+        return max(
+            (len(t) for t in parts if isinstance(t, Tensor) and t.ndim > self.ndim), default=1
+        )
+
+    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        return self if self._count == 1 else _Member(self, number % self._count)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._call(self.physics.A, x, self.ndim)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._call(self.physics.A_adjoint, y, self.out_ndim)
+
+
+class _Member(Operator):
+    """One problem of a physics that can only be applied to all."""
+
+    def __init__(self, source: _Physics, number: int) -> None:
+        super().__init__(source.ndim, source.out_ndim)
+        self.source, self.number = source, number
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.source(x.unsqueeze(-self.ndim - 1)).select(-self.out_ndim - 1, self.number)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        each = self.source.adjoint(y.unsqueeze(-self.out_ndim - 1))
+        return each.select(-self.ndim - 1, self.number)

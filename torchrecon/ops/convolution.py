@@ -142,7 +142,7 @@ class Spectral:
             window.append(slice(0, geometry.extended(axis) - taps + 1, geometry.stride[axis]))
         self.window: Any = (..., *window)
         transform = torch.fft.fftn if kernel.is_complex() else torch.fft.rfftn
-        self.spectrum = transform(kernel)
+        self.spectrum = transform(kernel, dim=geometry.axes)
         self.spare: list[Any] = []  # see `run_spectral_block`
         self.adjoint_spectrum = self.spectrum.conj().resolve_conj()
 

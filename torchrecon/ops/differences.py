@@ -17,8 +17,11 @@ _MOST_SAMPLES = 1 << 14
 def difference_energies(
     kernel: Tensor, orders: Sequence[Sequence[int]], lags: Sequence[int]
 ) -> Tensor:
-    """The zero-extended kernel's squared norm after differences, for each row of orders."""
-    if backend(kernel) == "cpu":
+    """The zero-extended kernel's squared norm after differences, for each row of orders.
+
+    Axes before those of the lags are a batch.
+    """
+    if backend(kernel) == "cpu" and kernel.ndim == len(lags):
         from torchrecon.ops.cpu import differences, layout, runtime
 
         missing = [0] * (3 - kernel.ndim)
@@ -32,12 +35,12 @@ def difference_energies(
     for row in orders:
         passed = kernel
         for axis, (order, lag) in enumerate(zip(row, lags, strict=True)):
-            later = [0, 0] * (kernel.ndim - 1 - axis)
+            later = [0, 0] * (len(lags) - 1 - axis)
             for _ in range(order):
                 passed = functional.pad(passed, [*later, 0, lag]) - functional.pad(
                     passed, [*later, lag, 0]
                 )
-        energies.append(torch.linalg.vector_norm(passed) ** 2)
+        energies.append(batch.norm(passed, len(lags)) ** 2)
     return torch.stack(energies)
 
 

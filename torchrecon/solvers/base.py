@@ -64,9 +64,11 @@ class Solver(nn.Module, Generic[S]):
         """One iteration on every problem."""
         raise NotImplementedError
 
-    def forward(self, y: Tensor, x0: Tensor | State | None = None) -> Tensor:
+    def forward(
+        self, y: Tensor, x0: Tensor | State | None = None, *, operator: Any = None
+    ) -> Tensor:
         """The solution alone. With no status to return, a run that diverges raises an error."""
-        result = self.solve(y, x0=x0)
+        result = self._for_call(None, operator).solve(y, x0=x0)
         if result.status == "diverged":
             raise FloatingPointError(
                 f"{type(self).__name__} diverged: lower step or dt, or leave them out"
@@ -80,13 +82,15 @@ class Solver(nn.Module, Generic[S]):
         x0: Tensor | State | None = None,
         truth: Tensor | None = None,
         callbacks: Sequence[Callback | Callable[[State], object]] = (),
+        operator: Any = None,
     ) -> Result:
         """Run until every problem stops.
 
         `x0` is a first guess, or a state to continue from. Where a stride leaves the unknown's
-        shape open, it is that of `x0`. `truth` adds the trace "error".
+        shape open, it is that of `x0`. `truth` adds the trace "error". `operator` takes the
+        place of the solver's own for this call.
         """
-        if (solver := self._for_guess(x0)) is not self:
+        if (solver := self._for_call(x0, operator)) is not self:
             return solver.solve(y, x0=x0, truth=truth, callbacks=callbacks)
         state = self._start(y, x0)
         if truth is not None:
@@ -98,9 +102,11 @@ class Solver(nn.Module, Generic[S]):
         )
         return Result(state.x, state, history)
 
-    def iterate(self, y: Tensor, *, x0: Tensor | State | None = None) -> Iterator[S]:
+    def iterate(
+        self, y: Tensor, *, x0: Tensor | State | None = None, operator: Any = None
+    ) -> Iterator[S]:
         """Yield the state after every iteration, until every problem stops."""
-        solver = self._for_guess(x0)
+        solver = self._for_call(x0, operator)
         return (state for state, _ in loop.blocks(solver, solver._start(y, x0), None, [1]))
 
     def first_state(self, y: Tensor, x0: Tensor | None = None) -> State:
@@ -133,13 +139,15 @@ class Solver(nn.Module, Generic[S]):
         settings = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return ", ".join(f"{n}={v!r}" for n, v in settings.items() if not isinstance(v, nn.Module))
 
-    def _for_guess(self, x0: Any) -> Self:
-        """This solver, or a copy whose operator's adjoint has the shape of the guess."""
+    def _for_call(self, x0: Any, operator: Any) -> Self:
+        """This solver, or a copy with the operator, whose adjoint has the shape of the guess."""
+        chosen = self.operator if operator is None else as_operator(operator)
+        if operator is not None:
+            chosen._require_linear()
         shape = getattr(x0.x if isinstance(x0, State) else x0, "shape", ())
-        if len(shape) < self.operator.ndim:
-            return self
-        operator = self.operator._for_unknown(tuple(shape[len(shape) - self.operator.ndim :]))
-        return self if operator is self.operator else with_settings(self, operator=operator)
+        if len(shape) >= chosen.ndim:
+            chosen = chosen._for_unknown(tuple(shape[len(shape) - chosen.ndim :]))
+        return self if chosen is self.operator else with_parts(self, operator=chosen)
 
     @property
     def _runs_on_defaults(self) -> bool:
@@ -257,6 +265,14 @@ class Solver(nn.Module, Generic[S]):
     ) -> tuple[S, Tensor, Tensor] | None:
         """A block of iterations by one op, or None where `step` must make them."""
         return None
+
+
+def with_parts(module: M, **parts: nn.Module) -> M:
+    """A light copy for one call, with these in place of its children."""
+    other = object.__new__(type(module))
+    kept = {name: value for name, value in vars(module).items() if name not in parts}
+    vars(other).update(kept, _modules=module._modules | parts)
+    return other
 
 
 def with_settings(module: M, **settings: Any) -> M:

@@ -11,7 +11,7 @@ from torchrecon.ops.block import Recipe
 from torchrecon.solvers import defaults
 from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.steering import BregmanSolver, BregmanState
-from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import PenaltyLike
 
 
 class FPCBregman(BregmanSolver):
@@ -50,7 +50,7 @@ class FPCBregman(BregmanSolver):
         noise: Setting = None,
         *,
         nonneg: bool = False,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         max_iter: int | None = None,
         tol: float | None = None,
         finish: bool = False,
@@ -131,7 +131,7 @@ class PDEFPCBregman(FPCBregman):
         limiter: bool = True,
         *,
         nonneg: bool = False,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         max_iter: int | None = None,
         tol: float | None = None,
         finish: bool | None = None,

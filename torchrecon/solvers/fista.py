@@ -7,7 +7,7 @@ from torchrecon.operators import Operator
 from torchrecon.ops.block import Recipe
 from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
 from torchrecon.solvers.problem import Setting
-from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import PenaltyLike
 
 
 class FISTA(PenalizedSolver[PenalizedState]):
@@ -34,7 +34,7 @@ class FISTA(PenalizedSolver[PenalizedState]):
         restart: bool = True,
         *,
         nonneg: bool = False,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         transport: bool = False,
         dt: Setting = None,
         limiter: bool = True,

@@ -6,7 +6,7 @@ from torchrecon.operators import Operator
 from torchrecon.ops.block import Recipe
 from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
 from torchrecon.solvers.problem import Setting
-from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import PenaltyLike
 
 
 class ISTA(PenalizedSolver[PenalizedState]):
@@ -37,7 +37,7 @@ class ISTA(PenalizedSolver[PenalizedState]):
         step: Setting = None,
         *,
         nonneg: bool = False,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         transport: bool = False,
         dt: Setting = None,
         limiter: bool = True,

@@ -21,6 +21,7 @@ from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.state import Result, State
 from torchrecon.solvers.working_set import LassoState
 from torchrecon.terms import Penalty, WeightedL1
+from torchrecon.terms.proximal import Proximal
 
 # FISTA starts from a high λ, and each check lowers it by this factor.
 _LOWERING = 0.2
@@ -79,6 +80,8 @@ class Lasso(PenalizedSolver[LassoState]):
         )
         if lam is not None and noise is not None:
             raise ValueError("noise only serves to choose lam: give one of the two")
+        if isinstance(self.penalty, Proximal):
+            raise ValueError("the duality gap needs a tr.Penalty: for another step, use FISTA")
         if isinstance(penalty, WeightedL1) and not penalty.weights.all():
             raise ValueError("the duality gap needs weights above 0: use a small weight, or FISTA")
         self._set_transport(False, None, True)
@@ -130,8 +133,9 @@ class Lasso(PenalizedSolver[LassoState]):
         x0: Tensor | State | None = None,
         truth: Tensor | None = None,
         callbacks: Sequence[Callback | Callable[[State], object]] = (),
+        operator: Any = None,
     ) -> Result:
-        if (solver := self._for_guess(x0)) is not self:
+        if (solver := self._for_call(x0, operator)) is not self:
             return solver.solve(y, x0=x0, truth=truth, callbacks=callbacks)
         y = self._data(y)
         with torch.no_grad():

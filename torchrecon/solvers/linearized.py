@@ -12,7 +12,7 @@ from torchrecon.solvers import defaults
 from torchrecon.solvers.momentum import next_momentum
 from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.steering import SteeredSolver, SteeredState
-from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import PenaltyLike
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ class LinearizedBregman(SteeredSolver[LinearizedState]):
         noise: Setting = None,
         momentum: bool = True,
         nonneg: bool = False,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         transport: bool = False,
         dt: Setting = None,
         limiter: bool = True,

@@ -9,7 +9,8 @@ from torchrecon.operators.base import NoAdjointError
 from torchrecon.operators.columns import Columns
 from torchrecon.solvers.problem import Setting
 from torchrecon.solvers.widths import NarrowingSolver, NumericalState
-from torchrecon.terms import Penalty, losses
+from torchrecon.terms import losses
+from torchrecon.terms.proximal import PenaltyLike
 
 
 class NumericalGradISTA(NarrowingSolver):
@@ -58,7 +59,7 @@ class NumericalGradISTA(NarrowingSolver):
         momentum: bool = False,
         memory: float = 2**30,
         nonneg: bool | None = None,
-        penalty: Penalty | None = None,
+        penalty: PenaltyLike = None,
         transport: bool = False,
         dt: Setting = None,
         limiter: bool = True,

@@ -16,7 +16,7 @@ from torchrecon.solvers.base import Solver
 from torchrecon.solvers.momentum import ahead
 from torchrecon.solvers.problem import L1, Problem, Setting
 from torchrecon.solvers.state import State, Status
-from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import PenaltyLike, as_penalty
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,17 +60,14 @@ class ThresholdingSolver(Solver[T]):
         *,
         step: Setting,
         nonneg: bool,
-        penalty: Penalty | None,
+        penalty: PenaltyLike,
         max_iter: int | None,
         tol: float | None,
         finish: bool,
     ) -> None:
         super().__init__(operator, max_iter=max_iter, tol=tol)
         self._keep("step_size", step, label="step")
-        if not (penalty is None or isinstance(penalty, Penalty)):
-            raise TypeError(
-                f"penalty must be a tr.Penalty such as tr.WeightedL1(weights), not {penalty!r}"
-            )
+        penalty = as_penalty(penalty)
         if finish and penalty:
             raise ValueError("the search over supports knows no penalty: leave out finish")
         self.penalty, self.finish = penalty, bool(finish)

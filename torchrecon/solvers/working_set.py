@@ -32,8 +32,8 @@ class LassoState(PenalizedState):
 
 
 def is_possible(problem: Problem) -> bool:
-    operator, weights = problem.operator, problem.operator._weights()
-    is_one_operator = weights is None or weights.ndim == operator.out_ndim
+    operator = problem.operator
+    is_one_operator = operator._of_problem(0, tuple(problem.peak.shape)) is operator
     is_l1 = problem.penalty is L1 or type(problem.penalty) is WeightedL1
     return is_one_operator and is_l1 and backend(problem.correlation, *operator._tensors()) == "cpu"
 

@@ -23,6 +23,7 @@ class Penalty(nn.Module):
     """
 
     extra_axes = 0
+    _is_a_norm = True
 
     def value(self, x: Tensor, ndim: int) -> Tensor:
         """The norm, of shape (*batch)."""

@@ -135,11 +135,9 @@ def _reshaped(
 
 
 @inline
-def _may_be_several(source: np.ndarray, verdict: Verdict, stamp: Stamp, prices: Prices) -> bool:
+def _may_be_several(source: np.ndarray, verdict: Verdict, prices: Prices) -> bool:
     if verdict.alone <= 3 * prices.source:
         return False
-    if stamp.ndim == 1:  # a second event shows at the onset, while the length is mostly decay
-        return True
     is_hinted = verdict.promise > _PROMISE * prices.companion or verdict.length > _LONG
     return (is_hinted or source[IS_EXTENDED] != 0) and verdict.length > 0
 
@@ -209,7 +207,7 @@ def sweep(
                     best = other
                     verdict = assess(best.group, best.local, window, field, stamp, freedom)
             is_given = may_split and centre < given
-            if is_given and _may_be_several(best.group[0], verdict, stamp, prices):
+            if is_given and _may_be_several(best.group[0], verdict, prices):
                 best = _or_split(best, window, field, stamp, freedom, prices)
         chosen = best.group
         changes += len(chosen) != len(group) or chosen[0, IS_EXTENDED] != group[0, IS_EXTENDED]

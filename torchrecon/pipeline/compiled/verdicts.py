@@ -47,7 +47,7 @@ def _point_to_halves(source: np.ndarray, stamp: Stamp) -> float:
     stretch, shear = _unusual(source, np.int64(STRETCH)), _unusual(source, np.int64(SHEAR))
     length = _unusual(source, np.int64(SIZE)) + math.hypot(stretch, shear)
     angle = math.atan2(shear, stretch) / 2
-    z, y, x = (0.0, math.cos(angle), math.sin(angle)) if stamp.ndim > 1 else (0.0, 0.0, 1.0)
+    z, y, x = 0.0, math.cos(angle), math.sin(angle)
     depth = _unusual(source, np.int64(DEPTH))
     if stamp.ndim == 3 and depth > length:
         z, y, x, length = 1.0, 0.0, 0.0, depth

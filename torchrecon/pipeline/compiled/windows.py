@@ -96,10 +96,7 @@ def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
         top = abs(group[k, AMPLITUDE]) * warp_of(group[k], stamp).height * stamp.peak
         reach_of(group[k], stamp, _FOOT * min(top, field.ceiling), reach[k])
         for axis in range(3):
-            room = 0.5 + stamp.widths[axis] * (
-                stamp.ndim == 1
-            )  # a sharp onset must be free to move
-            reach[k, axis, 0] += room
+            reach[k, axis, 0] += 0.5
             reach[k, axis, 1] += 0.5
             place = group[k, PLACE + axis]
             first, last = span(place, reach[k, axis, 0], reach[k, axis, 1], shape[axis])

@@ -10,7 +10,7 @@ from torchrecon.pipeline.psf import Psf
 # With more error than this share of the signal, the brightest source would not pass the test.
 MOST_DOUBT = 0.1
 # A kernel's error is smooth, so it does as much harm as this many times more white noise.
-_SMOOTHNESS = {1: 1.0, 2: 2.0, 3: 3.0}
+_SMOOTHNESS = {2: 2.0, 3: 3.0}
 
 
 def most_doubt(psf: Psf, radii: np.ndarray | None) -> np.ndarray:

@@ -78,7 +78,7 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
     both = np.empty((2, len(trace)), np.float32)
     np.multiply(trace.discount, noise + (doubt * loud) ** 2, both)
     if len(trace.clipped):
-        np.maximum(both, _is_overdriven(trace, loud) * (_OVERDRIVEN * loud) ** 2, both)
+        np.maximum(both, _is_overdriven(trace, loud) * (_OVERDRIVEN * loud) ** 2, out=both)
     if settings.nonneg:
         both[1] = np.inf
     return Prices(both, doubt)

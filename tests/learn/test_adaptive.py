@@ -1,0 +1,145 @@
+"""Adaptive layers, learned matrices and proximal steps."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchrecon as tr
+from torchrecon.learn import preconditioning
+from torchrecon.solvers.problem import Problem
+
+
+def gaussian(sigma=1.2, **options):
+    return tr.Convolution(tr.gaussian_kernel((sigma, sigma), 7), **options)
+
+
+def spikes(*shape):
+    return (torch.rand(*shape) < 0.05) * (0.5 + torch.rand(*shape).double() / 2)
+
+
+def decibels(x, truth):
+    return 10 * tr.metrics.nmse(x, truth).log10()
+
+
+def train(net, draw, steps, rate=0.05):
+    optimizer = torch.optim.Adam(net.parameters(), rate)
+    for _ in range(steps):
+        y, x = draw()
+        optimizer.zero_grad()
+        decibels(net(y), x).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1)
+        optimizer.step()
+    y, x = draw()
+    return decibels(net(y), x)
+
+
+OPERATORS = {
+    "matrix": lambda: (tr.Matrix(torch.randn(6, 10).double()), (10,)),
+    "complex": lambda: (tr.Matrix(torch.randn(6, 10).cdouble() * (1 + 1j)), (10,)),
+    "trace": lambda: (tr.Convolution(torch.rand(4).double(), origin=0), (10,)),
+    "separable": lambda: (gaussian(boundary="reflect"), (8, 9)),
+    "strided": lambda: (gaussian(stride=2), (8, 10)),
+    "valid": lambda: (gaussian(boundary="valid"), (9, 10)),
+    "volume": lambda: (tr.Convolution(tr.gaussian_kernel((0.7, 1, 1.3), 3)), (4, 5, 6)),
+    "rough": lambda: (tr.Convolution(torch.rand(3, 3).double()), (8, 9)),
+    "masked": lambda: (tr.Mask(torch.rand(8, 9) < 0.6) @ gaussian(), (8, 9)),
+    "transform": lambda: (tr.RudinShapiro((8, 8), 0.5), (8, 8)),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_the_correction_is_a_damped_inverse_up_to_its_scale(name, is_exact, monkeypatch):
+    if not is_exact:
+        monkeypatch.setattr(preconditioning, "_factors", lambda *_: None)
+    A, shape = OPERATORS[name]()
+    y = A(torch.randn(2, *shape).double())
+    matrix = A(torch.eye(y.new_zeros(shape).numel()).double().reshape(-1, *shape)).flatten(1).T
+    damping = torch.tensor([0.05, 0.3]).double() * torch.linalg.matrix_norm(matrix, 2) ** 2
+    found = preconditioning.inverse_of(Problem.of(A, y))(y, damping).flatten(1)
+    for own, data, d in zip(found, y.flatten(1), damping, strict=True):
+        inverse = torch.linalg.solve(matrix.mH @ matrix + d * torch.eye(len(own)), matrix.mH)
+        expected = inverse @ data
+        if is_exact and not isinstance(A, tr.Convolution):
+            assert_close(own, expected / (inverse @ matrix).diagonal().real.clamp(min=1e-3))
+        else:
+            assert_close(own / own.norm(), expected / expected.norm(), atol=5e-3, rtol=0)
+
+
+def test_a_few_steps_of_training_solve_compressed_sensing():
+    matrix = torch.randn(100, 200).double()
+
+    def draw():
+        x = spikes(32, 200) * torch.randn(32, 200).sign()
+        return x @ matrix.T, x
+
+    plain, lista, adaptive = (
+        train(tr.Unrolled(tr.FISTA(matrix), 10, **options), draw, 40)
+        for options in ({}, {"matrices": True}, {"adaptive": True})
+    )
+    assert adaptive < -50
+    assert adaptive < lista < plain
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_gradients_reach_each_kernel_of_a_batch(adaptive):
+    x, net = spikes(2, 8, 8), tr.Unrolled(tr.FISTA(gaussian()), 2, adaptive=adaptive).double()
+    kernels = torch.stack([gaussian(s).kernel for s in (0.8, 1.1)]).requires_grad_()
+    y = tr.Convolution(kernels, ndim=2)(x).detach() + 0.01 * torch.randn(2, 8, 8)
+
+    def solve(kernels):
+        return net(y, operator=tr.Convolution(kernels, ndim=2))
+
+    for own, kernel, data in zip(solve(kernels), kernels, y, strict=True):
+        assert_close(own, net(data, operator=tr.Convolution(kernel)))
+    assert torch.autograd.gradcheck(solve, kernels, eps=1e-8, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("scale", [0, 1e-30, 1e-18, 1e18])
+def test_gradients_are_finite_at_any_scale(adaptive, scale):
+    net = tr.Unrolled(tr.PDEFPCBregman(gaussian()), 4, adaptive=adaptive)
+    y = gaussian()(spikes(2, 12, 12)).float() + 1e-3 * torch.randn(2, 12, 12)
+    y[1] = 0
+    scaled = (scale * y).requires_grad_()
+    net(scaled).sum().backward()
+    assert all(each.grad.isfinite().all() for each in (scaled, *net.parameters()))
+    assert_close(net(scaled), scale * net(y), atol=1e-3 * scale, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"adaptive": True}, {"prox": nn.Conv2d(1, 1, 1)}])
+def test_a_net_keeps_half_precision(options):
+    net = nn.Sequential(tr.Unrolled(tr.FISTA(gaussian()), 3, **options), nn.Conv2d(1, 1, 1))
+    x = net.bfloat16()(gaussian()(spikes(2, 1, 12, 12)).bfloat16())
+    assert x.dtype == torch.bfloat16
+    assert x.isfinite().all()
+
+
+def test_a_function_as_the_step_equals_the_penalty():
+    A = gaussian()
+    y, settings = A(spikes(2, 3, 10, 10)), {"max_iter": 20, "tol": 0}
+    expected = tr.FISTA(A, 0.01, **settings)(y)
+    assert_close(tr.FISTA(A, 0.01, penalty=tr.shrink, **settings)(y), expected)
+    assert_close(tr.Unrolled(tr.FISTA(A, 0.01), 20, prox=tr.shrink)(y), expected)
+    positive = tr.ISTA(A, 0, nonneg=True, **settings)(y)
+    assert_close(tr.ISTA(A, 0, penalty=torch.relu, **settings)(y), positive)
+    assert_close(tr.Unrolled(tr.ISTA(A, 0), 20, shrink=nn.ReLU())(y), positive)
+    with pytest.raises(ValueError, match="keep the shape"):
+        tr.ISTA(A, 0, penalty=lambda v: v[0])(y)
+
+
+def test_a_deepinv_prior_as_the_step():
+    prior, A = pytest.importorskip("deepinv").optim.L1Prior(), gaussian()
+    y = A(spikes(2, 1, 10, 10))
+    assert_close(*(tr.FISTA(A, 0.01, penalty=p, max_iter=9, tol=0)(y) for p in (prior, None)))
+
+
+def test_each_layer_has_a_denoiser_that_sees_the_channels():
+    steps = [nn.Conv2d(3, 3, 3, padding=1) for _ in range(3)]
+    net = tr.Unrolled(tr.FISTA(gaussian(), 0), 3, prox=steps, checkpointing=True)
+    net(torch.rand(2, 3, 10, 10)).sum().backward()
+    assert all(step.weight.grad[0, 1].any() for step in steps)
+    assert {id(step.weight) for step in steps} <= set(map(id, net.parameters()))
+    with pytest.raises(ValueError, match="one a layer"):
+        tr.Unrolled(tr.FISTA(gaussian()), 4, prox=steps)

@@ -1,0 +1,85 @@
+"""The larger things that a layer can learn: a proximal step, and a matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrecon.operators import Matrix, Operator
+from torchrecon.solvers.problem import Problem
+from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.terms import Penalty
+from torchrecon.terms.proximal import Proximal
+
+# A learned matrix counts in this share of a typical entry, so that one rate suits it and the rest.
+_UNIT = 0.02
+
+
+class _LearnedShrink(Penalty):
+    _is_a_norm = False
+
+    def __init__(self, module: Any) -> None:
+        super().__init__()
+        if not callable(module):
+            raise TypeError(f"shrink must be a module or a function, not {module!r}")
+        self.module = module
+
+    def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
+        unit = torch.where(threshold > 0, threshold, 1)
+        scaled, own = (v / unit).reshape(-1, 1, *v.shape[-ndim:]), next(self.parameters(), v)
+        return unit * self.module(
+            scaled.to(own.dtype) if own.element_size() == 2 else scaled
+        ).reshape(v.shape)
+
+
+def proximal_steps(solver: Any, shrink: Any, prox: Any, layers: int) -> list[Penalty]:
+    """None, one for all layers, or one for each."""
+    if shrink is None and prox is None:
+        return []
+    if shrink is not None and prox is not None:
+        raise ValueError("give either shrink= or prox=, not both")
+    if not isinstance(solver, ThresholdingSolver) or solver.penalty is not None:
+        raise ValueError(
+            "shrink= or prox= needs a thresholding solver that has no penalty of its own"
+        )
+    given = prox if shrink is None else shrink
+    steps = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
+    if len(steps) not in (1, layers):
+        raise ValueError(f"give one proximal step, or {layers} (one a layer), not {len(steps)}")
+    if shrink is not None:
+        return [_LearnedShrink(step) for step in steps]
+    return [step if isinstance(step, Penalty) else Proximal(step) for step in steps]
+
+
+def no_changes(operator: Operator, count: int) -> Tensor:
+    """Zeros like `count` adjoints."""
+    if not isinstance(operator, Matrix):
+        raise ValueError(
+            f"matrices= needs a Matrix, not a {type(operator).__name__}: try adaptive=True"
+        )
+    matrix = operator.matrix
+    return torch.zeros(count, *matrix.shape[::-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def in_units(change: Tensor, problem: Problem, is_inverse: bool) -> Tensor:
+    """For entries like those of Aᴴ, or of its inverse."""
+    if change.shape != (problem.unknowns, problem.y.shape[-1]):
+        raise ValueError(
+            f"the learned matrices fit an operator of {tuple(change.shape[::-1])} alone"
+        )
+    energy = problem.spike_response[0].detach() ** (-1 if is_inverse else 1)
+    return change.to(problem.correlation.dtype) * (_UNIT * (energy / change.shape[1]).sqrt())
+
+
+class ChangedAdjoint(Operator):
+    """A matrix whose adjoint has a learned part."""
+
+    def __init__(self, source: Operator, change: Tensor) -> None:
+        super().__init__(1)
+        self.source, self.change = source, change
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.source(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.source.adjoint(y) + y @ self.change.T

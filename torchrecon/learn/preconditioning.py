@@ -1,0 +1,203 @@
+"""(AᴴA + d)⁻¹Aᴴ, scaled so that it passes a lone spike at about its own height."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators import Convolution, Operator
+from torchrecon.ops import batch
+from torchrecon.ops.convolution import Geometry, Spectral
+from torchrecon.ops.dispatch import is_traced
+from torchrecon.solvers.problem import Problem
+
+# The most unknowns, or samples along an axis, for which a decomposition is worth its time.
+_DENSE, _AXIS = 2500, 1024
+# A kernel is an outer product to within this share.
+_SEPARABLE = 1e-5
+_STEPS = 12
+
+# From a residual and each problem's d.
+Inverse = Callable[[Tensor, Tensor], Tensor]
+
+
+class _Factors(NamedTuple):
+    """A = U·diag(values)·Vᴴ, where U and V act on each axis in turn."""
+
+    left: list[Tensor]  # Uᴴ
+    values: Tensor
+    right: list[Tensor]  # V
+
+
+def _along_axes(matrices: list[Tensor], x: Tensor) -> Tensor:
+    """A matrix for each of the last axes; their leading axes broadcast against the batch."""
+    ndim = len(matrices)
+    if ndim == 1:
+        return x @ matrices[0].T if matrices[0].ndim == 2 else (matrices[0] @ x[..., None])[..., 0]
+    for matrix in matrices:  # each turn brings the next axis to the end
+        x = x.movedim(-ndim, -1) @ (matrix.mT[..., None, :, :] if ndim == 3 else matrix.mT)
+    return x
+
+
+def _decomposed(matrices: list[Tensor], like: Tensor) -> _Factors:
+    left, right, product = [], [], None
+    for axis, matrix in enumerate(matrices):
+        u, values, vh = torch.linalg.svd(matrix, full_matrices=False)
+        values = values.reshape(
+            *values.shape[:-1], *[1] * axis, -1, *[1] * (len(matrices) - 1 - axis)
+        )
+        left.append(u.mH.resolve_conj().to(like.dtype))
+        right.append(vh.mH.resolve_conj().to(like.dtype))
+        product = values if product is None else product * values
+    assert product is not None
+    return _Factors(left, product.to(like.real.dtype), right)
+
+
+def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
+    """If each kernel is an outer product."""
+    ndim, shape = blur.ndim, like.shape[-blur.ndim :]
+    if blur.kernel.is_complex() or max(shape) > _AXIS:
+        return None
+    matrices, rest = [], blur.kernel.double()
+    for axis in range(ndim):
+        taps = rest
+        if later := blur._taps[axis + 1 :]:
+            u, values, vh = torch.linalg.svd(batch.flatten(rest, len(later)), full_matrices=False)
+            if (values[..., 1:].sum(-1) > _SEPARABLE * values[..., 0]).any():
+                return None
+            taps, rest = u[..., 0], (values[..., :1] * vh[..., 0, :]).unflatten(-1, later)
+        sizes = (shape[axis],), (taps.shape[-1],), (blur.origin[axis],), (blur.stride[axis],)
+        line = Spectral(taps[..., None, :], Geometry(*sizes, blur.boundary))
+        matrices.append(line.forward(torch.eye(shape[axis]).to(taps)).mT)
+    return _decomposed(matrices, like)
+
+
+def _of_columns(operator: Operator, like: Tensor) -> _Factors | None:
+    """If one small matrix serves the whole batch."""
+    shape = like.shape[-operator.ndim :]
+    if (matrix := operator._dense(like)) is None:
+        is_real_linear = like.is_complex() != operator(like).is_complex()
+        if (
+            math.prod(shape) > _DENSE
+            or is_real_linear
+            or operator(like.new_zeros(shape)).ndim > operator.out_ndim
+        ):
+            return None
+        spikes = torch.eye(math.prod(shape)).to(like).reshape(-1, *shape)
+        matrix = batch.flatten(operator(spikes), operator.out_ndim).T
+    if min(matrix.shape) > _DENSE:
+        return None
+    return _decomposed([matrix.to(torch.promote_types(matrix.dtype, torch.float64))], like)
+
+
+@torch.no_grad()
+def _factors(operator: Operator, like: Tensor) -> _Factors | None:
+    def decompose() -> _Factors | None:
+        is_blur = isinstance(operator, Convolution) and operator._is_plain
+        return (_of_axes(operator, like) if is_blur else None) or _of_columns(operator, like)  # type: ignore[arg-type]
+
+    if operator._is_volatile():
+        return None
+    key = "factors", like.shape[-operator.ndim :], like.dtype, like.device
+    return operator._cache.get(key, operator._tensors(), decompose)
+
+
+def _by_factors(problem: Problem, factors: _Factors, residual: Tensor, damping: Tensor) -> Tensor:
+    operator, axes = problem.operator, len(factors.left)
+    is_flat = axes != operator.ndim or operator.ndim != operator.out_ndim
+
+    def flat(values: Tensor, ndim: int) -> Tensor:
+        return batch.flatten(values, ndim) if is_flat else values
+
+    def shaped(values: Tensor) -> Tensor:
+        return values.reshape(problem.correlation.shape)
+
+    inner = _along_axes(factors.left, flat(residual, operator.out_ndim))
+    powers = factors.values**2 + batch.per_problem(damping, inner)
+    correction = shaped(_along_axes(factors.right, inner * (factors.values / powers)))
+    is_precise = damping.dtype == torch.float64
+    if is_precise or is_traced(*operator._tensors()):
+        # The factors are constants, and a step of refinement carries their slope. In float32 its
+        # value would be amplified rounding.
+        fixed, pull = correction.detach(), residual.detach()
+        slope = operator.adjoint(pull - operator(fixed))
+        wanted = batch.per_problem(damping, fixed) * fixed if is_precise else slope
+        change = flat(slope - wanted.detach(), operator.ndim)
+        seen = _along_axes([matrix.mH for matrix in factors.right], change)
+        solved = _along_axes(factors.right, seen / powers)
+        if seen.shape != change.shape:  # what A does not see meets d alone
+            unseen = change - _along_axes(factors.right, seen)
+            solved = solved + unseen / batch.per_problem(damping, unseen)
+        correction = correction + shaped(solved)
+    if isinstance(operator, Convolution):
+        return correction / batch.per_problem(_share_passed(problem, damping), correction)
+    passed = _along_axes(
+        [matrix.abs() ** 2 for matrix in factors.right], factors.values**2 / powers
+    )
+    return correction / shaped(passed).clamp(min=1e-3)
+
+
+def _power(problem: Problem, sizes: list[int]) -> Tensor:
+    """The spectrum of AᴴA for a convolution, without what a stride folds."""
+    blur = problem.operator
+    assert isinstance(blur, Convolution)
+    spectrum = torch.fft.fftn(
+        blur.kernel.to(problem.correlation), sizes, list(range(-blur.ndim, 0))
+    )
+    return (spectrum.real.square() + spectrum.imag.square()) / math.prod(blur.stride)
+
+
+def _share_passed(problem: Problem, damping: Tensor) -> Tensor:
+    blur = problem.operator
+    assert isinstance(blur, Convolution)
+    power = batch.flatten(_power(problem, list(blur._taps)), blur.ndim)
+    return (power / (power + damping[..., None])).mean(-1)
+
+
+def _solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
+    """By conjugate gradients, which for a convolution its spectrum preconditions."""
+    operator, ndim, d = problem.operator, problem.ndim, batch.per_problem(damping, target)
+    shape, axes = target.shape[-operator.ndim :], list(range(-operator.ndim, 0))
+
+    def guess(values: Tensor) -> Tensor:
+        if not isinstance(operator, Convolution):
+            return values
+        sizes = [max(n, taps) for n, taps in zip(shape, operator._taps, strict=True)]
+        solved = torch.fft.ifftn(
+            torch.fft.fftn(values, sizes, axes) / (_power(problem, sizes) + d), dim=axes
+        )
+        return (solved if values.is_complex() else solved.real)[..., *map(slice, shape)]
+
+    x, left, direction = torch.zeros_like(target), target, guess(target)
+    energy = batch.dot(left, direction, ndim)
+    # Past this, a step would divide rounding by rounding.
+    least = torch.finfo(energy.dtype).eps * energy.detach() + torch.finfo(energy.dtype).tiny ** 0.5
+    for _ in range(_STEPS):
+        image = operator.normal(direction) + d * direction
+        length = batch.per_problem(energy / (batch.dot(direction, image, ndim) + least), x)
+        x, left, before = x + length * direction, left - length * image, energy
+        energy = batch.dot(left, better := guess(left), ndim)
+        direction = better + batch.per_problem(energy / (before + least), x) * direction
+    return x
+
+
+def _by_iterating(problem: Problem, residual: Tensor, damping: Tensor) -> Tensor:
+    operator, like = problem.operator, problem.correlation
+    correction = _solved(problem, operator.adjoint(residual), damping)
+    if isinstance(operator, Convolution):
+        return correction / batch.per_problem(_share_passed(problem, damping), correction)
+    shape, generator = like.shape[-operator.ndim :], torch.Generator().manual_seed(0)
+    probe = torch.randn(shape, generator=generator).sign().to(like).expand_as(like)
+    passed = batch.dot(probe, _solved(problem, operator.normal(probe), damping), problem.ndim)
+    passed = passed / batch.dot(probe, probe, problem.ndim)
+    return correction / batch.per_problem(passed.clamp(min=1e-3), correction)
+
+
+def inverse_of(problem: Problem) -> Inverse:
+    """Exact for a matrix, a separable kernel or a small problem; else by a few iterations."""
+    if factors := _factors(problem.operator, problem.correlation):
+        return partial(_by_factors, problem, factors)
+    return partial(_by_iterating, problem)
