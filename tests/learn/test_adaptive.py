@@ -57,7 +57,7 @@ def test_the_correction_is_a_damped_inverse_up_to_its_scale(name, is_exact, monk
     y = A(torch.randn(2, *shape).double())
     matrix = A(torch.eye(y.new_zeros(shape).numel()).double().reshape(-1, *shape)).flatten(1).T
     damping = torch.tensor([0.05, 0.3]).double() * torch.linalg.matrix_norm(matrix, 2) ** 2
-    found = preconditioning.inverse_of(Problem.of(A, y))(y, damping).flatten(1)
+    found = preconditioning.inverse_of(Problem.of(A, y))[0](y, damping).flatten(1)
     for own, data, d in zip(found, y.flatten(1), damping, strict=True):
         inverse = torch.linalg.solve(matrix.mH @ matrix + d * torch.eye(len(own)), matrix.mH)
         expected = inverse @ data
@@ -143,3 +143,23 @@ def test_each_layer_has_a_denoiser_that_sees_the_channels():
     assert {id(step.weight) for step in steps} <= set(map(id, net.parameters()))
     with pytest.raises(ValueError, match="one a layer"):
         tr.Unrolled(tr.FISTA(gaussian()), 4, prox=steps)
+
+
+@pytest.mark.parametrize("kind", ["not separable", "half precision", "a multiple", "too narrow"])
+def test_an_untrained_net_is_sane_and_can_learn(kind):
+    kernel = tr.gaussian_kernel((1.3, 1.3), 9).float() + (
+        kind == "not separable"
+    ) * 0.03 * torch.eye(9)
+    A, x = tr.Convolution(kernel), spikes(2, 52, 52).float() * (torch.rand(2, 52, 52) < 0.3)
+    y, told = A(x), {"a multiple": 1.0 * A, "too narrow": gaussian(0.7)}.get(kind, A)
+    net = tr.Unrolled(tr.PDEFPCBregman(told), 8, adaptive=True)
+    found = (net.bfloat16() if kind == "half precision" else net)(y)
+    assert decibels(found, x) < (1 if kind == "too narrow" else -3)
+    decibels(found, x).backward()
+    assert net.theta["step"].grad.any()
+
+
+def test_deepinv_takes_one_threshold_for_all_channels():
+    optim, y = pytest.importorskip("deepinv").optim, torch.rand(2, 3, 12, 12)
+    net = tr.Unrolled(tr.FISTA(gaussian(), 0.05, nonneg=True), 3, prox=optim.TVPrior(n_it_max=9))
+    assert 0 < net(y).diff().abs().mean() < 0.5 * y.diff().abs().mean()

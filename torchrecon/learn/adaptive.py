@@ -16,9 +16,8 @@ from torchrecon.ops.descent import move
 from torchrecon.solvers.noise import colours_misfits
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
-# d is the first times the noise's variance over the brightest spike's square, plus the second
-# times ‖A‖².
-_DAMPING, _LEAST_DAMPING = 4500.0, 2e-6
+# d is this many times the noise's variance over the brightest spike's square, plus its least.
+_DAMPING = 4500.0
 # After a blur the corrections of neighbours add up, so a step starts at this share.
 _BLURRED_STEP = 0.22
 # The threshold over the correction's root mean square, and the firm threshold's slope beyond 1.
@@ -55,6 +54,7 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
     fields = solver._first_fields(problem.y, problem.correlation, x0)
     one, energy = torch.ones_like(problem.peak), problem.spike_response[0]
     unit = batch.ratio(energy * one, problem.peak)  # 1 over the brightest spike
+    inverse, least = inverse_of(problem)
     return AdaptiveState(
         **fields,
         problem=problem,
@@ -63,9 +63,9 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
         step=torch.where(colours_misfits(problem), _BLURRED_STEP * one, one),
         threshold=_THRESHOLD * one,
         dt=_DT * unit if solver.transport else None,
-        inverse=inverse_of(problem),
+        inverse=inverse,
         damping=_DAMPING * (problem.noise * unit) ** 2,
-        least_damping=_LEAST_DAMPING * problem.norm**2 * one,
+        least_damping=least * problem.norm**2 * one,
         noise_threshold=problem.noise * energy.rsqrt(),
         firmness=_FIRMNESS * one,
         gathering=_GATHERING * unit,
@@ -107,7 +107,10 @@ def next_layer(
         correction = correction + residual @ extra.T
     size = batch.norm(correction, state.problem.ndim) * (state.step.numel() / z.numel()) ** 0.5
     v = move(z, correction, state.step, state.dt, solver.limiter, solver.operator._circular)
-    x = solver._shrink(v, state.threshold * size + state.noise_threshold)
+    # A net that never lit a cell would have no gradient.
+    level, top = state.threshold * size, batch.norm(v, state.problem.ndim, torch.inf)
+    level = torch.where(state.problem.count_nonzero(state.x) > 0, level, level.minimum(0.7 * top))
+    x = solver._shrink(v, level + state.noise_threshold)
     if _is_firm(solver):
         x = _firm(v, x, state.firmness)
         x = _sharpened(state, x) if solver.transport else x

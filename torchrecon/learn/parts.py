@@ -9,7 +9,7 @@ from torchrecon.operators import Matrix, Operator
 from torchrecon.solvers.problem import Problem
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty
-from torchrecon.terms.proximal import Proximal
+from torchrecon.terms.proximal import Proximal, in_own_precision
 
 # A learned matrix counts in this share of a typical entry, so that one rate suits it and the rest.
 _UNIT = 0.02
@@ -26,9 +26,9 @@ class _LearnedShrink(Penalty):
 
     def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
         unit = torch.where(threshold > 0, threshold, 1)
-        scaled, own = (v / unit).reshape(-1, 1, *v.shape[-ndim:]), next(self.parameters(), v)
-        return unit * self.module(
-            scaled.to(own.dtype) if own.element_size() == 2 else scaled
+        scaled = (v / unit).reshape(-1, 1, *v.shape[-ndim:])
+        return unit * in_own_precision(
+            self, lambda own: self.module(own).reshape(own.shape), scaled
         ).reshape(v.shape)
 
 

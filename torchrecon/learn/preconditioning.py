@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators import Convolution, Operator
+from torchrecon.operators.algebra import Multiple
 from torchrecon.ops import batch
 from torchrecon.ops.convolution import Geometry, Spectral
 from torchrecon.ops.dispatch import is_traced
@@ -19,6 +21,8 @@ _DENSE, _AXIS = 2500, 1024
 # A kernel is an outer product to within this share.
 _SEPARABLE = 1e-5
 _STEPS = 12
+# The least d over ‖A‖²: for an exact inverse, and for one by so few steps.
+_LEAST_DAMPING, _LEAST_IF_ITERATED = 2e-6, 3e-3
 
 # From a residual and each problem's d.
 Inverse = Callable[[Tensor, Tensor], Tensor]
@@ -40,6 +44,12 @@ def _along_axes(matrices: list[Tensor], x: Tensor) -> Tensor:
     for matrix in matrices:  # each turn brings the next axis to the end
         x = x.movedim(-ndim, -1) @ (matrix.mT[..., None, :, :] if ndim == 3 else matrix.mT)
     return x
+
+
+def _rounding(operator: Operator) -> float:
+    """Of its coarsest tensor."""
+    kinds = (each.dtype for each in operator._tensors() if each.is_floating_point())
+    return max((torch.finfo(kind).eps for kind in kinds), default=0.0)
 
 
 def _decomposed(matrices: list[Tensor], like: Tensor) -> _Factors:
@@ -66,7 +76,9 @@ def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
         taps = rest
         if later := blur._taps[axis + 1 :]:
             u, values, vh = torch.linalg.svd(batch.flatten(rest, len(later)), full_matrices=False)
-            if (values[..., 1:].sum(-1) > _SEPARABLE * values[..., 0]).any():
+            if (
+                values[..., 1:].sum(-1) > max(_SEPARABLE, 2 * _rounding(blur)) * values[..., 0]
+            ).any():
                 return None
             taps, rest = u[..., 0], (values[..., :1] * vh[..., 0, :]).unflatten(-1, later)
         sizes = (shape[axis],), (taps.shape[-1],), (blur.origin[axis],), (blur.stride[axis],)
@@ -113,7 +125,9 @@ def _by_factors(problem: Problem, factors: _Factors, residual: Tensor, damping: 
         return batch.flatten(values, ndim) if is_flat else values
 
     def shaped(values: Tensor) -> Tensor:
-        return values.reshape(problem.correlation.shape)
+        return (
+            values.unflatten(-1, problem.correlation.shape[-operator.ndim :]) if is_flat else values
+        )
 
     inner = _along_axes(factors.left, flat(residual, operator.out_ndim))
     powers = factors.values**2 + batch.per_problem(damping, inner)
@@ -196,8 +210,18 @@ def _by_iterating(problem: Problem, residual: Tensor, damping: Tensor) -> Tensor
     return correction / batch.per_problem(passed.clamp(min=1e-3), correction)
 
 
-def inverse_of(problem: Problem) -> Inverse:
-    """Exact for a matrix, a separable kernel or a small problem; else by a few iterations."""
-    if factors := _factors(problem.operator, problem.correlation):
-        return partial(_by_factors, problem, factors)
-    return partial(_by_iterating, problem)
+def inverse_of(problem: Problem) -> tuple[Inverse, float]:
+    """Exact for a matrix, a separable kernel or a small problem; else by a few iterations.
+
+    Also returns the least d, over ‖A‖², at which it can be trusted.
+    """
+    operator = problem.operator
+    if isinstance(operator, Multiple) and not operator.factor.is_complex():
+        inner, least = inverse_of(replace(problem, operator=operator.source))
+        factor = operator.factor.to(problem.peak)
+        return lambda residual, d: inner(residual / factor, d / factor**2), least
+    if factors := _factors(operator, problem.correlation):
+        return partial(_by_factors, problem, factors), max(
+            _LEAST_DAMPING, 16 * _rounding(operator) ** 2
+        )
+    return partial(_by_iterating, problem), _LEAST_IF_ITERATED

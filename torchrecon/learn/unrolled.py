@@ -88,9 +88,10 @@ class Unrolled(nn.Module):
             raise ValueError(
                 "adaptive= and matrices= need a thresholding solver, such as tr.FISTA(A)"
             )
-        self.proximal = nn.ModuleList(proximal_steps(solver, shrink, prox, layers))
-        if len(self.proximal) == 1:
-            solver = with_settings(solver, penalty=self.proximal.pop(0), finish=False)
+        steps = proximal_steps(solver, shrink, prox, layers)
+        self.proximal = nn.ModuleList(steps if len(steps) > 1 else [])
+        if len(steps) == 1:
+            solver = with_settings(solver, penalty=steps[0], finish=False)
         self.adaptive, self.matrices = bool(adaptive), None
         if matrices:
             self.matrices = nn.Parameter(no_changes(solver.operator, 1 if tied else layers))
@@ -111,7 +112,11 @@ class Unrolled(nn.Module):
     def forward(self, y: Any, x0: Tensor | None = None, *, operator: Any = None) -> Tensor:
         """The iterate after the last layer, in the precision of y. `operator` is for this call."""
         solver, unit = self._solver(operator), self._unit(y)
-        scaled = (y, x0) if unit is None else (y / unit, None if x0 is None else x0 / unit)
+        scaled = (
+            (y, x0)
+            if unit is None
+            else (y / unit, None if x0 is None else as_float_tensor(x0, "x0") / unit)
+        )
         state = self._start(solver, *scaled)
         for state in self._layers(solver, state):  # noqa: B007, B020
             pass

@@ -83,8 +83,13 @@ class Sum(Operator):
     def _circular(self) -> bool:
         return self.first._circular and self.second._circular
 
+    def _for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        return self._with(*(part._for_unknown(shape) for part in (self.first, self.second)))
+
     def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
-        first, second = (part._of_problem(number, batch) for part in (self.first, self.second))
+        return self._with(*(part._of_problem(number, batch) for part in (self.first, self.second)))
+
+    def _with(self, first: Operator, second: Operator) -> Operator:
         return self if first is self.first and second is self.second else Sum(first, second)
 
 

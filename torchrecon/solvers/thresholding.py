@@ -16,7 +16,7 @@ from torchrecon.solvers.base import Solver
 from torchrecon.solvers.momentum import ahead
 from torchrecon.solvers.problem import L1, Problem, Setting
 from torchrecon.solvers.state import State, Status
-from torchrecon.terms.proximal import PenaltyLike, as_penalty
+from torchrecon.terms.proximal import PenaltyLike, Proximal, as_penalty
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +127,8 @@ class ThresholdingSolver(Solver[T]):
 
     def _shrink(self, v: Tensor, threshold: Tensor) -> Tensor:
         v = v.relu() if self.nonneg else v
-        return (self.penalty or L1).prox(v, batch.per_problem(threshold, v), self._ndim)
+        x = (self.penalty or L1).prox(v, batch.per_problem(threshold, v), self._ndim)
+        return x.relu() if self.nonneg and isinstance(self.penalty, Proximal) else x
 
     def _descend(self, state: T, z: Tensor, gradient: Tensor) -> T:
         """The state after the update from z."""

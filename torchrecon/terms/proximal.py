@@ -11,23 +11,36 @@ from torchrecon.terms.penalties import Penalty
 PenaltyLike = Penalty | Callable[..., Tensor] | None
 
 
+_THRESHOLDS = {"threshold", "t", "ths", "tau", "lam", "lambd", "sigma", "gamma"}
+
+
 def _takes_a_threshold(function: Callable[..., Any]) -> bool:
     try:
-        signature = inspect.signature(
-            function.forward if isinstance(function, nn.Module) else function
-        )
+        own = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     except ValueError:  # a builtin, such as torch.relu
         return False
-    positional = (
-        each for each in signature.parameters.values() if each.kind <= each.POSITIONAL_OR_KEYWORD
-    )
-    return sum(each.default is each.empty for each in positional) > 1
+    later = [each for each in own.parameters.values() if each.kind <= each.POSITIONAL_OR_KEYWORD][
+        1:
+    ]
+    return bool(later) and (later[0].default is later[0].empty or later[0].name in _THRESHOLDS)
+
+
+def in_own_precision(owner: nn.Module, step: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    """A step with its input in the dtype of its weights, and its result like v."""
+    weight = next(owner.parameters(), v)
+    x = step(v if v.is_complex() or weight.is_complex() else v.to(weight.dtype))
+    if x.shape != v.shape:
+        raise ValueError(
+            f"the proximal step must keep the shape {tuple(v.shape)}, but gave {tuple(x.shape)}"
+        )
+    return x.to(v.dtype)
 
 
 class Proximal(Penalty):
     """A solver's `penalty=` for what is no `Penalty`: a denoiser, a function or a deepinv prior.
 
-    The step is f(v), or f(v, threshold) if f needs two arguments, or f.prox(v, gamma=threshold).
+    The step is f(v), or f(v, threshold) if f needs a second argument or has one with a name such as
+    `threshold` or `sigma`, or f.prox(v, gamma=threshold).
     v has the unknown's shape, batch and channels included, and the threshold broadcasts against it.
     """
 
@@ -47,18 +60,18 @@ class Proximal(Penalty):
         )
 
     def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
-        # A module that was cast to half precision gets that, though the solver keeps full.
-        own = next(self.parameters(), v)
-        given = v.to(own.dtype) if own.element_size() == 2 else v
-        if self.is_a_prior:
-            x = self.function.prox(given, gamma=threshold)
-        else:
-            x = self.function(given, threshold) if self.has_threshold else self.function(given)
-        if x.shape != v.shape:
-            raise ValueError(
-                f"the proximal step must keep the shape {tuple(v.shape)}, but gave {tuple(x.shape)}"
+        function = self.function
+        if type(function).__module__.startswith("deepinv.") and threshold.ndim == v.ndim > 2:
+            threshold = threshold.mean(1, keepdim=True)  # it takes one for all channels
+        if not self.is_a_prior:
+            arguments = (threshold,) * self.has_threshold
+            return in_own_precision(
+                self, lambda own: function(own, *(a.to(own.real) for a in arguments)), v
             )
-        return x.to(v.dtype)
+        name = "sigma_denoiser" if hasattr(function, "denoiser") else "gamma"
+        return in_own_precision(
+            self, lambda own: function.prox(own, **{name: threshold.to(own.real)}), v
+        )
 
 
 def as_penalty(penalty: Any) -> Penalty | None:

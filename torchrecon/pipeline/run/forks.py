@@ -65,8 +65,8 @@ def run_each(work: Work, numbers: Sequence[int], frames: Frames, keep: Keep) -> 
                 yield running.popleft().result()
         yield from (future.result() for future in running)
     except BrokenProcessPool as error:
-        raise MemoryError(
-            "a process was killed, most likely for memory: run again with --resume, and with "
+        raise ChildProcessError(
+            "a process died, perhaps for lack of memory: run again with --resume, and with "
             "fewer threads (OMP_NUM_THREADS)"
         ) from error
     finally:
