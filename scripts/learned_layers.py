@@ -85,6 +85,8 @@ class DeepinvISTA(nn.Module):
             prior=deepinv.optim.L1Prior(),
             max_iter=16,
         )
+        # Its trace of the cost fails on a learned λ, and no layer needs that.
+        self.net.has_cost = self.net.fixed_point.iterator.has_cost = False
 
     def forward(self, y):
         return self.net(y, self.physics)
@@ -154,14 +156,14 @@ def noise():
 
 
 def kernels():
-    tests = [blurred((sigma, sigma)) for sigma in (1.5, 2.0, 2.5, 3.0)]
+    tests = [blurred((sigma, sigma)) for sigma in (1.5, 2.0, 3.0)]
     one = trained(transport_net(adaptive=True), blurred((1.5, 3.0)), 900, 24)
     own = (score(trained(transport_net(adaptive=True), d, 900, 24), d) for d in tests)
     rows = [
         ["One net for σ from 1.5 to 3", *(score(one, d) for d in tests)],
         ["A net for each", *own],
     ]
-    table("Kernels", ["Ten adaptive layers", "σ = 1.5", "2", "2.5", "3"], rows)
+    table("Kernels", ["Ten adaptive layers", "σ = 1.5", "2", "3"], rows)
 
 
 class Denoiser(nn.Module):

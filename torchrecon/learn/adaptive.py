@@ -17,13 +17,13 @@ from torchrecon.solvers.noise import colours_misfits
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
 # d is this many times the noise's variance over the brightest spike's square, plus its least.
-_DAMPING = 4500.0
+_DAMPING = 4000.0
 # After a blur the corrections of neighbours add up, so a step starts at this share.
-_BLURRED_STEP = 0.22
+_BLURRED_STEP = 0.3
 # The threshold over the correction's root mean square, and the firm threshold's slope beyond 1.
-_THRESHOLD, _FIRMNESS = 1.0, 0.4
+_THRESHOLD, _FIRMNESS = 0.8, 0.4
 # Times the brightest spike: the transport's dt, and that with which a clump draws together.
-_DT, _GATHERING = 7.0, 0.6
+_DT, _GATHERING = 8.0, 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
