@@ -13,8 +13,7 @@ from trace_simulator import INDICATORS, cell
 import torchrecon as tr
 
 RISE, DECAY = 1.5, 16
-# No constant of the product was chosen on these seeds.
-HELD_OUT = range(7000, 7008)
+SEEDS = range(7000, 7008)
 
 
 def score(found, counts):
@@ -50,7 +49,7 @@ if __name__ == "__main__":
         row("spikefinder, fitted", spikefinder(data_folder()), *FITTED),
     ]
     for name, indicator in INDICATORS.items():
-        simulated = [(name, *cell(indicator, seed)) for seed in HELD_OUT]
+        simulated = [(name, *cell(indicator, seed)) for seed in SEEDS]
         rows.append(row(f"Simulated. {name}", simulated, *FITTED))
     header = ["torchrecon", "Its worst", "OASIS AR(1), and shifted", "OASIS AR(2), and shifted"]
     table("Mean correlation", ["Recordings and time constants", *header], rows)
