@@ -13,7 +13,7 @@ from trace_simulator import INDICATORS, cell
 import torchrecon as tr
 
 RISE, DECAY = 1.5, 16
-SEEDS = range(7000, 7008)
+SEEDS = range(91_000, 91_008)
 
 
 def score(found, counts):

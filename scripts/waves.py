@@ -11,7 +11,7 @@ from scipy.signal import find_peaks
 import torchrecon as tr
 import torchrecon.io
 
-SEEDS = range(7000, 7004)
+SEEDS = range(91_000, 91_004)
 # Of the aluminium block, in metres and seconds.
 DEPTH, SPEED = 0.04, 6300
 
@@ -28,7 +28,7 @@ def scenes():
     yield "The same", "ricker", 1, low_passed
     yield "The same", "wavelet", 1, low_passed
     ringing = [
-        simulated.echoes(partial(simulated.ringing, phase=phase), 0.05, 7000 + seed)
+        simulated.echoes(partial(simulated.ringing, phase=phase), 0.05, SEEDS[0] + seed)
         for seed, phase in enumerate(np.arange(8) * np.pi / 8)
     ]
     yield "Ringing at eight phases, 5% of noise", "wavelet", 3, ringing

@@ -122,6 +122,33 @@ def test_events_survive_what_is_done_to_traces(change):
     assert matching(tr.deconvolve(change(traces), "calcium:1.5,16"), truth, 2).jaccard > 0.87
 
 
+@pytest.mark.parametrize("jump", [-5, -1, 1, 5])
+def test_a_jump_of_the_baseline_is_background(jump):
+    traces, truth = cells()
+    baseline = jump * (np.arange(2000) >= 900)
+    found = tr.deconvolve(traces + baseline, "calcium:1.5,16")
+    assert matching(found, truth, 2).jaccard > 0.92
+    assert np.median(np.abs(found.background.numpy() - baseline)) < 0.03
+
+
+@pytest.mark.parametrize("kernel", ["ricker:0.1", "wavelet"])
+def test_glitches_are_no_reflectors(kernel):
+    traces, truth = simulated.echoes(simulated.ricker, 0.05, 3, (6, 900))
+    random = np.random.default_rng(0)
+    traces += (random.random(traces.shape) < 0.003) * random.normal(0, 2, traces.shape)
+    assert matching(tr.deconvolve(traces, kernel), truth, 2).jaccard > 0.9
+
+
+def test_a_wavelet_learned_from_counts_is_named():
+    counts = np.random.default_rng(0).poisson(0.3, (6, 900))
+    assert "single sample" in tr.deconvolve(counts, "wavelet").warnings[-1]
+
+
+def test_a_kernel_of_one_sample_is_no_glitch():
+    trace = np.random.default_rng(0).normal(0, 0.05, 1000) + (np.arange(1000) % 100 == 50)
+    assert len(tr.deconvolve(trace, [1.0, 0.1]).spikes) == 10
+
+
 def test_clean_traces_have_no_false_events_and_true_amplitudes():
     traces, truth = cells(noise=0)
     found = tr.deconvolve(traces, "calcium:1.5,16")
@@ -169,6 +196,8 @@ def test_downward_events_are_found_or_named():
     assert (found.spikes["amplitude"] < 0).all()
     assert "point down" in found.warnings[0]
     assert "--signed" in tr.deconvolve(5 - traces, "calcium:1.5,16", nonneg=True).warnings[0]
+    mixed = tr.deconvolve(traces * [[1], [1], [1], [-1]], "calcium:1.5,16")
+    assert "in 1 of 4 traces" in mixed.warnings[-1]
     dips = -cells(pulse=lambda t: np.exp(-t * t / 8))[0][0]
     assert "--signed" in tr.deconvolve(dips, sigma=2).warnings[0]
 

@@ -13,6 +13,7 @@ from torchrecon.pipeline.families import Family
 from torchrecon.pipeline.instrument import Settings
 from torchrecon.pipeline.stages import (
     activity,
+    artefacts,
     background,
     bridges,
     crowds,
@@ -57,9 +58,14 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     trace = Trace.of(scene, settings.pulse)
     if known.rails:
         trace.clip_at(np.flatnonzero(np.isin(frame, known.rails)))
-    if settings.psf.is_positive:
+    artefacts.drop_glitches(trace)
+    if settings.psf.is_positive and settings.nonneg:
+        if settings.has_background:
+            artefacts.level_baseline(trace)
         values = np.where(trace.usable, trace.data[0, 0].astype(np.float64), np.nan)
-        trace.is_active = settings.nonneg and activity.lopsidedness(values) > activity.PLAIN
+        lopsidedness = activity.lopsidedness(values)
+        trace.is_active = lopsidedness > activity.PLAIN
+        trace.is_inverted = lopsidedness < -activity.PLAIN and activity.point_down(values[None], 1)
     background.fit_background(trace, settings)
     whitening.guess_noise(trace)
     if trace.is_active and settings.has_background:
@@ -175,3 +181,4 @@ def conclude(traces: Sequence[Trace], settings: Settings) -> None:
         trains.tabulate(own, settings)
         response.share_by_calcium(own, settings.instrument.traces.knee)
         trace.sources, trace.model = own.sources[~samples.is_muted(own, settings)], own.model
+        trace.data, trace.background = trace.data + trace.shelves, trace.background + trace.shelves

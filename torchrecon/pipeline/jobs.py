@@ -16,6 +16,7 @@ from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import in_three, joined, widths_over_kernel
 from torchrecon.pipeline.stages.samples import saturated, thinned
 from torchrecon.pipeline.tiles import Box, Job
+from torchrecon.pipeline.trace import Trace
 from torchrecon.solvers import Callback
 
 COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
@@ -57,6 +58,7 @@ class Findings(NamedTuple):
     clutter: np.ndarray  # the factor by which it raises the threshold over the sample's
     saturated: np.ndarray  # samples
     usable: np.ndarray  # samples
+    inverted: np.ndarray  # pieces of a trace whose events point the other way
 
 
 def _of_scene(scene: Scene, frame: int, job: Job, settings: Settings) -> Findings:
@@ -70,6 +72,7 @@ def _of_scene(scene: Scene, frame: int, job: Job, settings: Settings) -> Finding
         (np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5,
         np.count_nonzero(saturated(scene)[job.core_in_scene]),
         np.count_nonzero(scene.valid[job.core_in_scene]),
+        int(isinstance(scene, Trace) and scene.is_inverted),
     )
     return Findings(spikes, *(np.array([fact]) for fact in facts))
 
@@ -83,7 +86,8 @@ def _of_plain(outcome: Outcome, job: Job, settings: Settings) -> Findings:
     y, x = at.clip(0, np.subtract(outcome.background.shape[1:], 1)).T
     spikes["background"] = outcome.background[planes, y, x]
     usable = np.full(count, math.prod(axis.stop - axis.start for axis in job.core))
-    facts = np.sqrt(outcome.variances), np.ones(count), np.zeros(count, int), usable
+    saturated, inverted = np.zeros((2, count), int)
+    facts = np.sqrt(outcome.variances), np.ones(count), saturated, usable, inverted
     return Findings(spikes[outcome.is_plain[planes]], *facts)
 
 
@@ -107,7 +111,7 @@ def run_job(
         if callbacks:  # watching must not change the result
             estimate(block, job.corner, settings, callbacks, rounds=0)
     else:
-        kinds = float, float, int, int
+        kinds = float, float, int, int, int
         found = Findings(np.empty(0, table_dtype(len(shape))), *(np.empty(count, k) for k in kinds))
         background, left = (
             np.empty(block.shape, np.result_type(block, np.float32)),
@@ -146,7 +150,7 @@ def join(
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
     noise, clutter = np.median([(part.noise, part.clutter) for part in parts], 0)
     order = np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])
-    counts = np.sum([(part.saturated, part.usable) for part in parts], 0)
+    counts = np.sum([(part.saturated, part.usable, part.inverted) for part in parts], 0)
     return Findings(spikes[order], noise, clutter, *counts)
 
 

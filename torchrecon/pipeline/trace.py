@@ -17,6 +17,8 @@ class Trace(Scene):
     train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     deviation: float = 1.0  # of the whitened noise
     is_active: bool = False  # whether it plainly rises faster than it falls
+    is_inverted: bool = False  # whether it plainly does the reverse
+    shelves: np.ndarray | float = 0.0  # the steps of its baseline, which `data` is without
     # (positive or negative, samples): the share of its price that a source on a horizon pays.
     discount: np.ndarray | float = 1.0
 

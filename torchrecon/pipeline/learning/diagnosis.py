@@ -61,6 +61,10 @@ NO_CLEAR_ECHO = (
     "no echo stands alone, so the wavelet has the traces' spectrum and is taken to be of zero "
     "phase: if you know it better, give it as --kernel (kernel= in Python)"
 )
+LONE_SAMPLES = (
+    "the wavelet that fits best is a single sample, so these sources may be glitches or counts: "
+    "if you know the pulse, give it as --kernel (kernel= in Python)"
+)
 TRANSPOSED = (
     "time seems to run along the other axis: give --axes with T on that one, as TQ or QT (in "
     "Python, pass data.T)"
@@ -137,12 +141,14 @@ class Symptoms:
     cluttered: int = 0
     saturated: int = 0
     empty: int = 0
+    inverted: int = 0
 
     def add(self, *groups: Findings) -> Self:
         for findings in groups:
             self.frames += len(findings.clutter)
             self.cluttered += int(np.count_nonzero(findings.clutter > _CLUTTERED))
             self.empty += int(np.count_nonzero(findings.usable == 0))
+            self.inverted += int(np.count_nonzero(findings.inverted))
             self.saturated += int(findings.saturated.sum())
         return self
 
@@ -159,5 +165,10 @@ class Symptoms:
         empty = (
             f"{self.empty:,} of {self.frames:,} frames hold only missing samples: check the file"
         )
+        inverted = (
+            f"in {self.inverted:,} of {self.frames:,} traces the transients point the other way, "
+            "so what was found there is not them: add --signed (nonneg=False in Python)"
+        )
         counts = {saturation: self.saturated, clutter: self.cluttered, empty: self.empty}
+        counts[inverted] = self.inverted
         return tuple(warning for warning, count in counts.items() if count)

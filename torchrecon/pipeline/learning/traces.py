@@ -244,6 +244,8 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
             even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
             learner = Learner(sample, even, options, known)
             warnings.append(diagnosis.NO_CLEAR_ECHO)
+        if wavelets.is_one_sample(learner.family.psf):
+            warnings.append(diagnosis.LONE_SAMPLES)
     else:
         given = first_guess(family, known.sign * frames) if is_blind else family
         learner = Learner(sample, given, options, known)

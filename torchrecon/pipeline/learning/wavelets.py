@@ -45,6 +45,12 @@ def as_psf(taps: np.ndarray, error: float = 0.0) -> Psf:
     return Psf(fine / fine[np.abs(fine).argmax()], (float(centre),), (float(_DENSITY),))
 
 
+def is_one_sample(psf: Psf) -> bool:
+    """Whether the upper half of the spectrum is nearly as full as a lone sample's."""
+    power = np.abs(fft.rfft(psf.pixels, 64 + len(psf.pixels))) ** 2
+    return bool(power[len(power) // 2 :].min() > 0.1 * power.max())
+
+
 def _amplitude_spectrum(traces: np.ndarray) -> np.ndarray:
     """Of the sources, smoothed so that their spacing does not show."""
     length = min(traces.shape[1], 512) // 2 * 2

@@ -18,7 +18,7 @@ from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
 from torchrecon.pipeline.jobs import Findings
 from torchrecon.pipeline.learning.calibration import Calibration
 
-_VERSION = 3
+_VERSION = 4
 _HASHED = 1 << 20
 
 

@@ -1,0 +1,86 @@
+"""What happens to a trace besides its sources: glitches, and jumps of its baseline."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.pipeline.stages.samples import median_of
+from torchrecon.pipeline.trace import Trace
+
+# In deviations of the noise: the least glitch, and the least jump.
+_GLITCH, _JUMP = 5.0, 4.0
+# A glitch is so many times as abrupt as the pulse, and as its neighbours.
+_ABRUPT = 2.0
+# In widths of the pulse: how long a baseline must hold to be one.
+_HOLD = 24
+# The share of a jump by which the baseline may wander. Its edge may be off by twice that.
+_STEADY = 0.2
+
+
+def _deviation(trace: Trace) -> float:
+    """From the steps between samples, so that nothing need be fitted first."""
+    steps = median_of(np.abs(np.diff(trace.data[0, 0]))) / (2**0.5 * MEDIAN_DEVIATION)
+    return max(steps, trace.least_variance**0.5)
+
+
+def _apart(fives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far the middle of five samples is from their median, and the range of the others."""
+    others = fives[..., [0, 1, 3, 4]]
+    return np.abs(fives[..., 2] - np.median(fives, -1)), np.ptp(others, axis=-1)
+
+
+def drop_glitches(trace: Trace) -> None:
+    """Lone samples that no pulse could make are missing ones."""
+    values, least = trace.data[0, 0], _GLITCH * _deviation(trace)
+    steps = np.abs(np.diff(values))
+    at = np.flatnonzero(np.minimum(steps[1:-2], steps[2:-1]) > least / 2) + 2
+    if len(at) == 0:
+        return
+    own, beside = _apart(sliding_window_view(np.pad(trace.pulse.shapes, [(0, 0), (2, 2)]), 5, 1))
+    sharpest = max(float((own / (beside + 0.01 * own.max() + 1e-300)).max()), 1.0)
+    if sharpest > _ABRUPT:  # the noise could make a pulse look like one
+        return
+    around = at[:, None] + np.arange(-2, 3)
+    own, beside = _apart(values[around])
+    is_lone = (own > np.maximum(least, _ABRUPT * sharpest * beside)) & trace.usable[around].all(1)
+    trace.valid[0, 0, at[is_lone]] = 0
+
+
+def _edge(values: np.ndarray, jump: float, lower: float, span: int) -> int | None:
+    """The first sample after a jump from this level, if one step of the values is that jump."""
+    means = sliding_window_view(values, span).mean(1)
+    misses = np.abs(means[span:] - means[:-span] - jump)
+    # Events only add, so a low value on the high side weighs far more than the reverse.
+    is_low = means < lower + abs(jump) / 2
+    sides = np.cumsum(np.where(is_low, 1, -1 / _HOLD))[span // 2 :][: len(misses)]
+    costs = misses / abs(jump) - np.sign(jump) * sides / (2 * span)
+    best = int(np.argmin(costs))
+    return best + span if misses[best] < 2 * _STEADY * abs(jump) else None
+
+
+def level_baseline(trace: Trace) -> None:
+    """Take off the steps that stay, as where recordings were joined. Events would fade."""
+    width = max(int(trace.pulse.psf.widths[0]), 4)
+    if (bins := len(trace) // width) < 4 * _HOLD:
+        return
+    values = np.where(trace.usable, trace.data[0, 0], np.inf)
+    means = values[: bins * width].reshape(bins, width).mean(1)
+    floors = sliding_window_view(means, _HOLD).min(1)
+    floors[np.isinf(floors)] = np.nan
+    # Two stretches on each side of a bin that may hold the edge.
+    count = len(floors) - 3 * _HOLD - 1
+    early, before, after, late = (
+        floors[start : start + count] for start in (0, _HOLD, 2 * _HOLD + 1, 3 * _HOLD + 1)
+    )
+    jumps, wander = after - before, np.maximum(np.abs(before - early), np.abs(late - after))
+    is_jump = np.abs(jumps) > np.maximum(_JUMP * _deviation(trace), wander / _STEADY)
+    span, found = max(width // 4, 2), np.flatnonzero(is_jump)
+    for run in np.split(found, np.flatnonzero(np.diff(found) > _HOLD) + 1) if len(found) else ():
+        at = run[np.argmin(wander[run] / np.abs(jumps[run]))]
+        start, stop = (at + _HOLD - 2) * width, (at + 3 * _HOLD + 3) * width
+        near = values[start:stop]
+        near = np.where(np.isfinite(near), near, (before[at] + after[at]) / 2)
+        if (edge := _edge(near, jumps[at], min(before[at], after[at]), span)) is not None:
+            trace.shelves = trace.shelves + jumps[at] * (np.arange(len(trace)) >= start + edge)
+            trace.valid[0, 0, start + edge - span : start + edge + span] = 0
+    trace.data -= trace.shelves
