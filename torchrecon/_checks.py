@@ -40,14 +40,15 @@ def require_finite(values: Tensor, name: str, cure: str = "replace them") -> Non
 
 def require_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number of at least `least`."""
-    if not isinstance(value, numbers.Integral) or value < least:
+    if not isinstance(value, int | numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
     return int(value)
 
 
 def require_positive(value: Any, name: str, or_zero: bool = False) -> None:
     """Refuse a number, or any entry of a tensor, that is not finite and positive. None passes."""
-    if value is None or (isinstance(value, int | float) and 0 < value < math.inf):
+    each = value if isinstance(value, tuple) else (value,)
+    if value is None or all(type(one) in (int, float) and 0 < one < math.inf for one in each):
         return
     values = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
     if (
@@ -68,9 +69,10 @@ def require_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
 
 def per_axis(value: Any, ndim: int, name: str) -> tuple[Any, ...]:
     """One value an axis, from a single value or a sequence."""
-    values = (
-        (value,) * ndim if isinstance(value, int | float) or not np.ndim(value) else tuple(value)
+    is_one = isinstance(value, int | float) or not (
+        isinstance(value, tuple | list) or np.ndim(value)
     )
+    values = (value,) * ndim if is_one else tuple(value)
     if len(values) != ndim:
         raise ValueError(f"{name} needs one value, or {ndim} (one an axis), not {len(values)}")
     return values

@@ -33,9 +33,15 @@ class Scene:
     def error(self, x):
         return float(tr.metrics.relative_error(torch.as_tensor(x).reshape(50, 50), self.problem.x))
 
-    def ours(self, y=None, **options):
+    def solver(self, **options):
         A = tr.Convolution(tr.gaussian_kernel((self.sigma, self.sigma), 41))
-        return tr.PDEFPCBregman(A, **options)(self.problem.y if y is None else y)
+        return tr.PDEFPCBregman(A, **options)
+
+    def ours(self, y=None, **options):
+        return self.solver(**options)(self.problem.y if y is None else y)
+
+    def with_history(self):
+        return self.solver().solve(self.problem.y)
 
     def lars(self, share):
         model = LassoLars(
@@ -80,7 +86,8 @@ def under_noise(seed):
         f"{1e3 * times['lars']:.0f}",
         f"{1e3 * times['ours']:.1f}, to {scene.error(scene.ours(y)):.2%}",
     ]
-    return [*row, f"{times['lars'] / times['ours']:.0f}×"]
+    ratio = times["lars"] / times["ours"]
+    return [*row, f"{ratio:.0f}×"], ratio
 
 
 def deepinv_fista(lam, step, steps):
@@ -105,12 +112,13 @@ def trials(scene, runs):
 
 
 def run():
-    scenes, ratios, rows = [Scene(seed) for seed in range(SCENES)], [], []
+    scenes, ratios, by_solve, rows = [Scene(seed) for seed in range(SCENES)], [], [], []
     for seed, scene in enumerate(scenes):
         lars = trials(scene, [partial(scene.lars, share) for share in np.logspace(-1.5, -6, 19)])
         assert lars[-1][1] < 0.01
         assert scene.error(scene.ours()) < 0.01
-        times = race({"ours": scene.ours, "lars": lars[-1][2]}, 7)
+        times = race({"ours": scene.ours, "solve": scene.with_history, "lars": lars[-1][2]}, 7)
+        by_solve.append(times["lars"] / times["solve"])
         ratios.append(times["lars"] / times["ours"])
         rows.append(
             [
@@ -162,4 +170,7 @@ def run():
     figure.savefig(PICTURES / "race.png", dpi=90)
     header = ["Problem", "Peer", "Peer, ms", "torchrecon, ms", "Ratio"]
     rows.append(["Median", "The fastest peer", "", "", f"**{np.median(ratios):.0f}×**"])
-    return table("", header, rows + [under_noise(seed) for seed in range(SCENES)])
+    rows.append(["Median, by `solve`", "The fastest peer", "", "", f"{np.median(by_solve):.0f}×"])
+    noisy, ratios = zip(*map(under_noise, range(SCENES)), strict=True)
+    rows += [*noisy, ["Median at 40 dB", "`LassoLars`", "", "", f"**{np.median(ratios):.0f}×**"]]
+    return table("", header, rows)

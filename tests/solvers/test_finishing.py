@@ -239,3 +239,23 @@ def test_a_guess_that_fits_is_not_yet_the_sparsest():
         )
         < 1e-3
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(200,), (40, 50), (12, 14, 16)])
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_a_small_clean_problem_skips_the_loop_and_ends_as_it_would(shape, dtype, nonneg):
+    A = tr.Convolution(tr.gaussian_kernel((2.0,) * len(shape), 11) * 3)
+    x = tr.problems.spikes(shape, 3, separation=6, seed=1).to(dtype)
+    solver, y, close = tr.PDEFPCBregman(A, nonneg=nonneg), A(x), 2e3 * torch.finfo(dtype).eps
+    quick, looped = solver._result_at_once(y), solver.solve(y, callbacks=[tr.Callback()])
+    assert (quick.status, quick.iterations) == (looped.status, looped.iterations)
+    torch.testing.assert_close(quick.history, looped.history, rtol=close, atol=close)
+    for name, value in vars(looped.state).items():
+        if torch.is_tensor(value) and not name.startswith("previous"):
+            torch.testing.assert_close(getattr(quick.state, name), value, rtol=close, atol=close)
+    torch.testing.assert_close(solver(y), x, rtol=0, atol=close)
+    assert torch.equal(solver(y), looped.x)
+    assert torch.equal(quick.x, looped.x)
+    assert solver.solve(y, x0=quick.state).iterations == quick.iterations
+    assert solver._result_at_once(y + 1e-3 * torch.randn_like(y)) is None

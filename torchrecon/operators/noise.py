@@ -1,7 +1,8 @@
 """Estimating white noise from what a blur cannot have produced."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,17 @@ _FEWEST_SAMPLES = 30
 Leak = Callable[[list[int]], Tensor]
 
 
+def orders_for(shape: Sequence[int]) -> list[int]:
+    return [min(_ORDERS[len(shape)], n // 3) for n in shape]
+
+
+def shows_noise(
+    median: Any, leak: Any, size: Any, count: Any, typical: float = MEDIAN_DEVIATION
+) -> Any:
+    """Whether the median difference is more than a signal of this norm would leak."""
+    return median > leak * size * (_SIGNIFICANCE * typical / count**0.5)
+
+
 def noise_level(
     y: Tensor, ndim: int, leak: Leak | None = None, taken: Tensor | None = None
 ) -> Tensor:
@@ -30,7 +42,7 @@ def noise_level(
     0.
     """
     shape = y.shape[-ndim:]
-    level = _estimate(y, [min(_ORDERS[ndim], n // 3) for n in shape], leak, taken)
+    level = _estimate(y, orders_for(shape), leak, taken)
     if taken is None:
         return level
     # Scattered holes leave few whole windows for the long differences.
@@ -52,9 +64,7 @@ def _estimate(y: Tensor, orders: list[int], leak: Leak | None, taken: Tensor | N
     # The modulus of complex noise has another median than that of real noise.
     typical = math.sqrt(math.log(2)) if y.is_complex() else MEDIAN_DEVIATION
     if leak is not None:
-        level = level * (
-            level > leak(orders) * batch.norm(y, ndim) * (_SIGNIFICANCE * typical / count**0.5)
-        )
+        level = level * shows_noise(level, leak(orders), batch.norm(y, ndim), count, typical)
     return level / (
         typical * math.sqrt(math.prod([math.comb(2 * order, order) for order in orders]))
     )

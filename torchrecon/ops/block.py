@@ -7,7 +7,7 @@ loses Ax − y. With an `age`, the momentum follows FISTA's rule.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -57,13 +57,30 @@ def run_block(
     wraps = "dt" in tensors and blur.geometry.boundary == "circular"
     if backend(*tensors.values()) != "cpu" or wraps or x.ndim != running.ndim + ndim:
         return None
-    from torchrecon.ops.cpu import block, layout, runtime, sweeps, update
-
     if "momentum" not in tensors:
         del tensors["previous"], tensors["previous_residual"]
-    arrays = {name: runtime.view(tensor) for name, tensor in tensors.items()}
-    problems, dtype, batch = np.flatnonzero(runtime.view(running)), arrays["x"].dtype, running.shape
-    make = np.empty_like if len(problems) == running.numel() else np.copy
+    arrays = {name: tensor.contiguous().numpy(force=True) for name, tensor in tensors.items()}
+    results, steps, traces = advance(blur, arrays, running.numpy(), iteration, length, recipe)
+    changed = {name: torch.from_numpy(array) for name, array in results.items()}
+    return Block(changed, torch.from_numpy(steps), torch.from_numpy(traces))
+
+
+def advance(
+    blur: Separable,
+    arrays: Mapping[str, Any],
+    running: np.ndarray,
+    iteration: int,
+    length: int,
+    recipe: Recipe,
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """`run_block` on contiguous arrays."""
+    from torchrecon.ops.cpu import block, layout, runtime, sweeps, update
+
+    problems, dtype, batch = np.flatnonzero(running), arrays["x"].dtype, running.shape
+    make, ndim = (
+        np.empty_like if len(problems) == running.size else np.copy,
+        len(blur.geometry.shape),
+    )
     results = {name: make(arrays[name]) for name in FIELDS if name in arrays}
     unused = np.empty((0, 0, 0, 0), dtype)
     fields = tuple(
@@ -104,8 +121,6 @@ def run_block(
         blur.spare = {use: room}
 
     for name in arrays.keys() & _CHANGED_NUMBERS:
-        results[name] = numbers[NUMBERS.index(name), ...].astype(arrays[name].dtype)
-    changed = {name: torch.from_numpy(array) for name, array in results.items()}
+        results[name] = numbers[NUMBERS.index(name), ...].astype(dtype)
     steps = numbers[block.STEPS, ...].astype(np.int64)
-    made = traces.reshape(3, length, *batch)[:, : steps.max()]
-    return Block(changed, torch.from_numpy(steps), torch.from_numpy(made))
+    return results, steps, traces.reshape(3, length, *batch)[:, : steps.max()]

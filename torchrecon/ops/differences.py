@@ -1,6 +1,5 @@
 """High-order differences, which tell a kernel's smoothness and the noise in data."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,15 +21,9 @@ def difference_energies(
     Axes before those of the lags are a batch.
     """
     if backend(kernel) == "cpu" and kernel.ndim == len(lags):
-        from torchrecon.ops.cpu import differences, layout, runtime
+        from torchrecon.ops.cpu.differences import energies_of
 
-        missing = [0] * (3 - kernel.ndim)
-        table = np.array([[*missing, *row] for row in (lags, *orders)])
-        return torch.from_numpy(
-            differences.energies(
-                layout.as_volumes(runtime.view(kernel), kernel.ndim)[0], table[1:], table[0]
-            )
-        )
+        return torch.from_numpy(energies_of(kernel.numpy(force=True), orders, lags))
     energies = []
     for row in orders:
         passed = kernel
@@ -54,18 +47,11 @@ def difference_sizes(y: Tensor, orders: Sequence[int]) -> Tensor:
 
 def difference_median(y: Tensor, orders: Sequence[int]) -> Tensor:
     """The median of `difference_sizes`, of shape (*batch)."""
-    ndim = len(orders)
     if backend(y) != "cpu":
         return median(difference_sizes(y, orders))
-    from torchrecon.ops.cpu import differences, layout, runtime
+    from torchrecon.ops.cpu.differences import medians_of
 
-    count = math.prod([n - order for n, order in zip(y.shape[-ndim:], orders, strict=True)])
-    volumes = layout.as_volumes(runtime.view(y), ndim)
-    with runtime.team(y.numel() if len(volumes) > 1 else 0) as threads:
-        found = differences.medians(
-            threads, volumes, (0,) * (3 - ndim) + tuple(orders), count // _MOST_SAMPLES | 1
-        )
-    return torch.from_numpy(found.reshape(y.shape[:-ndim]))
+    return torch.from_numpy(medians_of(y.numpy(force=True), orders, _MOST_SAMPLES))
 
 
 def median(values: Tensor) -> Tensor:

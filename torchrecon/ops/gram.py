@@ -55,8 +55,8 @@ def signed_fit(
 ) -> np.ndarray:
     """Minimise a quadratic with this Hessian and this gradient at x, keeping each entry's sign.
 
-    Entries that end below `least_share` of the largest are dropped, and the rest fitted again; a
-    negative share skips that. It gives up at `most` non-zeros.
+    A zero has a sign too. Entries that end below `least_share` of the largest are dropped, and the
+    rest fitted again; a negative share skips that. It gives up at `most` non-zeros.
     """
     from torchrecon.ops.cpu import active_set
 
@@ -91,7 +91,6 @@ def small_lasso(
     if coordinate_descent(matrix, x, gradient, lam, nonneg, slack, _SWEEPS):
         return x
     signs = np.ones_like(x) if nonneg else np.where(x != 0, np.sign(x), -np.sign(gradient))
-    # `signed_fit` reads the signs from x, those of its zeros included.
     fit = signed_fit(gram, np.copysign(x, signs), gradient + lam * signs, -1.0, len(x))
     move = fit - x
     change = move @ (gradient + matrix @ move / 2) + lam @ (np.abs(fit) - np.abs(x))

@@ -68,11 +68,15 @@ class Separable:
             matrices.append(matrix[:, 1:].to(self.kernel))
         return matrices
 
+    def on_array(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
+        """By the Numba kernel."""
+        from torchrecon.ops.cpu.single import convolve
+
+        return convolve(np.ascontiguousarray(x), self.bands, adjoint)
+
     def _apply(self, x: Tensor, adjoint: bool) -> Tensor:
         if backend(x) == "cpu":
-            from torchrecon.ops.cpu.single import convolve
-
-            return convolve(x, self.bands, adjoint)
+            return torch.from_numpy(self.on_array(x.numpy(force=True), adjoint))
         if isinstance(self._plain, Spectral):
             return self._plain.adjoint(x) if adjoint else self._plain.forward(x)
         for axis, matrix in zip(self.geometry.axes, self._plain, strict=True):
@@ -84,6 +88,17 @@ class Separable:
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._apply(y, adjoint=True)
+
+    def correlation(self, y: np.ndarray) -> np.ndarray:
+        """Aᵀy of one problem, in the precision of `gram`."""
+        from torchrecon.ops.cpu.bands import axis_adjoint
+
+        shape, stride = self.geometry.shape, self.geometry.stride
+        for axis, samples in enumerate(y.shape):  # each in turn comes first, and then goes last
+            rows = np.ascontiguousarray(y.reshape(samples, -1), np.float64)
+            along = self.factors[axis], self.extensions[axis], stride[axis]
+            y = axis_adjoint(*along, rows, shape[axis]).T
+        return y.reshape(shape)
 
     def gram(self, columns: np.ndarray) -> Gram:
         """The inner products of some columns, given by flat index."""

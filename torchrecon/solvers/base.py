@@ -13,15 +13,12 @@ from torchrecon._checks import as_float_tensor, require_count, require_finite, r
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask, full_precision
-from torchrecon.solvers import loop
+from torchrecon.solvers import defaults, loop
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.problem import Setting
 from torchrecon.solvers.state import Result, S, State, Status
 
 M = TypeVar("M", bound=nn.Module)
-
-# A residual this many times larger than at the start means divergence.
-_DIVERGENCE = 1e4
 
 
 class Solver(nn.Module, Generic[S]):
@@ -68,7 +65,10 @@ class Solver(nn.Module, Generic[S]):
         self, y: Tensor, x0: Tensor | State | None = None, *, operator: Any = None
     ) -> Tensor:
         """The solution alone. With no status to return, a run that diverges raises an error."""
-        result = self._for_call(None, operator).solve(y, x0=x0)
+        solver = self._for_call(None, operator)
+        if x0 is None and (x := solver._x_at_once(y)) is not None:
+            return x
+        result = solver.solve(y, x0=x0)
         if result.status == "diverged":
             raise FloatingPointError(
                 f"{type(self).__name__} diverged: lower step or dt, or leave them out"
@@ -92,6 +92,9 @@ class Solver(nn.Module, Generic[S]):
         """
         if (solver := self._for_call(x0, operator)) is not self:
             return solver.solve(y, x0=x0, truth=truth, callbacks=callbacks)
+        is_bare = x0 is None and truth is None and not callbacks
+        if is_bare and (result := self._result_at_once(y)):
+            return result
         state = self._start(y, x0)
         if truth is not None:
             truth = _like_unknown(truth, state.x, "truth").detach()
@@ -224,7 +227,7 @@ class Solver(nn.Module, Generic[S]):
             "gap": torch.full_like(size, torch.inf),
             "scale": size.detach(),
             "floor": torch.zeros_like(size),
-            "ceiling": _DIVERGENCE * (size + misfit).detach(),
+            "ceiling": defaults.DIVERGENCE * (size + misfit).detach(),
             "code": torch.full_like(size, int(Status.RUNNING), dtype=torch.int64),
             "steps": torch.zeros_like(size, dtype=torch.int64),
         }
@@ -259,6 +262,14 @@ class Solver(nn.Module, Generic[S]):
     def _salvaged(self, before: S) -> S:
         """What is left of a run on defaults that ran away after this state."""
         return replace(before, code=torch.full_like(before.code, Status.STALLED))
+
+    def _result_at_once(self, y: Tensor) -> Result | None:
+        """A whole run without the loop, or None where the loop must make it."""
+        return None
+
+    def _x_at_once(self, y: Tensor) -> Tensor | None:
+        """The same for its solution alone."""
+        return None
 
     def _fused_block(
         self, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None

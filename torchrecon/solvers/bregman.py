@@ -1,15 +1,18 @@
 """FPC Bregman and PDE-FPC Bregman (Mao, Dong and Osher, equations 4 and 21)."""
 
 from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrecon._checks import require_count
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
-from torchrecon.solvers import defaults
+from torchrecon.solvers import defaults, finishing, opening
 from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.state import Result
 from torchrecon.solvers.steering import BregmanSolver, BregmanState
 from torchrecon.terms.proximal import PenaltyLike
 
@@ -72,8 +75,8 @@ class FPCBregman(BregmanSolver):
         return self._begin(self._problem(y).with_noise(self.noise), x0)
 
     def _begin(self, problem: Problem, x0: Tensor | None) -> BregmanState:
-        # An odd number of overshoots adds up, instead of cancelling.
-        step = defaults.step(problem, self.step_size, 1.2 if self.inner_steps % 2 else 1.8)
+        gain = defaults.ODD_BREGMAN_GAIN if self.inner_steps % 2 else defaults.BREGMAN_GAIN
+        step = defaults.step(problem, self.step_size, gain)
         threshold = defaults.bregman_threshold(problem, self.threshold, step, self.transport)
         dt_gain = defaults.bregman_dt_gain(problem, step, threshold)
         fields = self._threshold_fields(problem, x0, step, threshold, dt_gain)
@@ -151,3 +154,18 @@ class PDEFPCBregman(FPCBregman):
             finish=finish,
         )
         self._set_transport(True, dt, limiter)
+
+    def _opening(self, y: Tensor, length: int) -> dict[str, Any] | None:
+        is_default = self._runs_on_defaults and self.threshold is None and self.noise is None
+        is_default &= type(self) is PDEFPCBregman and self.inner_steps % 2 == 0
+        if is_default and self.finish and self.tol and self.max_iter >= finishing.next_try(0):
+            return opening.opening(self.operator, y, self._recipe(), self.tol, length)
+        return None
+
+    def _x_at_once(self, y: Tensor) -> Tensor | None:
+        run = self._opening(y, opening.EARLY)
+        return torch.from_numpy(run["x"]) if run else None
+
+    def _result_at_once(self, y: Tensor) -> Result | None:
+        run = self._opening(y, finishing.next_try(0))
+        return opening.result_of(run, self.operator, y, self.nonneg) if run else None

@@ -9,6 +9,10 @@ from torch import Tensor
 from torchrecon.ops import batch
 from torchrecon.solvers.problem import Problem, Setting, each_problem
 
+# A residual this many times larger than at the start means divergence.
+DIVERGENCE = 1e4
+# Bregman's step times ‖A‖², and the same for an odd number of inner steps, whose overshoots add up.
+BREGMAN_GAIN, ODD_BREGMAN_GAIN = 1.8, 1.2
 # Without noise to go by, λ is this share of the λ above which x = 0.
 LEAST_LAM = 1e-3
 # Bregman's threshold over step · ‖Aᴴy‖∞, on clean data.

@@ -33,9 +33,15 @@ def next_try(iteration: int) -> int:
     return _FIRST if iteration < _FIRST else _SECOND << (iteration // _SECOND).bit_length()
 
 
+def exactness(tol: float, dtype: torch.dtype) -> float:
+    """The share of y that an exact fit may leave."""
+    return max(tol, 3 * torch.finfo(dtype).eps)
+
+
 def _leaves_noise(problem: Problem, found: Found) -> Tensor:
-    is_small = found.noise <= _NOISE_MARGIN * problem.noise
-    is_noise = torch.where(problem.is_noise_known, is_small, noise.colours_misfits(problem))
+    is_noise = found.noise <= _NOISE_MARGIN * problem.noise
+    if not problem.is_noise_known.all():
+        is_noise = torch.where(problem.is_noise_known, is_noise, noise.colours_misfits(problem))
     return found.is_fitted & found.is_sparse & is_noise & noise.is_white(problem, found.residual)
 
 
@@ -47,7 +53,7 @@ def _is_stable(fitter: Fitter, found: Found, wanted: Tensor) -> Tensor:
     """
     is_patchy = fitter.touching() > 0.5
     fitter.restrict(wanted)
-    fitter.search(found.residual, _STRICTER * found.noise, rounds=1)
+    fitter.search(_STRICTER * found.noise, rounds=1)
     x, ndim = fitter.found().x, fitter.problem.ndim
     change = batch.ratio(batch.norm((x - found.x) * (x != 0), ndim), batch.norm(x, ndim))
     kept, before = (fitter.problem.count_nonzero(each) for each in (x, found.x))
@@ -64,7 +70,7 @@ class _Verdict(NamedTuple):
 
 def _fit(problem: Problem, state: State, wanted: Tensor, tol: float) -> _Verdict:
     size = batch.norm(problem.y, problem.data_ndim)
-    goal, no = size * max(tol, 3 * torch.finfo(size.dtype).eps), torch.zeros_like(wanted)
+    goal, no = size * exactness(tol, size.dtype), torch.zeros_like(wanted)
 
     def is_exact(found: Found) -> Tensor:
         is_close = batch.norm(found.residual, problem.data_ndim) <= goal
@@ -77,7 +83,7 @@ def _fit(problem: Problem, state: State, wanted: Tensor, tol: float) -> _Verdict
         return _Verdict(found, exact, no, no)
     fitter.restrict(~exact)
     # Residuals within the tolerance are not worth a member.
-    fitter.search(found.residual, 0.1 * goal / problem.measurements**0.5)
+    fitter.search(0.1 * goal / problem.measurements**0.5)
     exact |= is_exact(found := fitter.found())
     noisy = ~exact & _leaves_noise(problem, found)
     return _Verdict(found, exact, noisy, _is_stable(fitter, found, noisy) if noisy.any() else no)

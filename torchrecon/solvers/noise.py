@@ -1,6 +1,5 @@
 """Finding the noise where it does not show in y: from what a fit leaves over."""
 
-import itertools
 import math
 from dataclasses import replace
 
@@ -46,14 +45,18 @@ def _taken(problem: Problem) -> Tensor:
 
 def is_white(problem: Problem, residual: Tensor) -> Tensor:
     """Whether measurements one and two apart are unrelated, along each axis."""
-    ndim, taken, white = problem.data_ndim, _taken(problem), problem.peak >= 0
+    ndim, axes = problem.data_ndim, range(-problem.operator.out_ndim, 0)
+    shifts = [(lag, axis) for axis in axes for lag in (1, 2) if residual.shape[axis] > 2 * lag]
+    if not shifts:
+        return problem.peak >= 0
+
+    def products(values: Tensor) -> Tensor:
+        return torch.stack([batch.dot(values, values.roll(*shift), ndim) for shift in shifts])
+
+    count = torch.as_tensor(float(math.prod(residual.shape[-ndim:])))
+    pairs = count if problem.operator._weights() is None else products(_taken(problem))
     variance = batch.dot(residual, residual, ndim) / problem.measurements
-    for axis, lag in itertools.product(range(-problem.operator.out_ndim, 0), (1, 2)):
-        if residual.shape[axis] > 2 * lag:
-            pairs = batch.dot(taken, taken.roll(lag, axis), ndim)
-            product = batch.dot(residual, residual.roll(lag, axis), ndim)
-            white = white & (product.abs() <= variance * (_CORRELATION * pairs + 3 * pairs.sqrt()))
-    return white
+    return (products(residual).abs() <= variance * (_CORRELATION * pairs + 3 * pairs.sqrt())).all(0)
 
 
 def from_residual(problem: Problem, residual: Tensor, wanted: Tensor) -> Problem:

@@ -13,7 +13,7 @@ from torchrecon.solvers.state import Status
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
 # A default threshold may end up this many times lower than it started.
-_MOST_LOWERING = 33
+MOST_LOWERING = 33
 # A residual within this factor of the noise's norm may be noise alone.
 _NOISE_MARGIN = 1.15
 # The misfit over the best so far: above the first progress is slow, and above the second none.
@@ -67,7 +67,7 @@ class SteeredSolver(ThresholdingSolver[B]):
         problem, least = fields["problem"], fields["threshold"]
         if may_lower:
             least = torch.maximum(
-                least / _MOST_LOWERING, 4 * fields["step"] * problem.chance_peak(problem.noise)
+                least / MOST_LOWERING, 4 * fields["step"] * problem.chance_peak(problem.noise)
             )
         return fields | {
             # An estimate may be too high, and stopping early costs more than stopping late.

@@ -13,20 +13,21 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators import Operator
-from torchrecon.ops import batch
+from torchrecon.ops.dispatch import backend
 from torchrecon.ops.gram import Gram, search_supports, signed_fit
+from torchrecon.ops.separable import Separable
 from torchrecon.solvers.problem import Problem
 
 Box = tuple[slice, ...]
 
 # A fit costs up to the cube of its cells.
-_MOST_CELLS = 2500
+MOST_CELLS = 2500
 # By the number of axes: the least side of a block's core, and how far a member may move in a round.
 _CORE, _MOVE = {1: 256, 2: 32, 3: 12}, {1: 3, 2: 2, 3: 1}
 # A support is worth a member from this many σ²·ln(cells).
 _PRICE = 2.6
 # A fit with more members than this share of the measurements is not sparse.
-_CROWDED = 0.3
+CROWDED = 0.3
 # A member's place is settled if any other costs this many σ² more.
 _SETTLED = 4.0
 # The most cells outside the support that a block tries for their pull on the residual alone.
@@ -53,14 +54,30 @@ class Found(NamedTuple):
     unsettled: Tensor  # the share of its members that another place would suit about as well
 
 
+def is_one_block(shape: tuple[int, ...]) -> bool:
+    return max(shape) < 3 * _CORE.get(len(shape), 0)
+
+
 def _boxes(shape: tuple[int, ...], reach: tuple[int, ...] | None) -> list[tuple[Box, Box]]:
+    if reach is None:
+        return [(tuple(slice(0, n) for n in shape),) * 2]
     lines = []
-    for n, margin in zip(shape, reach or shape, strict=True):
+    for n, margin in zip(shape, reach, strict=True):
         count = n // max(_CORE.get(len(shape), n), 3 * margin)
         edges = np.linspace(0, n, (count if count > 2 else 1) + 1).astype(int).tolist()
         starts = [(max(a - margin, 0), a, b) for a, b in itertools.pairwise(edges)]
         lines.append([(slice(s, min(b + margin, n)), slice(a - s, b - s)) for s, a, b in starts])
     return [tuple(zip(*sides, strict=True)) for sides in itertools.product(*lines)]  # type: ignore[misc]
+
+
+def _around(combine: np.ufunc, values: np.ndarray, ndim: int) -> np.ndarray:
+    """Each value combined with its neighbours along the last axes: far quicker than SciPy's."""
+    for axis in range(-ndim, 0):
+        line, values = values.swapaxes(axis, 0), values.copy()
+        out = values.swapaxes(axis, 0)
+        combine(out[1:], line[:-1], out=out[1:])
+        combine(out[:-1], line[1:], out=out[:-1])
+    return values
 
 
 class Fitter:
@@ -73,12 +90,15 @@ class Fitter:
         self.margins = np.zeros_like(self.x)
         self.wanted = wanted.numpy(force=True).ravel().copy()
         self.is_fitted = self.wanted.copy()
-        is_large = max(self.shape) >= 3 * _CORE.get(len(self.shape), 0)
-        self.boxes = _boxes(self.shape, problem.operator._reach() if is_large else None)
-        self.measurements = np.broadcast_to(
-            torch.as_tensor(problem.measurements).cpu(), wanted.shape
-        ).ravel()
-        self.measurements = self.measurements * (1 + problem.y.is_complex())
+        reach = None if is_one_block(self.shape) else problem.operator._reach()
+        self.boxes = _boxes(self.shape, reach)
+        counts = torch.as_tensor(problem.measurements).numpy(force=True)
+        self.measurements = np.full(wanted.shape, counts).ravel() * (1 + problem.y.is_complex())
+        self.y = problem.y.numpy(force=True)
+        # Called directly, a blur is spared the cost of torch, which on a small problem is most.
+        method = problem.operator._method(x) if backend(x) == "cpu" else None
+        self.blur = method if isinstance(method, Separable) else None
+        self._residual: np.ndarray | None = None  # of the present x, once it is known
 
     def restrict(self, wanted: Tensor) -> None:
         """Leave the other problems' fits as they are from now on."""
@@ -88,18 +108,36 @@ class Fitter:
         return values.numpy(force=True).reshape(-1, *self.shape)
 
     def _tensor(self, values: np.ndarray, like: Tensor) -> Tensor:
-        return torch.from_numpy(values).reshape(like.shape).to(like.device)
+        tensor = torch.from_numpy(values.reshape(like.shape))
+        return tensor if like.is_cpu else tensor.to(like.device)
 
     def _members(self) -> np.ndarray:
-        return np.count_nonzero(self.x.reshape(len(self.x), -1), 1)
+        return np.array(list(map(np.count_nonzero, self.x != 0)))
 
-    def _residual(self) -> Tensor:
-        return self.problem.operator(self._tensor(self.x, self.like)) - self.problem.y
+    def residual(self) -> np.ndarray:
+        if self._residual is None and self.blur:
+            self._residual = (
+                self.blur.on_array(self.x, adjoint=False).reshape(self.y.shape) - self.y
+            )
+        elif self._residual is None:
+            image = self.problem.operator(self._tensor(self.x, self.like))
+            self._residual = image.numpy(force=True) - self.y
+        return self._residual
 
-    def _variance(self, residual: Tensor) -> np.ndarray:
+    def _gradient(self) -> np.ndarray:
+        """A fit from this keeps the digits that Aᴴy would lose."""
+        if self.blur:
+            return self.blur.on_array(self.residual(), adjoint=True).reshape(self.x.shape)
+        residual = self._tensor(self.residual(), self.problem.y)
+        return self._array(self.problem.operator.adjoint(residual))
+
+    def _variance(self) -> np.ndarray:
         """Of one real number of the noise, by the residual and the freedom that the fit leaves."""
-        misfit = batch.norm(residual, self.problem.data_ndim).numpy(force=True).ravel()
-        return misfit.astype(float) ** 2 / np.maximum(self.measurements - self._members(), 1)
+        rows = self.residual().reshape(len(self.x), -1)
+        rows = (np.abs(rows) if rows.dtype.kind == "c" else rows).astype(float, copy=False)
+        return np.einsum("ij,ij->i", rows, rows) / np.maximum(
+            self.measurements - self._members(), 1
+        )
 
     def _blocks(self, active: np.ndarray) -> Iterator[Block]:
         for number in np.flatnonzero(active).tolist():
@@ -107,10 +145,10 @@ class Fitter:
             yield from (Block(own, number, *boxes) for boxes in self.boxes)
 
     def _round(
-        self, residual: Tensor, active: np.ndarray, fit: Callable[..., np.ndarray | None]
+        self, active: np.ndarray, gradient: np.ndarray, fit: Callable[..., np.ndarray | None]
     ) -> None:
-        """Fit each block from the gradient, which keeps the digits that Aᴴy would lose."""
-        gradient, before = self._array(self.problem.operator.adjoint(residual)), self.x.copy()
+        """Fit each block, with the rest held."""
+        before, self._residual = self.x.copy(), None
         for block in self._blocks(active):
             at: Any = (block.problem, *block.window)
             fitted = fit(block, before[at], gradient[at]) if self.wanted[block.problem] else None
@@ -122,23 +160,22 @@ class Fitter:
     def _gram(self, block: Block, cells: tuple[np.ndarray, ...]) -> Gram | None:
         places = [own + side.start for own, side in zip(cells, block.window, strict=True)]
         columns = np.ravel_multi_index(places, self.shape)
-        is_small = len(columns) <= 2 * _MOST_CELLS
-        return block.operator._gram(columns, self.shape, self.like) if is_small else None
+        if len(columns) > 2 * MOST_CELLS:
+            return None
+        if self.blur:
+            return self.blur.gram(columns)
+        return block.operator._gram(columns, self.shape, self.like)
 
-    def _thin(self, most: np.ndarray) -> bool:
-        """Keep only so many of each problem's largest members. Returns whether any were lost."""
-        crowded = np.flatnonzero(self.wanted & (self._members() > most))
-        for number in crowded:
-            own = self.x[number].reshape(-1)
+    def _thin(self, most: np.ndarray) -> None:
+        """Keep only so many of each problem's largest members."""
+        for number in np.flatnonzero(self.wanted & (self._members() > most)):
+            own, self._residual = self.x[number].reshape(-1), None
             own[np.argsort(-np.abs(own))[int(most[number]) :]] = 0
-        return len(crowded) > 0
 
     def touching(self) -> Tensor:
         """The share of each problem's members that lie beside another."""
-        from scipy.ndimage import convolve
-
-        is_member, around = self.x != 0, np.ones((1, *[3] * len(self.shape)), np.int16)
-        touches = is_member & (convolve(is_member.astype(np.int16), around, mode="constant") > 1)
+        is_member = self.x != 0
+        touches = is_member & (_around(np.add, is_member.astype(np.int16), len(self.shape)) > 1)
         return self._share_of_members(touches)
 
     def _share_of_members(self, chosen: np.ndarray) -> Tensor:
@@ -147,40 +184,46 @@ class Fitter:
 
     def keep_signs(self, residual: Tensor, least_share: float) -> None:
         """Least squares on the support with its signs kept, which empties most of it."""
-        if self._thin(np.minimum(self.measurements, _MOST_CELLS * len(self.boxes))):
-            residual = self._residual()
+        self._residual = residual.numpy(force=True)
+        self._thin(np.minimum(self.measurements, MOST_CELLS * len(self.boxes)))
+        if self.blur and is_one_block(self.shape):
+            # From zero, in float64, the fit depends on its cells alone and not on the way there.
+            each = self.y.reshape(-1, *self.y.shape[-len(self.shape) :])
+            held, gradient = 0, -np.stack([self.blur.correlation(y) for y in each])
+        else:
+            held, gradient = 1, self._gradient()
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
             cells, fitted = np.nonzero(x), np.zeros_like(x)
-            most = math.ceil(_CROWDED * self.measurements[block.problem] * x.size / self.x[0].size)
+            most = math.ceil(CROWDED * self.measurements[block.problem] * x.size / self.x[0].size)
             if len(cells[0]):
                 if (gram := self._gram(block, cells)) is None:
                     return None
-                fitted[cells] = signed_fit(gram, x[cells], gradient[cells], least_share, most)
+                fitted[cells] = signed_fit(
+                    gram, held * x[cells], gradient[cells], least_share, most
+                )
             return fitted
 
-        self._round(residual, self.wanted, fit)
+        self._round(self.wanted, gradient, fit)
 
     def _candidates(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         """The members, the cells around them, and the peaks of the residual's pull."""
-        from scipy.ndimage import maximum_filter
-
         pull = -gradient if self.problem.nonneg else np.abs(gradient)
-        peaks = np.flatnonzero((pull == maximum_filter(pull, 3)) & (pull > 0))
-        for reach in range(_MOVE.get(x.ndim, 0), -1, -1):
-            chosen = maximum_filter(x != 0, 2 * reach + 1)
-            if np.count_nonzero(chosen) <= _MOST_CELLS:
+        peaks = np.flatnonzero((pull == _around(np.maximum, pull, x.ndim)) & (pull > 0))
+        chosen = x != 0
+        for _ in range(_MOVE.get(x.ndim, 0)):
+            if np.count_nonzero(wider := _around(np.maximum, chosen, x.ndim)) > MOST_CELLS:
                 break
+            chosen = wider
         chosen.flat[peaks[np.argsort(-pull.flat[peaks])[:_NEWCOMERS]]] = True
         return np.nonzero(chosen)
 
-    def search(self, residual: Tensor, least_noise: Tensor, rounds: int = 8) -> None:
+    def search(self, least_noise: Tensor, rounds: int = 8) -> None:
         """Minimise the squared residual plus a price a member, and estimate the noise, in turn."""
         least = least_noise.numpy(force=True).ravel().astype(float) ** 2 + 1e-300
-        active, most = self.wanted.copy(), _CROWDED * self.measurements
+        active, most = self.wanted.copy(), CROWDED * self.measurements
         # A full support has mostly fitted noise, so its largest members are the better start.
-        if self._thin(np.where(self._members() >= most - 1, most / 3, np.inf)):
-            residual = self._residual()
+        self._thin(np.where(self._members() >= most - 1, most / 3, np.inf))
         cost = _PRICE * math.log(max(self.problem.unknowns, 8))
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
@@ -194,12 +237,11 @@ class Fitter:
             self.margins[block.problem][block.window][block.core] = margins[block.core] / own
             return fitted
 
-        variance = np.maximum(self._variance(residual), least)
+        variance = np.maximum(self._variance(), least)
         for _ in range(rounds):
             support, assumed = self.x != 0, variance
-            self._round(residual, active, fit)
-            residual = self._residual()
-            variance = np.maximum(self._variance(residual), least)
+            self._round(active, self._gradient(), fit)
+            variance = np.maximum(self._variance(), least)
             has_moved = ((self.x != 0) != support).reshape(len(self.x), -1).any(1)
             active &= self._members() < most
             active &= self.wanted & (has_moved | (np.abs(variance / assumed - 1) > 0.05))
@@ -207,13 +249,13 @@ class Fitter:
                 break
 
     def found(self) -> Found:
-        residual, peak, members = self._residual(), self.problem.peak, self._members()
-        noise = np.sqrt(self._variance(residual) * (1 + residual.is_complex()))
+        y, peak, members = self.problem.y, self.problem.peak, self._members()
+        noise = np.sqrt(self._variance() * (1 + y.is_complex()))
         return Found(
             self._tensor(self.x.copy(), self.like),
-            residual,
+            self._tensor(self.residual(), y),
             self._tensor(noise, peak.cpu()).to(peak),
             self._tensor(self.is_fitted.copy(), peak),
-            self._tensor(members < _CROWDED * self.measurements, peak),
+            self._tensor(members < CROWDED * self.measurements, peak),
             self._share_of_members((self.x != 0) & (self.margins < _SETTLED)),
         )

@@ -185,6 +185,20 @@ def axis_gram(
     return gram, rows
 
 
+@kernel
+def axis_adjoint(
+    factor: np.ndarray, extension: np.ndarray, stride: int, rows: np.ndarray, length: int
+) -> np.ndarray:
+    """One axis's adjoint along the first of two axes, in float64."""
+    out = np.zeros((length, rows.shape[1]))
+    for sample in range(len(rows)):
+        for tap in range(len(factor)):
+            cell, weight = extension[sample * stride + tap], factor[len(factor) - 1 - tap]
+            for i in range(rows.shape[1] if cell >= 0 else 0):
+                out[cell, i] += weight * rows[sample, i]
+    return out
+
+
 @inline
 def _accumulate(sums: Any, scalars: np.ndarray, at: int, step: int, vector: Any) -> Any:
     return (

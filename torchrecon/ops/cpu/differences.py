@@ -1,14 +1,18 @@
 """The energy of a kernel's differences, and the median of the data's."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
+from torchrecon.ops.cpu.layout import as_volumes
 from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inner, kernel, share
+from torchrecon.ops.cpu.runtime import inner, kernel, share, team
 
 
 @kernel
-def energies(taps: np.ndarray, orders: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """See `ops.differences.difference_energies`; the kernel and each row have three axes."""
+def _energies(taps: np.ndarray, orders: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The kernel and each row have three axes."""
     result = np.zeros(len(orders))
     for row in range(len(orders)):
         depth, height, width = [
@@ -23,13 +27,22 @@ def energies(taps: np.ndarray, orders: np.ndarray, lags: np.ndarray) -> np.ndarr
         for axis, distance in enumerate((height * width, width, 1)):
             shift = distance * lags[axis]
             for _ in range(orders[row, axis]):
-                for i in range(len(flat) - 1, shift - 1, -1):
-                    flat[i] -= flat[i - shift]
+                later, before = flat[shift:], flat.copy()
+                for i in range(len(later)):
+                    later[i] -= before[i]
         total = 0.0
         for value in flat:
             total += value * value
         result[row] = total
     return result
+
+
+def energies_of(
+    taps: np.ndarray, orders: Sequence[Sequence[int]], lags: Sequence[int]
+) -> np.ndarray:
+    """See `ops.differences.difference_energies`."""
+    table = np.array([[0] * (3 - taps.ndim) + list(row) for row in (lags, *orders)])
+    return _energies(as_volumes(np.ascontiguousarray(taps), taps.ndim)[0], table[1:], table[0])
 
 
 @inner
@@ -88,8 +101,17 @@ def _median_part(
 
 
 @kernel
-def medians(threads: int, y: np.ndarray, orders: tuple[int, ...], every: int) -> np.ndarray:
-    """See `ops.differences.difference_median`; each problem has three axes."""
+def _medians(threads: int, y: np.ndarray, orders: tuple[int, ...], every: int) -> np.ndarray:
     scratch, out = np.empty((threads, y[0].size), y.dtype), np.empty(len(y), y.dtype)
     in_parallel(_median_part, threads, (y, orders, every, scratch, out))
     return out
+
+
+def medians_of(y: np.ndarray, orders: Sequence[int], most: int) -> np.ndarray:
+    """See `ops.differences.difference_median`."""
+    ndim = len(orders)
+    count = math.prod([n - order for n, order in zip(y.shape[-ndim:], orders, strict=True)])
+    volumes, in_three = as_volumes(np.ascontiguousarray(y), ndim), (0,) * (3 - ndim) + tuple(orders)
+    with team(y.size if len(volumes) > 1 else 0) as threads:
+        found = _medians(threads, volumes, in_three, count // most | 1)
+    return found.reshape(y.shape[:-ndim])

@@ -120,13 +120,13 @@ def _convolve(
     in_parallel(_convolve_problems, len(works), (works, threads, x, out, direction, bands))
 
 
-def convolve(x: Tensor, bands: Bands, adjoint: bool) -> Tensor:
-    """Apply a separable convolution or its adjoint."""
+def convolve(x: np.ndarray, bands: Bands, adjoint: bool) -> np.ndarray:
+    """Apply a separable convolution or its adjoint to a contiguous array."""
     layout = bands.layout
     sizes = layout[1:4] if adjoint else layout[4:7]
-    out = x.new_empty(x.shape[: -layout.ndim] + sizes[-layout.ndim :])
-    source, target = as_volumes(view(x), layout.ndim), as_volumes(view(out), layout.ndim)
-    with team(max(x.numel(), out.numel())) as threads:
+    out = np.empty(x.shape[: -layout.ndim] + sizes[-layout.ndim :], x.dtype)
+    source, target = as_volumes(x, layout.ndim), as_volumes(out, layout.ndim)
+    with team(max(x.size, out.size)) as threads:
         room = workspaces(layout, _TARGET + 1, len(source), threads, source.dtype)
         _convolve(*room, source, target, ADJOINT if adjoint else FORWARD, *bands.unpacked())
     return out
