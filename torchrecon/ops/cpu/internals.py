@@ -1,13 +1,64 @@
 """All that is taken from Numba's private modules. `pyproject.toml` bounds its version for this."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numba
 from numba.core import cgutils, event, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 
-__all__ = ["INNER", "UNCOUNTED", "cgutils", "event", "host_features", "types"]
+__all__ = ["UNCOUNTED", "cgutils", "compiled_for_linking", "event", "host_features", "types"]
 
-# Options for a function that only kernels call, and for one that keeps no reference counts.
-INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-UNCOUNTED = INNER | {"_nrt": False}
+# The option for a function that keeps no reference counts.
+UNCOUNTED = {"_nrt": False}
+# The oldest Numba on which the shortcuts below were tried. They halve the time of compiling.
+_LEANER_FROM = 0, 68
+
+
+class _Unloaded:
+    """Stands in for the engine, which never sees a function that is only linked."""
+
+    def set_env(self, *_: Any) -> None:
+        pass
+
+
+class _OnlyLinked(JITCodeLibrary):
+    """Numba would optimise and assemble a function, and then again in each caller up the chain."""
+
+    codegen = _Unloaded()
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _InnerCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _OnlyLinked(
+            self.state.targetctx.codegen(), self.state.func_id.func_qualname
+        )
+        return super().define_pipelines()
+
+
+def compiled_for_linking(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only kernels call. It is cached as a part of them."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    if numba.config.DISABLE_JIT or numba.version_info.short < _LEANER_FROM:  # type: ignore[attr-defined]
+        return numba.njit(**options)(function)
+    compiled = numba.njit(pipeline_class=_InnerCompiler, **options)(function)
+    # Or each constant that it is called with would compile it again.
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: typed([*map(types.unliteral, args)], kws)
+    return compiled
 
 
 def host_features() -> str:

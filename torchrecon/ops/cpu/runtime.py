@@ -6,13 +6,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 import torch
 
-from torchrecon.ops.cpu.internals import INNER, UNCOUNTED, event
+from torchrecon.ops.cpu.internals import UNCOUNTED, compiled_for_linking, event
 
 COMPILING = "Compiling torchrecon's kernels for this machine. Later runs will not wait for this."
 
@@ -23,9 +24,12 @@ _WORTH_A_THREAD = 8192
 _pool_in_use = threading.Lock()
 
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        compiled = numba.njit(**_OPTIONS, **options)(function)
         with suppress(RuntimeError):  # no writable cache folder: compile in each process
             if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
                 compiled.enable_caching()
@@ -35,14 +39,14 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 kernel = _compiler()
-# Called by kernels alone, so it needs no wrapper for Python.
-helper = _compiler(**INNER)
 threaded = _compiler(parallel=True)
+# Called by kernels alone, so it needs no wrapper for Python.
+helper: Any = partial(compiled_for_linking, **_OPTIONS)
 # Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
-inner = _compiler(**UNCOUNTED)
-inline = _compiler(**UNCOUNTED, forceinline=True)
+inner: Any = partial(helper, **UNCOUNTED)
+inline: Any = partial(inner, forceinline=True)
 # Plain loops that LLVM may reorder into vectors.
-vectorized = _compiler(**UNCOUNTED, forceinline=True, fastmath=True)
+vectorized: Any = partial(inline, fastmath=True)
 
 
 def _give_up_pool() -> None:
