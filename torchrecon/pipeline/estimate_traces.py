@@ -76,9 +76,8 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
 
 
 def measure_noise(trace: Trace, settings: Settings) -> None:
-    if settings.psf.is_positive and len(trace) >= _LONG:
-        whitening.learn_colour(trace)
-    whitening.measure_noise(trace, settings.nonneg)
+    has_own_colour = settings.psf.is_positive and len(trace) >= _LONG
+    whitening.measure_noise(trace, settings.nonneg, has_own_colour)
 
 
 def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:

@@ -1,7 +1,7 @@
 """A trace's kernel as the fit sees it: whitened, and on a grid of cells finer than the samples."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy
@@ -18,10 +18,19 @@ _TAIL = 1e-3
 _ALIKE, _RIVAL, _COUPLED = 0.96, 0.45, 0.03
 
 
-def _trimmed(shapes: np.ndarray) -> tuple[int, int]:
+def _end_of(shapes: np.ndarray) -> int:
     size = np.abs(shapes).max(0)
-    kept = np.flatnonzero(size >= _TAIL * size.max())
-    return kept[0], kept[-1] + 1
+    return int(np.flatnonzero(size >= _TAIL * size.max())[-1]) + 1
+
+
+@lru_cache(maxsize=4)
+def _gaps(usable: bytes, start: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """`Overlaps.gaps` and `Overlaps.next_gap`."""
+    is_gap = np.ones(slots + 2, bool)
+    is_gap[0] = is_gap[-1] = False
+    is_gap[start + 1 : start + 1 + len(usable)] = ~np.frombuffer(usable, bool)
+    gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
+    return gaps, np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Pulse:
         (before, after), count = self.psf.reach[0], 2 << _MOST_SHIFT
         offsets = np.arange(-before, after + 2) - np.arange(count + 1)[:, None] / count
         fine = self.psf.sample([offsets.ravel()]).reshape(offsets.shape)
-        return fine[:, : max(_trimmed(fine)[1], before + 1)]
+        return fine[:, : max(_end_of(fine), before + 1)]
 
     def under(self, whitener: Whitener) -> "Pulse":
         """With another filter, and with what is known of the shape."""
@@ -154,13 +163,9 @@ class Pulse:
 
     def overlaps(self, usable: np.ndarray) -> overlaps.Overlaps:
         """For a trace of which only these samples count."""
-        start, slots = self.lead + self.before, len(usable) + 2 * self.lead + self.whitened.shape[1]
-        is_gap = np.ones(slots + 2, bool)
-        is_gap[0] = is_gap[-1] = False
-        is_gap[start + 1 : start + 1 + len(usable)] = ~usable
-        gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
-        next_gap = np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
-        return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, gaps, next_gap)
+        slots = len(usable) + 2 * self.lead + self.whitened.shape[1]
+        gaps = _gaps(usable.tobytes(), self.lead + self.before, slots)
+        return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, *gaps)
 
     def draw(self, train: np.ndarray, length: int) -> np.ndarray:
         """The trace of a train, whose rows are a place in cells and an amplitude."""

@@ -1,5 +1,7 @@
 """What happens to a trace besides its sources: glitches, and jumps of its baseline."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -29,17 +31,21 @@ def _apart(fives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(fives[..., 2] - np.median(fives, -1)), np.ptp(others, axis=-1)
 
 
+@lru_cache(maxsize=8)
+def _sharpness(shapes: bytes, phases: int) -> float:
+    padded = np.pad(np.frombuffer(shapes).reshape(phases, -1), [(0, 0), (2, 2)])
+    own, beside = _apart(sliding_window_view(padded, 5, 1))
+    return max(float((own / (beside + 0.01 * own.max() + 1e-300)).max()), 1.0)
+
+
 def drop_glitches(trace: Trace) -> None:
     """Lone samples that no pulse could make are missing ones."""
     values, least = trace.data[0, 0], _GLITCH * _deviation(trace)
-    steps = np.abs(np.diff(values))
-    at = np.flatnonzero(np.minimum(steps[1:-2], steps[2:-1]) > least / 2) + 2
-    if len(at) == 0:
+    bends = np.abs(np.diff(values[1:-1], 2))
+    if len(at := np.flatnonzero(bends > 1.6 * least) + 2) == 0:
         return
-    own, beside = _apart(sliding_window_view(np.pad(trace.pulse.shapes, [(0, 0), (2, 2)]), 5, 1))
-    sharpest = max(float((own / (beside + 0.01 * own.max() + 1e-300)).max()), 1.0)
-    if sharpest > _ABRUPT:  # the noise could make a pulse look like one
-        return
+    if (sharpest := _sharpness(trace.pulse.shapes.tobytes(), trace.pulse.phases)) > _ABRUPT:
+        return  # the noise could make a pulse look like one
     around = at[:, None] + np.arange(-2, 3)
     own, beside = _apart(values[around])
     is_lone = (own > np.maximum(least, _ABRUPT * sharpest * beside)) & trace.usable[around].all(1)

@@ -1,6 +1,7 @@
 """The spectrum of a trace's noise, and the filter that makes it white."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, linalg, ndimage
@@ -25,9 +26,15 @@ _SEGMENT, _QUIET = 32, 0.25
 
 def band(psf: Psf) -> tuple[float, float]:
     """The frequencies that say where a source is, in cycles a sample."""
-    size = max(_POINTS, len(psf.pixels))
+    return _band(psf.pixels.astype(np.float64).tobytes())
+
+
+@lru_cache(maxsize=8)
+def _band(pulse: bytes) -> tuple[float, float]:
+    taps = np.frombuffer(pulse)
+    size = max(_POINTS, len(taps))
     frequencies = fft.rfftfreq(size)
-    shares = np.cumsum(np.abs(fft.rfft(psf.pixels, size)) ** 2 * frequencies)
+    shares = np.cumsum(np.abs(fft.rfft(taps, size)) ** 2 * frequencies)
     low, high = np.interp([_OUTSIDE, 1 - _OUTSIDE], shares / shares[-1], frequencies)
     return float(low), float(high)
 
@@ -52,10 +59,9 @@ def guess_noise(trace: Trace) -> None:
         power[:2] = power[2]  # the lines took some of these
         power = ndimage.uniform_filter1d(power, 3, mode="nearest")
         size = 2 * (len(power) - 1)
-        whitened = (
-            power * np.abs(fft.rfft(trace.pulse.whitener.taps, 8 * ORDER * size))[:: 8 * ORDER] ** 2
-        )
-        variance = _least_in_band(whitened, trace.pulse.psf)
+        taps = trace.pulse.whitener.taps
+        gains = np.abs(fft.rfft(taps, size * (many := len(taps) // size + 1)))[::many]
+        variance = _least_in_band(power * gains**2, trace.pulse.psf)
     _set_variance(trace, variance)
     trace.deviation = trace.fine_variance**0.5
 
@@ -71,17 +77,21 @@ def local_variance(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return squares if usable.all() else squares / ndimage.uniform_filter1d(usable + 1e-9, _WINDOW)
 
 
+def _lagged(trace: Trace, residual: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """Its products at each lag. Loud stretches count no more than the rest."""
+    typical = max(median_of(local[trace.usable]), trace.least_variance)
+    even = np.append(residual / np.sqrt(np.maximum(local, typical)), np.zeros(ORDER))
+    return np.correlate(even, even[:-ORDER])
+
+
+def _correlations(sums: np.ndarray) -> np.ndarray:
+    return sums / sums[0] if sums[0] > 0 else np.eye(ORDER + 1)[0]
+
+
 def covariance_of(traces: Sequence[Trace]) -> tuple[np.ndarray, int]:
-    """The residuals' correlation at each lag, and their samples. Loud stretches count no more."""
-    sums, count = np.zeros(ORDER + 1), 0
-    for trace in traces:
-        residual, usable = trace.residual, trace.usable
-        local = local_variance(residual, usable)
-        typical = max(median_of(local[usable]), trace.least_variance)
-        even = np.append(residual / np.sqrt(np.maximum(local, typical)), np.zeros(ORDER))
-        sums += np.correlate(even, even[:-ORDER])
-        count += int(usable.sum())
-    return (sums / sums[0] if sums[0] > 0 else np.eye(ORDER + 1)[0]), count
+    """The residuals' correlation at each lag, and their samples."""
+    each = [_lagged(t, t.residual, local_variance(t.residual, t.usable)) for t in traces]
+    return _correlations(np.sum(each, 0)), sum(np.count_nonzero(t.usable) for t in traces)
 
 
 def _predictor(covariance: np.ndarray, count: int) -> tuple[np.ndarray, float]:
@@ -89,11 +99,11 @@ def _predictor(covariance: np.ndarray, count: int) -> tuple[np.ndarray, float]:
 
     Its order is that of the Bayesian information criterion, so that white noise gets none.
     """
-    factor = linalg.cholesky(
-        linalg.toeplitz(covariance) + 1e-9 * np.eye(len(covariance)), lower=True
-    )
-    costs = 2 * count * np.log(factor.diagonal()) + np.arange(len(factor)) * np.log(count + 1)
-    size = int(costs.argmin()) + 1
+    lags = np.arange(len(covariance))
+    factor = np.linalg.cholesky(covariance[np.abs(lags - lags[:, None])] + 1e-9 * np.eye(len(lags)))
+    costs = 2 * count * np.log(factor.diagonal()) + lags * np.log(count + 1)
+    if (size := int(costs.argmin()) + 1) == 1:
+        return np.ones(1), float(factor[0, 0]) ** 2
     taps = linalg.solve_triangular(factor[:size, :size].T, np.eye(size)[-1])[::-1]
     return taps / taps[0], float(taps[0]) ** -2
 
@@ -132,10 +142,13 @@ def scores_of(trace: Trace, white: np.ndarray) -> np.ndarray:
     return pulse.pulls(white)[pulse.lead * pulse.phases :: pulse.phases][: len(trace)] / pulse.norm
 
 
-def measure_noise(trace: Trace, is_one_sided: bool) -> None:
+def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False) -> None:
     """The level of the whitened noise, and where it is clearly higher, as under a burst."""
     residual, usable = trace.residual, trace.usable
     local = local_variance(residual, usable)
+    if has_own_colour:
+        covariance = _correlations(_lagged(trace, residual, local)), np.count_nonzero(usable)
+        trace.pulse = trace.pulse.under(whitener(*covariance, trace.pulse.psf, trace.is_active))
     _set_variance(trace, median_of(local[usable]))
     white, usable = whitened(trace, residual)
     local = local if trace.pulse.whitener == Whitener() else local_variance(white, usable)
@@ -149,9 +162,3 @@ def measure_noise(trace: Trace, is_one_sided: bool) -> None:
     scores = scores[scores < 0] if is_one_sided else scores
     matched = (median_of(np.abs(scores)) / MEDIAN_DEVIATION) ** 2
     trace.deviation = max(variance, matched) ** 0.5
-
-
-def learn_colour(trace: Trace) -> None:
-    """Give a trace the filter of its own residual."""
-    pulse = trace.pulse
-    trace.pulse = pulse.under(whitener(*covariance_of([trace]), pulse.psf, trace.is_active))
