@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -39,7 +40,7 @@ def threads():
         for name, kind, repeats in ("plain", "exact", 70), ("defocused", "defocus", 13):
             frames = np.tile(movie(kind, frames=43, size=256, count=100).frames, (repeats, 1, 1))
             run = on_movie(folder, name, frames)
-            turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(2)]
+            turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(4)]
             one, two = np.min(turns, 0)
             rows.append([f"{len(frames):,} {name} frames of 256²", one, two, f"{one / two:.2f}×"])
     return table("", ["The command, from file to table", "One thread, s", "Two, s", "Gain"], rows)
@@ -48,12 +49,14 @@ def threads():
 def start():
     with tempfile.TemporaryDirectory() as folder:
         cache, rows = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}, []
-        for name, count in ("sparse", 10), ("crowded", 100):
-            run = on_movie(folder, name, movie("exact", frames=20, size=64, count=count).frames)
-            rows.append([f"The first run on 20 {name} frames, compiling", f"{run(**cache)[0]:.0f}"])
-        run = on_movie(folder, "sparse", movie("exact", frames=20, size=64, count=10).frames)
+        for frames, name, count in (200, "sparse", 10), (20, "crowded", 100), (20, "sparse", 10):
+            shutil.rmtree(cache["NUMBA_CACHE_DIR"], ignore_errors=True)
+            run = on_movie(folder, name, movie("exact", frames=frames, size=64, count=count).frames)
+            rows.append(
+                [f"The first run ever, on {frames} {name} frames", f"{run(**cache)[0]:.0f}"]
+            )
         turns = [(*run(**cache), timed("-c", "import torch")[0]) for _ in range(5)]
     took, work, bare = np.min(turns, 0)
-    rows.append(["A later run on the sparse frames, and the work in it", f"{took:.1f}, {work:.1f}"])
+    rows.append(["A later run on the last of these, and the work in it", f"{took:.1f}, {work:.1f}"])
     rows.append(['`python -c "import torch"`', f"{bare:.1f}"])
     return table("", ["The command", "Seconds"], rows)

@@ -109,6 +109,6 @@ def test_a_result_that_a_kill_left_aside_comes_back():
     ],
 )
 def test_what_cannot_be_written_is_refused_before_the_work(command, monkeypatch, words):
-    monkeypatch.setattr("torchrecon.cli.run.driver._do_jobs", pytest.fail)
+    monkeypatch.setattr("torchrecon.cli.run.driver._at_work", pytest.fail)
     assert run(command, *words)[0] == 1
     assert os.listdir() == ["a.npy"]

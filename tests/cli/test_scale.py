@@ -14,6 +14,7 @@ from distributed import LocalCluster
 
 import torchrecon as tr
 from torchrecon._memory import memory_limit
+from torchrecon.pipeline.jobs import draw_sparse
 from torchrecon.pipeline.run.work import Work
 
 RUN = [
@@ -82,7 +83,9 @@ def test_an_interrupted_run_leaves_the_earlier_result_and_resumes(command, expec
 
 
 def test_a_full_disk_loses_nothing_and_a_changed_input_is_refused(command, expected, monkeypatch):
-    def full(*_):
+    def full(spikes, frames, *rest):
+        if frames.stop < 6:
+            return draw_sparse(spikes, frames, *rest)
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
@@ -151,7 +154,7 @@ def test_resuming_with_the_table_beside_the_frames(command, expected, monkeypatc
         patch.setattr(Work, "join", None)
         assert command(*words)[0] == 1
     Path("frames/.partial-0123abcd-s.csv").write_text("left by a killed run")
-    assert f"Resumed with {JOBS}" in command(*words, "--resume")[1]
+    assert f"Resumed with 4 of {JOBS}" in command(*words, "--resume")[1]
     assert len(np.loadtxt("frames/s.csv", delimiter=",", skiprows=1)) == len(expected.spikes)
     assert not list(Path("frames").glob(".*"))
 

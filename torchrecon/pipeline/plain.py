@@ -1,6 +1,6 @@
 """The short way for the plain frames of a long movie: points of one shape, over white noise.
 
-It takes a whole job at once. A frame whose residual shows anything else takes the full stages.
+It takes several frames at once. A frame whose residual shows anything else takes the full stages.
 """
 
 import math
@@ -64,6 +64,7 @@ def _may_hold_a_blob(sources: np.ndarray, widths: np.ndarray) -> bool:
 @dataclass(frozen=True)
 class PlainFit:
     settings: Settings
+    at_once: int  # frames
 
     @cached_property
     def _table(self) -> np.ndarray:
@@ -114,6 +115,13 @@ class PlainFit:
         return level
 
     def __call__(self, frames: np.ndarray) -> Outcome:
+        starts = range(0, len(frames), self.at_once)
+        sources, *rest = zip(
+            *(self._fit(frames[n : n + self.at_once]) for n in starts), strict=True
+        )
+        return Outcome([each for own in sources for each in own], *map(np.concatenate, rest))
+
+    def _fit(self, frames: np.ndarray) -> Outcome:
         instrument = self.settings.instrument
         camera, noise, count = instrument.camera, instrument.noise, len(frames)
         unit, lengths = camera.variance**0.5, np.r_[0, instrument.smoothing]

@@ -1,9 +1,8 @@
 """A run, from the options to the summary."""
 
-import itertools
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -91,27 +90,38 @@ def _loggers(logdir: Path | None) -> list[Any]:
 
 
 def _finished(
-    work: Work, left: list[int], frames: Frames, journal: Journal, how: Execution, client: Any
-) -> Iterator[object]:
+    work: Work,
+    left: list[int],
+    frames: Frames,
+    journal: Journal,
+    how: Execution,
+    client: Any,
+    console: Console,
+) -> Generator[object, None, None]:
     """Yields whenever a job has reached the journal."""
     if client:
-        results = cluster.run_each(work, left, frames, client, Console(stderr=True).out)
-        return itertools.starmap(journal.add, results)
-    if how.may_fork and how.logdir is None and forks.is_worth(len(left)):
-        return forks.run_each(work, left, frames, journal.add)
-    here = work.run_each(left, frames, [_loggers(how.logdir)])
-    return itertools.starmap(journal.add, ((number, found) for number, (found, _) in here))
+        for number, found in cluster.run_each(work, left, frames, client, console.out):
+            journal.add(number, found)
+            yield None
+    elif how.may_fork and how.logdir is None and forks.is_worth(len(left)):
+        yield from forks.run_each(work, left, frames, journal.add)
+    else:
+        for number, (found, _) in work.run_each(left, frames, [_loggers(how.logdir)]):
+            journal.add(number, found)
+            yield None
 
 
-def _do_jobs(
+@contextmanager
+def _at_work(
     frames: Frames, family: Family, options: Options, journal: Journal, how: Execution
-) -> Work:
-    """Fill the journal with those that are not yet done."""
-    known, console = journal.resume(family) if how.resume else None, Console(stderr=True)
+) -> Iterator[tuple[Work, Iterator[Findings]]]:
+    """The run, and its groups as they finish, so that they are written beside the later jobs."""
+    known = journal.resume(family) if how.resume else None
     with ExitStack() as stack:
         client = None
         if how.scheduler or how.workers:
             client = stack.enter_context(cluster.connect(how.scheduler, how.workers))
+        console = Console(stderr=True)
         bar = Progress(console=console, transient=True, disable=not console.is_terminal)
         task = bar.add_task("Learning the instrument", total=None)
         stack.enter_context(bar)
@@ -122,11 +132,18 @@ def _do_jobs(
         left = [number for number in range(len(work)) if not journal.has(number)]
         done = len(work) - len(left)
         bar.update(task, description="Deconvolving", total=len(work), completed=done)
-        for _ in _finished(work, left, frames, journal, how, client):
-            bar.advance(task)
+        finished = _finished(work, left, frames, journal, how, client, console)
+        stack.enter_context(closing(finished))
+
+        def fetch(number: int) -> Findings:
+            while not journal.has(number):
+                next(finished)
+            bar.update(task, completed=max(done, number + 1))
+            return journal.get(number)
+
+        yield work, work.groups(fetch)
     if known:
         print(f"Resumed with {done} of {len(work)} jobs done")
-    return work
 
 
 def _upright(source: Source, family: Family) -> tuple[Source, list[str]]:
@@ -169,11 +186,14 @@ def run(
         "the version of torchrecon": __version__,
     }
     journal, tally = Journal(outputs.paths[0], settings | identity), _Tally()
-    work = _do_jobs(frames, family, options, journal, how)
-    learned = work.calibration.family
-    check_outputs(outputs.all_paths, inputs)  # hours may have passed
-    groups = tally.of(work.groups(journal.get))
-    outputs.write(groups, work, frames, like, record | {"kernel": str(learned)})
+    with _at_work(frames, family, options, journal, how) as (work, groups):
+        learned = work.calibration.family
+
+        def checked() -> Iterator[Findings]:
+            yield from tally.of(groups)
+            check_outputs(outputs.all_paths, inputs)  # hours may have passed
+
+        outputs.write(checked(), work, frames, like, record | {"kernel": str(learned)})
     journal.discard()
     kind = ("trace" if family.ndim == 1 else "frame") + "s" * (len(frames) != 1)
     print(

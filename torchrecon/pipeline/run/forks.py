@@ -12,6 +12,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrecon.pipeline.frames import Frames
@@ -20,6 +21,7 @@ from torchrecon.pipeline.run.work import Work
 
 # Jobs in flight for each process, and the fewest in all that are worth a fork.
 _QUEUED, _FEWEST = 3, 4
+_KEPT_BYTES = 30 << 20
 
 Keep = Callable[[int, Findings], object]
 _own: list[Any] = []
@@ -40,6 +42,8 @@ def _start(work: Work, frames: Frames, keep: Keep) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(1)
+    # Once it has freed a block this large, glibc keeps smaller ones, and they cost no page faults.
+    np.empty(_KEPT_BYTES, np.uint8)
     # An open file's position is shared with the parent, so the input is opened afresh.
     _own[:] = work, pickle.loads(pickle.dumps(frames)), keep
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -23,6 +23,8 @@ from torchrecon.solvers import Callback
 
 # A job's findings, and the background of its core.
 Solved = tuple[jobs.Findings, np.ndarray]
+# Plain frames are so quick that a job takes up to this many times more, while there are enough.
+_QUICKER, _ENOUGH_JOBS = 8, 64
 
 
 def read_probes(frames: Frames) -> tuple[list[Any], Any, list[Box]]:
@@ -70,6 +72,7 @@ class Work:
     tiling: Tiling
     calibration: Calibration
     options: Options
+    at_once: int | None = None  # the frames of a job that are fitted together, if not all
     version: str = torchrecon.__version__
 
     @classmethod
@@ -79,7 +82,11 @@ class Work:
         """Learn the instrument, unless it is known, and cut the data up."""
         known = known or calibrate(*read_probes(frames), len(frames), given, options)
         # By the kernel as given where there is one, since a lazy run is cut up before it learns.
-        return cls(options.tiling(frames, given if given.values else known.family), known, options)
+        tiling = options.tiling(frames, given if given.values else known.family)
+        if known.instrument.camera.variance and len(tiling.cores) == 1:
+            factor = min(max(tiling.groups // _ENOUGH_JOBS, 1), _QUICKER)
+            return cls(replace(tiling, group=factor * tiling.group), known, options, tiling.group)
+        return cls(tiling, known, options)
 
     def __len__(self) -> int:
         return self.tiling.groups * len(self.tiling.cores)
@@ -90,7 +97,8 @@ class Work:
 
     @cached_property
     def plain(self) -> PlainFit | None:
-        return PlainFit(self.settings) if self.settings.instrument.camera.variance else None
+        is_plain = self.settings.instrument.camera.variance
+        return PlainFit(self.settings, self.at_once or self.tiling.group) if is_plain else None
 
     def job(self, number: int) -> Job:
         return self.tiling.job(*divmod(number, len(self.tiling.cores)))
