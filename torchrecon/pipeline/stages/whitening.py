@@ -91,7 +91,7 @@ def _correlations(sums: np.ndarray) -> np.ndarray:
 def covariance_of(traces: Sequence[Trace]) -> tuple[np.ndarray, int]:
     """The residuals' correlation at each lag, and their samples."""
     each = [_lagged(t, t.residual, local_variance(t.residual, t.usable)) for t in traces]
-    return _correlations(np.sum(each, 0)), sum(np.count_nonzero(t.usable) for t in traces)
+    return _correlations(np.sum(each, 0)), sum(int(np.count_nonzero(t.usable)) for t in traces)
 
 
 def _predictor(covariance: np.ndarray, count: int) -> tuple[np.ndarray, float]:
@@ -147,7 +147,7 @@ def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False
     residual, usable = trace.residual, trace.usable
     local = local_variance(residual, usable)
     if has_own_colour:
-        covariance = _correlations(_lagged(trace, residual, local)), np.count_nonzero(usable)
+        covariance = _correlations(_lagged(trace, residual, local)), int(np.count_nonzero(usable))
         trace.pulse = trace.pulse.under(whitener(*covariance, trace.pulse.psf, trace.is_active))
     _set_variance(trace, median_of(local[usable]))
     white, usable = whitened(trace, residual)
