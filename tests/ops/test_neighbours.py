@@ -1,8 +1,12 @@
 """The kernels leave the process as they found it."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+import torchrecon
 
 
 def run(code, **settings):
@@ -32,3 +36,20 @@ print(tr.Lasso(q.operator, 1e-3).solve(q.y).converged)
 print(len(tr.deconvolve(p.y + 1e-3 * torch.randn(20, 20), sigma=1.5).spikes))
 """
     assert run(code, NUMBA_DISABLE_JIT="1") == ["plain", "True", "True", "2"]
+
+
+def test_a_cached_kernel_notices_a_change_to_its_helper(tmp_path):
+    """As after an upgrade."""
+    package = tmp_path / "torchrecon"
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(torchrecon.__file__).parent, package, ignore=skipped)
+    start = "from torchrecon.ops.cpu.runtime import inner, kernel\n"
+    caller = "from torchrecon.part import part\n@kernel\ndef whole():\n    return part()"
+    (package / "whole.py").write_text(start + caller)
+    code = "from torchrecon.whole import whole; print(whole(), len(whole.stats.cache_hits))"
+
+    def said(value):
+        (package / "part.py").write_text(f"{start}@inner\ndef part():\n    return {value}")
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
+
+    assert [said(1), said(1), said(2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]

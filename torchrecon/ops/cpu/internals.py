@@ -9,7 +9,15 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 
-__all__ = ["UNCOUNTED", "cgutils", "compiled_for_linking", "event", "host_features", "types"]
+__all__ = [
+    "UNCOUNTED",
+    "cache_under",
+    "cgutils",
+    "compiled_for_linking",
+    "event",
+    "host_features",
+    "types",
+]
 
 # The option for a function that keeps no reference counts.
 UNCOUNTED = {"_nrt": False}
@@ -59,6 +67,12 @@ def compiled_for_linking(function: Callable[..., Any], **options: Any) -> Any:
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed([*map(types.unliteral, args)], kws)
     return compiled
+
+
+def cache_under(compiled: Any, stamp: bytes) -> None:
+    """Numba's own stamp is of one file, so after an upgrade a kernel could keep an old helper."""
+    compiled.enable_caching()
+    compiled._cache._cache_file._source_stamp = stamp
 
 
 def host_features() -> str:

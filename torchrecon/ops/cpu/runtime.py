@@ -1,19 +1,22 @@
 """How the Numba kernels are compiled, and how many threads they get."""
 
+import hashlib
 import multiprocessing
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
 
-from torchrecon.ops.cpu.internals import UNCOUNTED, compiled_for_linking, event
+from torchrecon.ops.cpu.internals import UNCOUNTED, cache_under, compiled_for_linking, event
 
 COMPILING = "Compiling torchrecon's kernels for this machine. Later runs will not wait for this."
 
@@ -27,12 +30,36 @@ _pool_in_use = threading.Lock()
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
+@cache
+def _source(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's text, and the files of this package that it imports at its top level."""
+    text, root = path.read_bytes(), Path(__file__).parents[2]
+    imports = re.findall(r"^from torchrecon\.([\w.]+) import (\([^)]*|.*)", text.decode(), re.M)
+    stems = [
+        root.joinpath(*module.split("."), name)
+        for module, names in imports
+        for name in (
+            re.findall(r"\w+", names) if root.joinpath(*module.split(".")).is_dir() else [""]
+        )
+    ]
+    return text, [file for stem in stems if (file := stem.with_suffix(".py")).exists()]
+
+
+@cache
+def _stamp(path: Path) -> bytes:
+    """A digest of all that a kernel in this file can be compiled from."""
+    files = [path]
+    for file in files:
+        files += [other for other in dict.fromkeys(_source(file)[1]) if other not in files]
+    return hashlib.sha256(b"".join(_source(file)[0] for file in files)).digest()
+
+
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(**_OPTIONS, **options)(function)
-        with suppress(RuntimeError):  # no writable cache folder: compile in each process
+        with suppress(RuntimeError, OSError):  # no writable cache, or no source: always compile
             if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-                compiled.enable_caching()
+                cache_under(compiled, _stamp(Path(function.__code__.co_filename)))
         return compiled
 
     return decorate
