@@ -51,7 +51,9 @@ def test_the_lasso_of_a_decay_is_exact_in_a_few_rounds(taps, monkeypatch):
         assert np.allclose(x, optimize.nnls(matrix, shifted)[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(48,), (9, 16), (4, 5, 32)])
+@pytest.mark.parametrize(
+    "shape", [(48,), (9, 16), (32, 16), (24, 48), (80, 16), (4, 5, 32), (6, 4, 16)]
+)
 @pytest.mark.parametrize(
     "make",
     [

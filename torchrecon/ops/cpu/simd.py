@@ -219,12 +219,14 @@ def complex_product(typer: Any, a: Any, b: Any) -> Any:
     return a(a, b), generate
 
 
-def _conjugates(order: Callable[[int, int], int]) -> Any:
+def _permutation(order: Callable[[int, int], int], negated: int) -> Any:
+    """Lanes in another order, and then the real (0) or the imaginary (1) parts negated."""
+
     @intrinsic
     def apply(typer: Any, a: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             def source(lane: int) -> int:
-                return order(lane, a.lanes) + lane % 2 * a.lanes
+                return order(lane, a.lanes) + (lane % 2 == negated) * a.lanes
 
             return _shuffled(builder, args[0], source, builder.fneg(args[0]))
 
@@ -233,9 +235,10 @@ def _conjugates(order: Callable[[int, int], int]) -> Any:
     return apply
 
 
-# Of those numbers: the conjugates, and the same in reverse order.
-conjugate = _conjugates(lambda lane, _: lane)
-mirrored = _conjugates(lambda lane, count: (count - 1 - lane) ^ 1)
+# Of those numbers: the conjugates, the same in reverse order, and the products with i.
+conjugate = _permutation(lambda lane, _: lane, 1)
+mirrored = _permutation(lambda lane, count: (count - 1 - lane) ^ 1, 1)
+times_i = _permutation(lambda lane, _: lane ^ 1, 0)
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:

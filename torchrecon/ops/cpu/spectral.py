@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from torchrecon.ops.block_tables import STRIP_WIDTH
+from torchrecon.ops.cpu.butterflies import halve, join
 from torchrecon.ops.cpu.parallel import in_parallel
 from torchrecon.ops.cpu.runtime import inline, inner, kernel, share, vectorized
 from torchrecon.ops.cpu.simd import (
@@ -24,6 +26,8 @@ from torchrecon.ops.cpu.simd import (
 # The arrays of `spectra`. Each has one whole row of a spectrum for a pair of opposite rows.
 KERNEL, DATA, EXCESS, RESIDUALS = range(4)
 L1, UPHILL = range(2)
+# Sums in the data's precision are kept over no more values than this.
+_RUN = 1024
 
 
 @inline
@@ -105,8 +109,9 @@ def filter_rows(
 
 @vectorized
 def _shrink(
-    x: np.ndarray, previous: np.ndarray, gradient: np.ndarray, numbers: tuple[float, ...]
+    x: np.ndarray, previous: np.ndarray, values: np.ndarray, numbers: tuple[float, ...]
 ) -> tuple[float, float]:
+    """`values` come as the gradient, and leave as the next iterate, as does `previous`."""
     kind = x.dtype.type
     step, threshold, floor, momentum = (
         kind(numbers[0]),
@@ -117,8 +122,8 @@ def _shrink(
     size = uphill = kind(0)
     for i in range(len(x)):
         z = x[i] + momentum * (x[i] - previous[i])
-        v = z - step * gradient[i]
-        previous[i] = new = v - min(max(v, floor), threshold)
+        v = z - step * values[i]
+        values[i] = previous[i] = new = v - min(max(v, floor), threshold)
         size += abs(new)
         uphill += (z - new) * (new - x[i])
     return float(size), float(uphill)
@@ -131,23 +136,49 @@ def _shrink_part(
     x: np.ndarray,
     previous: np.ndarray,
     gradient: np.ndarray,
+    strips: np.ndarray,
+    twiddles: np.ndarray,
     numbers: tuple[float, ...],
+    is_halved: bool,
     sums: np.ndarray,
 ) -> None:
     size = uphill = 0.0
-    for row in range(*share(len(x), part, parts)):
-        own = _shrink(x[row], previous[row], gradient[row], numbers)
-        size, uphill = size + own[0], uphill + own[1]
+    strip, (height, pitch) = strips[part], gradient.shape
+    for n in range(*share(len(x), part, parts)):
+        for row in range(height):
+            for i in range(0, STRIP_WIDTH, lanes(x)):
+                store(
+                    strip, row * STRIP_WIDTH + i, load(gradient, row * pitch + n * STRIP_WIDTH + i)
+                )
+        if is_halved:
+            join(strip, twiddles)
+        for at in range(0, len(strip), _RUN):
+            run = slice(at, at + _RUN)
+            own = _shrink(x[n, run], previous[n, run], strip[run], numbers)
+            size, uphill = size + own[0], uphill + own[1]
+        halve(strip, twiddles)
+        for row in range(height):
+            for i in range(0, STRIP_WIDTH, lanes(x)):
+                store(
+                    gradient, row * pitch + n * STRIP_WIDTH + i, load(strip, row * STRIP_WIDTH + i)
+                )
     sums[part, L1], sums[part, UPHILL] = size, uphill
 
 
 @kernel
-def shrink_rows(
+def shrink_strips(
     x: np.ndarray,
     previous: np.ndarray,
     gradient: np.ndarray,
+    strips: np.ndarray,
+    twiddles: np.ndarray,
     numbers: tuple[float, ...],
+    is_halved: bool,
     sums: np.ndarray,
 ) -> None:
-    """Write the next iterate over the previous, given step, threshold, floor and momentum."""
-    in_parallel(_shrink_part, len(sums), (x, previous, gradient, numbers, sums))
+    """Write the next iterate over the previous, and the same, halved, over the gradient.
+
+    `numbers` are the step, threshold, floor and momentum. Iterates are stored strip by strip.
+    """
+    arguments = x, previous, gradient, strips, twiddles, numbers, is_halved, sums
+    in_parallel(_shrink_part, len(sums), arguments)
