@@ -40,6 +40,14 @@ _RECURSIVE_SAMPLES = 4096
 Plan = Direct | Recursive | Separable | Spectral
 
 
+def _require_usable(taps: Tensor, ndim: int) -> None:
+    if taps.is_meta or (taps.ndim == ndim and 0 < abs(taps.detach().sum().item()) < math.inf):
+        return
+    require_finite(taps, "kernel")
+    if not taps.flatten(-ndim).any(-1).all():
+        raise ValueError("kernel is all zeros, so it measures nothing: check how it was made")
+
+
 class Convolution(Operator):
     """True convolution in 1 to 3 dimensions: y[i] = Σ_t kernel[t] · x[i·stride + origin − t].
 
@@ -84,9 +92,7 @@ class Convolution(Operator):
             )
         if ndim < taps.ndim and method in ("direct", "separable"):
             raise ValueError("a batch of kernels is applied by FFT: leave out method")
-        require_finite(taps, "kernel")
-        if not taps.is_meta and not taps.flatten(-ndim).any(-1).all():
-            raise ValueError("kernel is all zeros, so it measures nothing: check how it was made")
+        _require_usable(taps, ndim)
         require_choice(boundary, "boundary", BOUNDARIES)
         require_choice(method, "method", ("auto", "direct", "separable", "fft"))
         if boundary == "valid" and origin is not None:

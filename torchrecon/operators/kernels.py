@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -12,6 +13,12 @@ from torchrecon._checks import as_float_tensor, per_axis, require_count, require
 
 def _offsets(size: int) -> np.ndarray:
     return np.arange(require_count(size, "size")) - (size - 1) / 2
+
+
+def _bell(width: float, size: int) -> np.ndarray:
+    exponent = 0.5 * (_offsets(size) / width) ** 2
+    line = np.exp(exponent[size // 2] - exponent)
+    return line / line.sum()
 
 
 def gaussian_kernel(
@@ -27,19 +34,17 @@ def gaussian_kernel(
         torch.Size([41, 41])
     """
     require_positive(sigma, "sigma")
-    ndim = require_count(max(np.size(sigma), np.size(size or 0)), "the number of sigmas")
+    counts = (len(v) if isinstance(v, tuple) else np.size(v) for v in (sigma, size or 0))
+    ndim = require_count(max(counts), "the number of sigmas")
     widths = [float(width) for width in per_axis(sigma, ndim, "sigma")]
     sizes = (
         [2 * math.ceil(4 * width) + 1 for width in widths]
         if size is None
         else per_axis(size, ndim, "size")
     )
-    kernel = np.ones(())
-    for width, length in zip(widths, sizes, strict=True):
-        exponent = 0.5 * (_offsets(length) / width) ** 2
-        profile = np.exp(exponent.min() - exponent)
-        kernel = np.multiply.outer(kernel, profile / profile.sum())
-    return torch.from_numpy(kernel)
+    axes = [(width, require_count(n, "size")) for width, n in zip(widths, sizes, strict=True)]
+    lines = {axis: _bell(*axis) for axis in set(axes)}
+    return torch.from_numpy(reduce(np.multiply.outer, map(lines.__getitem__, axes)))
 
 
 def ricker_kernel(frequency: float, size: int | None = None) -> Tensor:

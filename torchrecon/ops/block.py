@@ -76,7 +76,7 @@ def advance(
     """`run_block` on contiguous arrays."""
     from torchrecon.ops.cpu import block, layout, runtime, sweeps, update
 
-    problems, dtype, batch = np.flatnonzero(running), arrays["x"].dtype, running.shape
+    problems, dtype, batch = running.ravel().nonzero()[0], arrays["x"].dtype, running.shape
     make, ndim = (
         np.empty_like if len(problems) == running.size else np.copy,
         len(blur.geometry.shape),

@@ -1,6 +1,6 @@
 """Convolution with a kernel that is an outer product, one axis at a time."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,16 +21,14 @@ _DENSE_LENGTH = 256
 def factorize(kernel: Tensor) -> list[np.ndarray] | None:
     """One vector an axis whose outer product is the real kernel to within rounding, or None."""
     values = kernel.numpy(force=True).astype(np.float64)
+    if values.ndim == 1:
+        return [values]
     sizes = np.abs(values)
     peak: Any = np.unravel_index(sizes.argmax(), values.shape)
-    factors, product = [], np.ones(())
-    for axis in range(values.ndim):
-        line = values[(*peak[:axis], slice(None), *peak[axis + 1 :])]
-        factors.append(line / (values[peak] or 1.0) if axis else line)
-        product = np.multiply.outer(product, factors[-1])
-    if np.abs(product - values).sum() > 8 * torch.finfo(kernel.dtype).eps * sizes.sum():
-        return None
-    return factors
+    lines = [values[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(values.ndim)]
+    factors = [lines[0], *(line / (values[peak] or 1.0) for line in lines[1:])]
+    misfit = np.abs(reduce(np.multiply.outer, factors) - values).sum()
+    return None if misfit > 8 * torch.finfo(kernel.dtype).eps * sizes.sum() else factors
 
 
 class Separable:

@@ -24,7 +24,7 @@ from torchrecon.solvers.steering import MOST_LOWERING, BregmanState
 
 _MOST_CELLS = 80 * 80
 # Where x alone is asked for, an exact fit is the same whenever it is found, so it is tried early.
-EARLY = 8
+EARLY = 5
 
 
 def _small_blur(operator: Any, y: Any) -> Separable | None:
@@ -43,7 +43,7 @@ def _settings(blur: Separable, y: np.ndarray, size: float) -> dict[str, Any] | N
     from torchrecon.ops.cpu import differences
 
     orders, taps = orders_for(y.shape), blur.kernel.numpy()
-    rows = [orders, *np.eye(y.ndim + 1, y.ndim, -1, int).tolist()]
+    rows = [orders, *([int(a == b) for a in range(y.ndim)] for b in range(-1, y.ndim))]
     leaked, energy, *slopes = differences.energies_of(taps, rows, (1,) * y.ndim).tolist()
     median = float(differences.medians_of(y, orders, _MOST_CELLS))
     if taps.min() < 0 or not energy or shows_noise(median, (leaked / energy) ** 0.5, size, y.size):
@@ -66,7 +66,7 @@ def _fitted(
     blur: Separable, x: np.ndarray, correlation: np.ndarray, tol: float
 ) -> np.ndarray | None:
     """Least squares on the support of x with its signs kept, if that leaves few members."""
-    cells, fit, most = np.flatnonzero(x), np.zeros(x.size, x.dtype), supports.CROWDED * x.size
+    cells, fit, most = x.ravel().nonzero()[0], np.zeros(x.size, x.dtype), supports.CROWDED * x.size
     if not 0 < len(cells) <= supports.MOST_CELLS:
         return None
     signed_zeros, gradient = 0 * x.take(cells), -correlation.take(cells)
@@ -84,7 +84,7 @@ def opening(
     size = math.sqrt(np.vdot(data, data))
     if not 0 < size < math.inf or (run := _settings(blur, data, size)) is None:
         return None
-    zeros = np.zeros_like(data)
+    zeros = np.zeros(data.shape, data.dtype)
     start = {"x": zeros, "residual": -data, "excess": zeros, "y": data, "goal": tol * size}
     fields, steps, traces = advance(blur, run | start, np.array(True), 0, length, recipe)
     if not traces[0, -1] <= run["ceiling"]:

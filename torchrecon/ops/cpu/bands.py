@@ -178,8 +178,9 @@ def axis_gram(
         for row in range(count):
             weight = weights[row]
             if weight != 0:
+                line = gram[row]
                 for column in range(count):
-                    gram[row, column] += weight * weights[column]
+                    line[column] += weight * weights[column]
         for row in range(count):
             weights[row] = 0
     return gram, rows

@@ -7,7 +7,15 @@ import numpy as np
 
 from torchrecon.ops.cpu.layout import as_volumes
 from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inner, kernel, share, team
+from torchrecon.ops.cpu.runtime import inner, kernel, share, team, vectorized
+
+
+@vectorized
+def _energy(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * values[i]
+    return total
 
 
 @kernel
@@ -30,10 +38,7 @@ def _energies(taps: np.ndarray, orders: np.ndarray, lags: np.ndarray) -> np.ndar
                 later, before = flat[shift:], flat.copy()
                 for i in range(len(later)):
                     later[i] -= before[i]
-        total = 0.0
-        for value in flat:
-            total += value * value
-        result[row] = total
+        result[row] = _energy(flat)
     return result
 
 
