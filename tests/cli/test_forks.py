@@ -9,7 +9,10 @@ import numpy as np
 import tifffile
 from simulator import movie
 
-from torchrecon.ops.cpu import runtime
+import torchrecon as tr
+from torchrecon.ops.cpu import block, runtime
+from torchrecon.pipeline.compiled import points
+from torchrecon.pipeline.run import warming
 
 
 def test_two_processes_give_the_table_of_one(command):
@@ -38,3 +41,25 @@ def test_only_our_own_compiling_is_announced_and_only_once():
         compile_in("torchrecon.ops")
         compile_in("torchrecon.ops")
     assert said == [1]
+
+
+def test_the_second_process_compiles_what_a_long_crowded_movie_calls(monkeypatch):
+    called = set()
+
+    def watch(module, name):
+        kernel = getattr(module, name)
+
+        def spy(*arguments):
+            called.add((name, *map(runtime.numba.typeof, arguments)))
+            return kernel(*arguments)
+
+        monkeypatch.setattr(module, name, spy)
+
+    watch(points, "refine")
+    watch(block, "run_block")
+    warming.compile_later_kernels(with_plain=True)
+    compiled = called.copy()
+    called.clear()
+    tr.deconvolve(movie("exact", frames=64, size=48, count=55).frames.astype(np.uint16))
+    assert len(called) == 2
+    assert called == compiled

@@ -22,7 +22,7 @@ from torchrecon.pipeline.frames import Frames
 from torchrecon.pipeline.jobs import Findings
 from torchrecon.pipeline.learning import diagnosis, orientation
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.run import cluster, forks
+from torchrecon.pipeline.run import cluster, forks, warming
 from torchrecon.pipeline.run.journal import Journal, fingerprint
 from torchrecon.pipeline.run.work import Work
 
@@ -125,7 +125,13 @@ def _at_work(
         bar = Progress(console=console, transient=True, disable=not console.is_terminal)
         task = bar.add_task("Learning the instrument", total=None)
         stack.enter_context(bar)
-        stack.enter_context(on_compiling(lambda: console.out(COMPILING, highlight=False)))
+
+        def on_a_first_run() -> None:
+            console.out(COMPILING, highlight=False)
+            if how.may_fork and known is None:
+                stack.enter_context(warming.beside(len(frames), family.ndim))
+
+        stack.enter_context(on_compiling(on_a_first_run))
         work = Work.of(frames, family, options, known)
         if known is None:
             journal.begin(work.calibration)

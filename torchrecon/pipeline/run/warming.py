@@ -1,0 +1,54 @@
+"""On a first run, a second process compiles the kernels that images need only later."""
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from torchrecon.pipeline.families import Family
+from torchrecon.pipeline.instrument import Camera
+from torchrecon.pipeline.learning.camera import LONG
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.plain import PlainFit
+from torchrecon.pipeline.stages import crowds, samples
+
+
+@contextmanager
+def beside(frames: int, ndim: int) -> Iterator[None]:
+    """It fills Numba's cache, for as long as the block lasts. Nothing depends on its success."""
+    if ndim == 1 or torch.get_num_threads() == 1:
+        yield
+        return
+    words = [sys.executable, "-P", "-m", __name__, *["plain"] * (frames >= LONG and ndim == 2)]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def compile_later_kernels(with_plain: bool) -> None:
+    frames = np.random.default_rng(0).normal(size=(1, 32, 32))
+    settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
+    if with_plain:
+        PlainFit(settings.knowing(camera=Camera(variance=1.0, cover=0.1)), 1)(frames)
+    scene = samples.open_scene(frames[0], np.zeros(3), settings)
+    scene.fine_variance = 0.0  # or the solver would stop before its first step
+    crowds.solve_on_grid([scene], settings)
+
+
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    torch.set_num_threads(1)
+    compile_later_kernels("plain" in sys.argv)
