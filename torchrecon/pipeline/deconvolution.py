@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrecon.pipeline.families import Family, choose_family
 from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.jobs import Grid
+from torchrecon.pipeline.jobs import Grid, draw_sparse
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run.work import Work, summary
 from torchrecon.solvers import Callback
@@ -129,16 +129,18 @@ def _in_memory(
     frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
 ) -> Deconvolution:
     work, parts = Work.of(frames, family, options), {}
-    fine = np.multiply(frames.shape, work.settings.upsample)
-    x = np.zeros((*frames.batch, *fine), np.float32)
     background = np.empty(frames.array.shape, np.result_type(frames.array.dtype, np.float32))
     for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
         job, parts[number] = work.job(number), solved[0]
         Frames(background, frames.axes).write(job.frames, job.core, solved[1])
     groups = list(work.groups(parts.__getitem__))
     spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
-    for at, shares in Grid(frames.shape, work.settings.upsample).shares(spikes):
-        np.add.at(x.reshape(-1, *fine), (spikes["frame"], *at.T), shares.astype(np.float32))
+    grid, whole = (
+        Grid(frames.shape, work.settings.upsample),
+        tuple(slice(0, n) for n in frames.shape),
+    )
+    x = draw_sparse(spikes, range(len(frames)), whole, grid)
+    x = x.reshape(*frames.batch, *x.shape[1:])
     images = torch.from_numpy(x), spikes, torch.from_numpy(background)
     return Deconvolution(
         *images, torch.from_numpy(noise.reshape(frames.batch)), *summary(work.calibration, groups)

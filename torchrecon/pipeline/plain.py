@@ -94,7 +94,7 @@ class PlainFit:
         factor = np.zeros((3 * patches.LARGEST + 2, 3 * patches.LARGEST + 3))
         bench = patches.Bench(self._table, *images[:3], *sizes, sigma, gain, doubt, rows, factor)  # type: ignore[call-arg]
         threshold = self.settings.threshold
-        companion = threshold**2 / 25 * float(fitting.companion_price(instrument.camera.cover))
+        companion = float(fitting.claim_prices(instrument.camera.cover, threshold)[0])
         room = (
             np.zeros((2, patches.LARGEST, 3)),
             np.zeros(patches.LARGEST + 1, np.int64),

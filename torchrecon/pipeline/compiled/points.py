@@ -29,7 +29,7 @@ from torchrecon.pipeline.compiled.patches import (
 Y, X, AMPLITUDE, IS_DUE, Y_ERROR, X_ERROR, AMPLITUDE_ERROR, SIGNIFICANCE, HALF_Y, HALF_X = range(10)
 FACTS = 10
 # What is said of a frame: its count, and of the residual over the noise: the largest size of the
-# matched filter and of a sample, and the mean square.
+# matched filter, the count of wild samples, and the mean square.
 COUNT, HIGHEST, WILDEST, VARIANCE = range(4)
 # In widths: sources that are fitted together, that are one spot, and that feel a change.
 _GROUPED, _PAIRED, _FELT = 3.0, 2.0, 4.0

@@ -24,22 +24,21 @@ def cover(count: np.ndarray | int, scene: Scene, psf: Psf) -> np.ndarray:
     return np.clip(count * np.prod(3.5 * psf.widths) / scene.data.size, _RAREST, 1)
 
 
-def companion_price(share: np.ndarray | float) -> np.ndarray:
-    """At the usual threshold."""
-    return 10 - 2 * np.log(share)
+def claim_prices(share: np.ndarray | float, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of a companion and of an extent, where spots cover this share of the frame."""
+    companion, scale = 10 - 2 * np.log(share), threshold**2 / 25
+    # Among many sources, a wide spot is far likelier a few points.
+    return scale * companion, scale * np.maximum(companion + 3, np.minimum(80 * share, 25))
 
 
 def set_prices(scene: Scene, settings: Settings) -> None:
     """A claim costs more the rarer it is: chance has one try at each spot, not at each sample."""
-    psf, sources, scale = settings.psf, scene.sources, settings.threshold**2 / 25
+    sources = scene.sources
     # A spot is rarely two unless sources of about its brightness are common.
     sizes = np.abs(sources["amplitude"])
     peers = len(sizes) - np.searchsorted(np.sort(sizes), sizes / _PEER)
-    share = cover(peers, scene, psf)
-    companion = companion_price(share)
-    sources["companion_price"] = scale * companion
-    # Among many sources, a wide spot is far likelier a few points.
-    sources["extent_price"] = scale * np.maximum(companion + 3, np.minimum(80 * share, 25))
+    prices = claim_prices(cover(peers, scene, settings.psf), settings.threshold)
+    sources["companion_price"], sources["extent_price"] = prices
 
 
 def _freedom(scene: Scene, instrument: Instrument) -> Freedom:

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrecon.pipeline.trace import Trace
 
-# In deviations of the noise, which a lower knee would bend too.
+# In deviations of the noise. A knee below these would bend the noise too.
 _KNEES = 40.0, 20.0, 10.0, 5.0
 # The response is linear unless the heights follow the level by so much, and so many errors.
 _PLAIN, _CLEAR = 0.15, 2.5
