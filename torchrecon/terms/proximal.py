@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
+from torch.overrides import get_testing_overrides
 
 from torchrecon.terms.penalties import Penalty
 
@@ -14,15 +15,22 @@ PenaltyLike = Penalty | Callable[..., Tensor] | None
 _THRESHOLDS = {"threshold", "t", "ths", "tau", "lam", "lambd", "sigma", "gamma"}
 
 
+def _has_a_threshold(function: Callable[..., Any]) -> bool:
+    every = inspect.signature(function).parameters.values()
+    later = [each for each in every if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
+    return bool(later) and (later[0].default is later[0].empty or later[0].name in _THRESHOLDS)
+
+
 def _takes_a_threshold(function: Callable[..., Any]) -> bool:
     try:
-        own = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
-    except ValueError:  # a builtin, such as torch.relu
+        return _has_a_threshold(function.forward if isinstance(function, nn.Module) else function)
+    except ValueError:  # a builtin, such as torch.relu, for which torch lists a stand-in
+        if _has_a_threshold(get_testing_overrides().get(function, abs)):
+            raise TypeError(
+                f"{function.__name__} cannot take a tensor of thresholds, so λ would be ignored: "
+                "use tr.shrink, or write a function of v and the threshold"
+            ) from None
         return False
-    later = [each for each in own.parameters.values() if each.kind <= each.POSITIONAL_OR_KEYWORD][
-        1:
-    ]
-    return bool(later) and (later[0].default is later[0].empty or later[0].name in _THRESHOLDS)
 
 
 def in_own_precision(owner: nn.Module, step: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
