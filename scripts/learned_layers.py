@@ -9,6 +9,8 @@ from torch import nn
 import torchrecon as tr
 
 NOISE, RATE = 5e-4, 0.05
+# A few hard scenes make most of the error after a blur.
+SCENES = 4096
 
 
 def decibels(x, truth):
@@ -31,7 +33,7 @@ def trained(net, draw, steps, batch, rate=RATE):
 
 
 @torch.no_grad()
-def score(net, draw, count=1024):
+def score(net, draw, count=SCENES):
     torch.manual_seed(1)
     y, x, given = draw(count)
     return f"{decibels(net(y, **given), x):.1f}"
@@ -94,7 +96,7 @@ class DeepinvISTA(nn.Module):
 
 def on_true_support(matrix, draw):
     torch.manual_seed(1)
-    y, x, _ = draw(1024)
+    y, x, _ = draw(SCENES)
     fit = torch.zeros_like(x)
     for row, own, support in zip(fit, y, x != 0, strict=True):
         row[support] = torch.linalg.lstsq(matrix[:, support], own).solution
@@ -137,7 +139,7 @@ def noise():
     draw, tests = blurred(noises=(0.25, 4)), [blurred(noises=(n, n)) for n in (0.25, 1, 4)]
     nets = {
         "`adaptive=True`": transport_net(adaptive=True),
-        "The same without transport": tr.Unrolled(
+        "Without transport and refit": tr.Unrolled(
             tr.FISTA(blur(2.0), nonneg=True), 10, adaptive=True
         ),
         "Not adaptive": transport_net(),
@@ -147,10 +149,13 @@ def noise():
         for name, net in nets.items()
         if trained(net, draw, 900, 24)
     ]
+    rows.insert(
+        1, ["The same, untrained", *(score(transport_net(adaptive=True), d) for d in tests)]
+    )
     rows.append(["1,000 steps of `FISTA` at its best λ"])
     for test in tests:
         torch.manual_seed(1)
-        y, x, given = test(1024)
+        y, x, given = test(SCENES)
         rows[-1].append(f"{decibels(best_fista(y, x=x, **given), x):.1f}")
     table("Noise", ["Ten layers", "Noise ÷ 4", "5e-4", "× 4"], rows)
 

@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrecon as tr
-from torchrecon.learn import preconditioning
+from torchrecon.learn import preconditioning, reweighting
 from torchrecon.solvers.problem import Problem
 
 
@@ -125,6 +125,8 @@ def test_a_function_as_the_step_equals_the_penalty():
     positive = tr.ISTA(A, 0, nonneg=True, **settings)(y)
     assert_close(tr.ISTA(A, 0, penalty=torch.relu, **settings)(y), positive)
     assert_close(tr.Unrolled(tr.ISTA(A, 0), 20, shrink=nn.ReLU())(y), positive)
+    with pytest.raises(TypeError, match="would be ignored"):
+        tr.ISTA(A, 0.01, penalty=nn.functional.softshrink)
     with pytest.raises(ValueError, match="keep the shape"):
         tr.ISTA(A, 0, penalty=lambda v: v[0])(y)
 
@@ -163,3 +165,46 @@ def test_deepinv_takes_one_threshold_for_all_channels():
     optim, y = pytest.importorskip("deepinv").optim, torch.rand(2, 3, 12, 12)
     net = tr.Unrolled(tr.FISTA(gaussian(), 0.05, nonneg=True), 3, prox=optim.TVPrior(n_it_max=9))
     assert 0 < net(y).diff().abs().mean() < 0.5 * y.diff().abs().mean()
+
+
+BLURS = {
+    "gaussian": lambda: gaussian(),
+    "masked multiple": lambda: (
+        tr.Mask(torch.randn(8, 9).double()) @ (-3 * gaussian(boundary="reflect"))
+    ),
+    "signed": lambda: tr.Convolution(torch.randn(3, 4).double(), "replicate"),
+    "sum": lambda: gaussian() + gaussian(0.6),
+}
+
+
+@pytest.mark.parametrize("name", BLURS)
+def test_the_refit_tends_to_weighted_least_squares(name, monkeypatch):
+    A, x = BLURS[name](), torch.randn(2, 8, 9).double() * (torch.rand(2, 8, 9) < 0.2)
+    y, unit, price = torch.randn_like(x), x.new_tensor([0.5, 2]), x.new_tensor([0.01, 0.1])
+    problem, matrix = Problem.of(A, y), A(torch.eye(72).double().reshape(-1, 8, 9)).flatten(1).T
+    monkeypatch.setattr(reweighting, "_STEPS", 1500)
+    found = reweighting.Refit.of(problem, unit)(x, price).flatten(1)
+    for own, weights, data, p in zip(found, unit[:, None] * x.flatten(1), y, price, strict=True):
+        scaled, ridge = matrix * weights, p * problem.spike_response[0] * torch.eye(72)
+        expected = weights * torch.linalg.solve(
+            scaled.T @ scaled + ridge, scaled.T @ data.flatten()
+        )
+        assert (own - expected).norm() < 0.01 * expected.norm()
+
+
+def test_transport_layers_resolve_a_wide_blur_and_have_steady_slopes():
+    A = tr.Convolution(tr.gaussian_kernel((2, 2)))
+    x = spikes(16, 24, 24) * (torch.rand(16, 24, 24) < 0.16)
+    y = A(x) + 5e-4 * torch.randn_like(x)
+    net, slopes = tr.Unrolled(tr.PDEFPCBregman(A, nonneg=True), 10, adaptive=True), []
+    for dtype in torch.float32, torch.float64:
+        loss = decibels(net(y.to(dtype)), x)
+        slopes.append(torch.cat(torch.autograd.grad(loss, list(net.parameters()))))
+        assert loss < -18
+    assert torch.cosine_similarity(*slopes, 0) > 0.99
+
+
+def test_adjacent_spikes_of_clean_data_do_not_run_away():
+    A, x = tr.Convolution(tr.gaussian_kernel((1.3, 1.3), 9)), spikes(32, 16, 16)
+    x[:, 5:8, -1] = 0.5 + torch.rand(32, 3) / 2
+    assert decibels(tr.Unrolled(tr.PDEFPCBregman(A), 10, adaptive=True)(A(x)), x) < -20

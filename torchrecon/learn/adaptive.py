@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.learn.preconditioning import Inverse, inverse_of
-from torchrecon.ops import batch, transport
+from torchrecon.learn.reweighting import Refit
+from torchrecon.ops import batch
 from torchrecon.ops.descent import move
 from torchrecon.solvers.noise import colours_misfits
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
@@ -22,8 +23,16 @@ _DAMPING = 4000.0
 _BLURRED_STEP = 0.3
 # The threshold over the correction's root mean square, and the firm threshold's slope beyond 1.
 _THRESHOLD, _FIRMNESS = 0.8, 0.4
-# Times the brightest spike: the transport's dt, and that with which a clump draws together.
-_DT, _GATHERING = 8.0, 0.6
+# The transport's dt, times the brightest spike.
+_DT = 1.5
+# A refit's price: this χ², and this share of the brightest spike's square.
+_PRICE, _LEAST_PRICE = 2.0, 5e-5
+# A refit drops what is lit in error. So before one, step, threshold and d have these factors.
+_BEFORE_A_REFIT = 0.75, 0.45, 2.0
+# Its momentum from the third layer on. With more, or a longer dt, close spikes can run away.
+_MOMENTUM = 0.7
+# Moves stir up the noise. Over this part of a net they shrink to a share, as the threshold doubles.
+_CALMING, _CALM = (0.6, 0.9), 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +44,23 @@ class AdaptiveState(ThresholdState):
     least_damping: Tensor
     noise_threshold: Tensor
     firmness: Tensor
-    gathering: Tensor
-    refit: Tensor
+    refit: Refit | None
+    price: Tensor
+    least_price: Tensor
 
 
 def _is_firm(solver: ThresholdingSolver[Any]) -> bool:
     return solver.penalty is None or solver.penalty._is_a_norm
 
 
+def _refits(solver: ThresholdingSolver[Any]) -> bool:
+    return solver.transport and _is_firm(solver)
+
+
 def learnable(solver: ThresholdingSolver[Any]) -> list[str]:
     names = ["step", "threshold", "noise_threshold", "damping", "least_damping", "momentum"]
     names += ["dt"] * solver.transport + ["firmness"] * _is_firm(solver)
-    return names + ["gathering", "refit"] * (solver.transport and _is_firm(solver))
+    return names + ["price", "least_price"] * _refits(solver)
 
 
 def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -> AdaptiveState:
@@ -68,8 +82,9 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
         least_damping=least * problem.norm**2 * one,
         noise_threshold=problem.noise * energy.rsqrt(),
         firmness=_FIRMNESS * one,
-        gathering=_GATHERING * unit,
-        refit=one,
+        refit=Refit.of(problem, unit) if _refits(solver) else None,
+        least_price=_LEAST_PRICE * one,
+        price=_PRICE * (problem.noise * unit) ** 2 / energy,
     )
 
 
@@ -79,39 +94,42 @@ def _firm(v: Tensor, shrunk: Tensor, firmness: Tensor) -> Tensor:
     return torch.where(steep.abs() > v.abs(), v, steep)
 
 
-def _sharpened(state: AdaptiveState, x: Tensor) -> Tensor:
-    """Each clump drawn towards its top, and then a step of least squares on what is lit.
-
-    That step is not preconditioned, so it sets amplitudes without amplifying the noise.
-    """
-    problem = state.problem
-    operator, dt = problem.operator, batch.per_problem(state.gathering, x)
-    x = transport(x, -x, dt, ndim=operator.ndim, circular=operator._circular)
-    slope = operator.adjoint(operator(x) - state.y)
-    image = operator(way := slope * x.abs())
-    curvature = batch.dot(image, image, problem.data_ndim) + torch.finfo(x.dtype).tiny ** 0.5
-    x = (
-        x
-        - batch.per_problem(state.refit * batch.dot(slope, way, problem.ndim) / curvature, x) * way
+def _before_a_refit(state: AdaptiveState, progress: float) -> AdaptiveState:
+    (start, end), (step, threshold, damping) = _CALMING, _BEFORE_A_REFIT
+    late = min(max((progress - start) / (end - start), 0.0), 1.0)
+    share, usual = 1 - (1 - _CALM) * late, _MOMENTUM * (state.iteration >= 2)
+    assert state.dt is not None
+    assert state.momentum is not None
+    return replace(
+        state,
+        step=step * share * state.step,
+        dt=share * state.dt,
+        threshold=threshold * (1 + late) * state.threshold,
+        damping=damping * state.damping,
+        momentum=(usual + state.momentum) / (1 + usual * state.momentum),  # which stays below 1
     )
-    return x.relu() if problem.nonneg else x
 
 
 def next_layer(
-    solver: ThresholdingSolver[Any], state: AdaptiveState, extra: Tensor | None
+    solver: ThresholdingSolver[Any], state: AdaptiveState, extra: Tensor | None, progress: float
 ) -> AdaptiveState:
-    """`extra` is a learned matrix, whose product with the residual joins the correction."""
-    z, residual = state.extrapolated()
-    correction = state.inverse(residual, state.damping + state.least_damping)
+    """`progress` is the share of the layers that came before.
+
+    `extra` is a learned matrix, whose product with the residual joins the correction.
+    """
+    own = _before_a_refit(state, progress) if state.refit else state
+    z, residual = own.extrapolated()
+    correction = own.inverse(residual, own.damping + own.least_damping)
     if extra is not None:
         correction = correction + residual @ extra.T
-    size = batch.norm(correction, state.problem.ndim) * (state.step.numel() / z.numel()) ** 0.5
-    v = move(z, correction, state.step, state.dt, solver.limiter, solver.operator._circular)
+    size = batch.norm(correction, own.problem.ndim) * (own.step.numel() / z.numel()) ** 0.5
+    v = move(z, correction, own.step, own.dt, solver.limiter, solver.operator._circular)
     # A net that never lit a cell would have no gradient.
-    level, top = state.threshold * size, batch.norm(v, state.problem.ndim, torch.inf)
-    level = torch.where(state.problem.count_nonzero(state.x) > 0, level, level.minimum(0.7 * top))
-    x = solver._shrink(v, level + state.noise_threshold)
+    level, top = own.threshold * size, batch.norm(v, own.problem.ndim, torch.inf)
+    level = torch.where(own.problem.count_nonzero(own.x) > 0, level, level.minimum(0.7 * top))
+    x = solver._shrink(v, level + own.noise_threshold)
     if _is_firm(solver):
-        x = _firm(v, x, state.firmness)
-        x = _sharpened(state, x) if solver.transport else x
+        x = _firm(v, x, own.firmness)
+    if own.refit:
+        x = own.refit(x, own.price + own.least_price)
     return replace(solver.moved_to(state, x), previous=state.x, previous_residual=state.residual)

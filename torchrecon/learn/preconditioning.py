@@ -14,10 +14,13 @@ from torchrecon.operators.algebra import Multiple
 from torchrecon.ops import batch
 from torchrecon.ops.convolution import Geometry, Spectral
 from torchrecon.ops.dispatch import is_traced
+from torchrecon.ops.krylov import Map
 from torchrecon.solvers.problem import Problem
 
 # The most unknowns, or samples along an axis, for which a decomposition is worth its time.
 _DENSE, _AXIS = 2500, 1024
+# Up to this length, a product with a matrix is the quickest convolution.
+_SHORT = 256
 # A kernel is an outer product to within this share.
 _SEPARABLE = 1e-5
 _STEPS = 12
@@ -34,6 +37,7 @@ class _Factors(NamedTuple):
     left: list[Tensor]  # Uᴴ
     values: Tensor
     right: list[Tensor]  # V
+    grams: list[Tensor] | None = None  # AᴴA along each axis of a small blur
 
 
 def _along_axes(matrices: list[Tensor], x: Tensor) -> Tensor:
@@ -84,7 +88,8 @@ def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
         sizes = (shape[axis],), (taps.shape[-1],), (blur.origin[axis],), (blur.stride[axis],)
         line = Spectral(taps[..., None, :], Geometry(*sizes, blur.boundary))
         matrices.append(line.forward(torch.eye(shape[axis]).to(taps)).mT)
-    return _decomposed(matrices, like)
+    grams = [(each.mT @ each).to(like.dtype) for each in matrices] if max(shape) <= _SHORT else None
+    return _decomposed(matrices, like)._replace(grams=grams)
 
 
 def _of_columns(operator: Operator, like: Tensor) -> _Factors | None:
@@ -225,3 +230,10 @@ def inverse_of(problem: Problem) -> tuple[Inverse, float]:
             _LEAST_DAMPING, 16 * _rounding(operator) ** 2
         )
     return partial(_by_iterating, problem), _LEAST_IF_ITERATED
+
+
+def normal_of(problem: Problem) -> Map:
+    """AᴴA, for use many times over."""
+    operator = problem.operator
+    factors = None if is_traced(*operator._tensors()) else _factors(operator, problem.correlation)
+    return partial(_along_axes, factors.grams) if factors and factors.grams else operator.normal

@@ -35,6 +35,9 @@ _OFFSETS = ("momentum", "feedback")
 # The most that it adds, or the logarithm of its largest factor. Wider ranges of momentum and step
 # let training wander into nets that diverge.
 _BOUNDS, _WIDE = {"momentum": 1.0, "step": 2.5}, 8.0
+# No slope shows that a support is about to go wrong. Given more room, layers that refit would give
+# up the rare hard scenes for a little on all the others.
+_IF_REFITTING = 0.7
 _SCALE_FREE = ISTA, FISTA, Lasso, FPCBregman, PDEFPCBregman, LinearizedBregman
 
 
@@ -175,7 +178,7 @@ class Unrolled(nn.Module):
     def _values(self, least_dtype: torch.dtype) -> dict[str, Tensor]:
         values = {}
         for name, theta in self.theta.items():
-            bound = _BOUNDS.get(name, _WIDE)
+            bound = _IF_REFITTING if "price" in self.theta else _BOUNDS.get(name, _WIDE)
             bounded = bound * torch.tanh(
                 theta.to(torch.promote_types(theta.dtype, least_dtype)) / bound
             )
@@ -210,7 +213,7 @@ class Unrolled(nn.Module):
                 self.matrices[layer % len(self.matrices)], state.problem, self.adaptive
             )
         if self.adaptive:
-            return adapting.next_layer(solver, state, change)
+            return adapting.next_layer(solver, state, change, layer / self.layers)
         if change is not None:
             solver = with_parts(solver, operator=ChangedAdjoint(solver.operator, change))
         return solver._next_layer(state)
