@@ -39,6 +39,14 @@ def score(net, draw, count=SCENES):
     return f"{decibels(net(y, **given), x):.1f}"
 
 
+@torch.no_grad()
+def median_score(net, draw):
+    torch.manual_seed(1)
+    y, x, given = draw(SCENES)
+    each = (decibels(*pair) for pair in zip(net(y, **given), x, strict=True) if pair[1].any())
+    return f"{torch.stack(list(each)).median():.1f}"
+
+
 def compressed(matrix, snr=None):
     def draw(batch):
         x = torch.randn(batch, 500) * (torch.rand(batch, 500) < 0.1)
@@ -137,27 +145,24 @@ def best_fista(y, operator, x):
 
 def noise():
     draw, tests = blurred(noises=(0.25, 4)), [blurred(noises=(n, n)) for n in (0.25, 1, 4)]
+    untransported = tr.Unrolled(tr.FISTA(blur(2.0), nonneg=True), 10, adaptive=True)
     nets = {
-        "`adaptive=True`": transport_net(adaptive=True),
-        "Without transport and refit": tr.Unrolled(
-            tr.FISTA(blur(2.0), nonneg=True), 10, adaptive=True
-        ),
-        "Not adaptive": transport_net(),
+        "`adaptive=True`": trained(transport_net(adaptive=True), draw, 900, 24),
+        "The same, untrained": transport_net(adaptive=True),
+        "Without transport and refit": trained(untransported, draw, 900, 24),
+        "Not adaptive": trained(transport_net(), draw, 900, 24),
     }
     rows = [
-        [name, *(score(net, d) for d in tests)]
+        [name, *(score(net, d) for d in tests), median_score(net, tests[1])]
         for name, net in nets.items()
-        if trained(net, draw, 900, 24)
     ]
-    rows.insert(
-        1, ["The same, untrained", *(score(transport_net(adaptive=True), d) for d in tests)]
-    )
     rows.append(["1,000 steps of `FISTA` at its best λ"])
     for test in tests:
         torch.manual_seed(1)
         y, x, given = test(SCENES)
         rows[-1].append(f"{decibels(best_fista(y, x=x, **given), x):.1f}")
-    table("Noise", ["Ten layers", "Noise ÷ 4", "5e-4", "× 4"], rows)
+    rows[-1].append("")
+    table("Noise", ["Ten layers", "Noise ÷ 4", "5e-4", "× 4", "The median scene at 5e-4"], rows)
 
 
 def kernels():

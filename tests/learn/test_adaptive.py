@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrecon as tr
-from torchrecon.learn import preconditioning, reweighting
+from torchrecon.learn import preconditioning, probing, reweighting
 from torchrecon.solvers.problem import Problem
 
 
@@ -183,7 +183,9 @@ def test_the_refit_tends_to_weighted_least_squares(name, monkeypatch):
     y, unit, price = torch.randn_like(x), x.new_tensor([0.5, 2]), x.new_tensor([0.01, 0.1])
     problem, matrix = Problem.of(A, y), A(torch.eye(72).double().reshape(-1, 8, 9)).flatten(1).T
     monkeypatch.setattr(reweighting, "_STEPS", 1500)
-    found = reweighting.Refit.of(problem, unit)(x, price).flatten(1)
+    found = reweighting.Refit.of(problem, unit, problem.spike_response[0].expand(2))(
+        x, price
+    ).flatten(1)
     for own, weights, data, p in zip(found, unit[:, None] * x.flatten(1), y, price, strict=True):
         scaled, ridge = matrix * weights, p * problem.spike_response[0] * torch.eye(72)
         expected = weights * torch.linalg.solve(
@@ -208,3 +210,66 @@ def test_adjacent_spikes_of_clean_data_do_not_run_away():
     A, x = tr.Convolution(tr.gaussian_kernel((1.3, 1.3), 9)), spikes(32, 16, 16)
     x[:, 5:8, -1] = 0.5 + torch.rand(32, 3) / 2
     assert decibels(tr.Unrolled(tr.PDEFPCBregman(A), 10, adaptive=True)(A(x)), x) < -20
+
+
+def with_a_hole(A):
+    seen = torch.ones(24, 24)
+    seen[10:14, 10:14] = 0
+    return A @ tr.Mask(seen), seen
+
+
+DISGUISES = {
+    "sum": lambda A: (0.5 * A + 0.5 * A, 1),
+    "adjoint": lambda A: (A.H, 1),
+    "function": lambda A: (tr.FunctionOperator(A, (24, 24)), 1),
+    "hole": with_a_hole,
+    "half of the samples": lambda A: (tr.Mask(torch.rand(24, 24) < 0.5) @ A, 1),
+}
+
+
+@pytest.mark.parametrize("name", DISGUISES)
+@torch.no_grad()
+def test_any_blur_has_its_noise_found_and_its_spikes_resolved(name):
+    A, seen = DISGUISES[name](tr.Convolution(tr.gaussian_kernel((1.6, 1.6))))
+    x = (spikes(8, 24, 24) * (torch.rand(8, 24, 24) < 0.16) * seen).float()
+    y = A(x) + 1e-3 * torch.randn_like(x) * (A(torch.ones_like(x)) != 0)
+    result = tr.Unrolled(tr.PDEFPCBregman(A, nonneg=True), 10, adaptive=True).solve(y)
+    assert result.state.problem.noise.median() == pytest.approx(1e-3, rel=0.2)
+    assert decibels(result.x, x) < -20
+
+
+def test_a_random_or_signed_operator_is_not_taken_for_a_blur():
+    A = tr.Matrix(torch.randn(20, 40))
+    problem = Problem.of(A, A(spikes(500, 40).float()))
+    assert not probing.with_shown_noise(problem).is_noise_known.any()
+    assert not probing.has_positive_normal(problem)
+    ring = gaussian() - 0.3 * gaussian(2.0)
+    assert not probing.has_positive_normal(Problem.of(ring.H, torch.rand(16, 16)))
+
+
+@torch.no_grad()
+def test_a_deep_net_stays_bounded_on_data_that_is_not_sparse():
+    A = tr.Convolution(tr.gaussian_kernel((2, 2), 17))
+    y = A(spikes(4, 24, 24)) + 0.03
+    assert decibels(A(tr.Unrolled(tr.PDEFPCBregman(A), 40, adaptive=True)(y)), y) < -15
+
+
+def test_a_step_that_starts_all_negative_still_learns():
+    step, x = nn.Conv2d(1, 1, 1), spikes(4, 1, 12, 12).float()
+    nn.init.constant_(step.weight, 0.5), nn.init.constant_(step.bias, -0.5)
+    net = tr.Unrolled(tr.FISTA(gaussian(), 0, nonneg=True), 3, prox=step)
+    assert not net(gaussian()(x)).any()
+    assert train(net, lambda: (gaussian()(x), x), 40) < -0.5
+
+
+def test_a_trace_of_mass_has_a_finite_slope():
+    v = torch.full((2,), 1e-41, requires_grad=True)
+    tr.transport(v, torch.tensor([0, 5.0]), 1.0)[0].backward()
+    assert v.grad.isfinite().all()
+
+
+def test_what_adaptive_layers_cannot_serve_is_refused():
+    with pytest.raises(ValueError, match="only the l2 loss"):
+        tr.Unrolled(tr.NumericalGradISTA(gaussian(), loss="l1"), adaptive=True)
+    with pytest.raises(ValueError, match="measures nothing"):
+        tr.Unrolled(tr.FISTA(0 * gaussian()), adaptive=True)(torch.rand(8, 8))

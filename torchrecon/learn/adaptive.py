@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.learn.preconditioning import Inverse, inverse_of
+from torchrecon.learn.probing import column_energy, with_shown_noise
 from torchrecon.learn.reweighting import Refit
 from torchrecon.ops import batch
 from torchrecon.ops.descent import move
@@ -53,21 +54,22 @@ def _is_firm(solver: ThresholdingSolver[Any]) -> bool:
     return solver.penalty is None or solver.penalty._is_a_norm
 
 
-def _refits(solver: ThresholdingSolver[Any]) -> bool:
+def refits(solver: ThresholdingSolver[Any]) -> bool:
     return solver.transport and _is_firm(solver)
 
 
 def learnable(solver: ThresholdingSolver[Any]) -> list[str]:
     names = ["step", "threshold", "noise_threshold", "damping", "least_damping", "momentum"]
     names += ["dt"] * solver.transport + ["firmness"] * _is_firm(solver)
-    return names + ["price", "least_price"] * _refits(solver)
+    return names + ["price", "least_price"] * refits(solver)
 
 
 def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -> AdaptiveState:
     problem = solver._problem(solver._finite_data(y)).with_noise(getattr(solver, "noise", None))
+    one, energy = torch.ones_like(problem.peak), column_energy(problem)
+    problem = with_shown_noise(problem)
     fields = solver._first_fields(problem.y, problem.correlation, x0)
-    one, energy = torch.ones_like(problem.peak), problem.spike_response[0]
-    unit = batch.ratio(energy * one, problem.peak)  # 1 over the brightest spike
+    unit = batch.ratio(energy, problem.peak)  # 1 over the brightest spike
     inverse, least = inverse_of(problem)
     return AdaptiveState(
         **fields,
@@ -82,7 +84,7 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
         least_damping=least * problem.norm**2 * one,
         noise_threshold=problem.noise * energy.rsqrt(),
         firmness=_FIRMNESS * one,
-        refit=Refit.of(problem, unit) if _refits(solver) else None,
+        refit=Refit.of(problem, unit, energy) if refits(solver) else None,
         least_price=_LEAST_PRICE * one,
         price=_PRICE * (problem.noise * unit) ** 2 / energy,
     )
@@ -94,19 +96,22 @@ def _firm(v: Tensor, shrunk: Tensor, firmness: Tensor) -> Tensor:
     return torch.where(steep.abs() > v.abs(), v, steep)
 
 
-def _before_a_refit(state: AdaptiveState, progress: float) -> AdaptiveState:
+def _before_a_refit(state: AdaptiveState, refit: Refit, progress: float) -> AdaptiveState:
     (start, end), (step, threshold, damping) = _CALMING, _BEFORE_A_REFIT
     late = min(max((progress - start) / (end - start), 0.0), 1.0)
     share, usual = 1 - (1 - _CALM) * late, _MOMENTUM * (state.iteration >= 2)
     assert state.dt is not None
     assert state.momentum is not None
+    momentum = (usual + state.momentum) / (1 + usual * state.momentum)  # which stays below 1
+    # On data that is not sparse, neighbours of opposite signs would otherwise grow without end.
+    excess = (refit.unit * batch.norm(state.x, state.problem.ndim, torch.inf)).clamp(min=1)
     return replace(
         state,
         step=step * share * state.step,
-        dt=share * state.dt,
+        dt=share * state.dt / excess,
         threshold=threshold * (1 + late) * state.threshold,
         damping=damping * state.damping,
-        momentum=(usual + state.momentum) / (1 + usual * state.momentum),  # which stays below 1
+        momentum=momentum / excess,
     )
 
 
@@ -117,7 +122,7 @@ def next_layer(
 
     `extra` is a learned matrix, whose product with the residual joins the correction.
     """
-    own = _before_a_refit(state, progress) if state.refit else state
+    own = _before_a_refit(state, state.refit, progress) if state.refit else state
     z, residual = own.extrapolated()
     correction = own.inverse(residual, own.damping + own.least_damping)
     if extra is not None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrecon.learn.probing import random_signs
 from torchrecon.operators import Convolution, Operator
 from torchrecon.operators.algebra import Multiple
 from torchrecon.ops import batch
@@ -122,35 +123,46 @@ def _factors(operator: Operator, like: Tensor) -> _Factors | None:
     return operator._cache.get(key, operator._tensors(), decompose)
 
 
+def _left_over(problem: Problem, correction: Tensor, residual: Tensor, damping: Tensor) -> Tensor:
+    """What the correction leaves of its equation, with the slope in the operator.
+
+    In float32 its value would be amplified rounding, so there it is 0.
+    """
+    operator, fixed = problem.operator, correction.detach()
+    pull = operator.adjoint(residual.detach() - operator(fixed))
+    if damping.dtype != torch.float64:
+        return pull - pull.detach()
+    return pull - batch.per_problem(damping.detach(), fixed) * fixed
+
+
+def _damped_solve(factors: _Factors, target: Tensor, damping: Tensor) -> Tensor:
+    """(AᴴA + d)⁻¹ times the target."""
+    seen = _along_axes([matrix.mH for matrix in factors.right], target)
+    powers = factors.values**2 + batch.per_problem(damping, seen)
+    solved = _along_axes(factors.right, seen / powers)
+    if seen.shape == target.shape:
+        return solved
+    unseen = target - _along_axes(factors.right, seen)  # what A does not see meets d alone
+    return solved + unseen / batch.per_problem(damping, unseen)
+
+
 def _by_factors(problem: Problem, factors: _Factors, residual: Tensor, damping: Tensor) -> Tensor:
-    operator, axes = problem.operator, len(factors.left)
-    is_flat = axes != operator.ndim or operator.ndim != operator.out_ndim
+    operator, shape = problem.operator, problem.correlation.shape[-problem.operator.ndim :]
+    is_flat = len(factors.left) != operator.ndim or operator.ndim != operator.out_ndim
 
     def flat(values: Tensor, ndim: int) -> Tensor:
         return batch.flatten(values, ndim) if is_flat else values
 
     def shaped(values: Tensor) -> Tensor:
-        return (
-            values.unflatten(-1, problem.correlation.shape[-operator.ndim :]) if is_flat else values
-        )
+        return values.unflatten(-1, shape) if is_flat else values
 
     inner = _along_axes(factors.left, flat(residual, operator.out_ndim))
     powers = factors.values**2 + batch.per_problem(damping, inner)
     correction = shaped(_along_axes(factors.right, inner * (factors.values / powers)))
-    is_precise = damping.dtype == torch.float64
-    if is_precise or is_traced(*operator._tensors()):
-        # The factors are constants, and a step of refinement carries their slope. In float32 its
-        # value would be amplified rounding.
-        fixed, pull = correction.detach(), residual.detach()
-        slope = operator.adjoint(pull - operator(fixed))
-        wanted = batch.per_problem(damping, fixed) * fixed if is_precise else slope
-        change = flat(slope - wanted.detach(), operator.ndim)
-        seen = _along_axes([matrix.mH for matrix in factors.right], change)
-        solved = _along_axes(factors.right, seen / powers)
-        if seen.shape != change.shape:  # what A does not see meets d alone
-            unseen = change - _along_axes(factors.right, seen)
-            solved = solved + unseen / batch.per_problem(damping, unseen)
-        correction = correction + shaped(solved)
+    # The factors are constants, so a step of refinement carries their slope.
+    if damping.dtype == torch.float64 or is_traced(*operator._tensors()):
+        left = flat(_left_over(problem, correction, residual, damping), operator.ndim)
+        correction = correction + shaped(_damped_solve(factors, left, damping))
     if isinstance(operator, Convolution):
         return correction / batch.per_problem(_share_passed(problem, damping), correction)
     passed = _along_axes(
@@ -204,12 +216,11 @@ def _solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
 
 
 def _by_iterating(problem: Problem, residual: Tensor, damping: Tensor) -> Tensor:
-    operator, like = problem.operator, problem.correlation
+    operator = problem.operator
     correction = _solved(problem, operator.adjoint(residual), damping)
     if isinstance(operator, Convolution):
         return correction / batch.per_problem(_share_passed(problem, damping), correction)
-    shape, generator = like.shape[-operator.ndim :], torch.Generator().manual_seed(0)
-    probe = torch.randn(shape, generator=generator).sign().to(like).expand_as(like)
+    probe = random_signs(problem)
     passed = batch.dot(probe, _solved(problem, operator.normal(probe), damping), problem.ndim)
     passed = passed / batch.dot(probe, probe, problem.ndim)
     return correction / batch.per_problem(passed.clamp(min=1e-3), correction)

@@ -1,7 +1,8 @@
 """A least-squares fit of the lit cells that draws each clump together.
 
 The weights are those of FOCUSS (Gorodnitsky and Rao, 1997), with a price for the noise. The steps
-are Chebyshev's: those of conjugate gradients follow the data, and their slopes are chaotic.
+are Chebyshev's of the fourth kind (Lottes, 2023), which need only a bound on the eigenvalues. Those
+of conjugate gradients follow the data, and their slopes are chaotic.
 """
 
 from typing import NamedTuple, Self
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.learn.preconditioning import normal_of
+from torchrecon.learn.probing import has_positive_normal
 from torchrecon.operators import Convolution, Mask, Operator
 from torchrecon.operators.algebra import Multiple
 from torchrecon.operators.base import Composition
@@ -21,7 +23,7 @@ _STEPS = 20
 
 
 def _magnitude(operator: Operator, shape: tuple[int, ...]) -> Operator | None:
-    """An operator with no entry below the size of this one's, if it is a blur of some kind."""
+    """An operator with no entry below the size of this one's, if it is a known blur."""
     if isinstance(operator, Convolution) and operator._is_plain:
         origin = None if operator.boundary == "valid" else operator.origin
         settings = operator.boundary, origin, operator.stride
@@ -35,34 +37,43 @@ def _magnitude(operator: Operator, shape: tuple[int, ...]) -> Operator | None:
     return None
 
 
+def _bound(problem: Problem) -> Map:
+    """B, for which diag(Bu / u) ⪰ AᵀA for any positive u."""
+    if magnitude := _magnitude(problem.operator, tuple(problem.correlation.shape)):
+        return magnitude.normal
+    if has_positive_normal(problem):
+        return problem.operator.normal
+    square = problem.norm**2 * torch.ones_like(problem.peak)
+    return batch.per_problem(square, problem.correlation).mul
+
+
 class Refit(NamedTuple):
     problem: Problem
     unit: Tensor  # 1 over the brightest spike
+    energy: Tensor  # ‖a‖² for a column a
     normal: Map
-    bound: Map  # B, for which diag(Bu / u) ⪰ AᵀA for any positive u
+    bound: Map
 
     @classmethod
-    def of(cls, problem: Problem, unit: Tensor) -> Self:
-        magnitude = _magnitude(problem.operator, tuple(problem.correlation.shape))
-        square = batch.per_problem(problem.norm**2 * torch.ones_like(unit), problem.correlation)
-        return cls(problem, unit, normal_of(problem), magnitude.normal if magnitude else square.mul)
+    def of(cls, problem: Problem, unit: Tensor, energy: Tensor) -> Self:
+        return cls(problem, unit, energy, normal_of(problem), _bound(problem))
 
     def __call__(self, x: Tensor, price: Tensor) -> Tensor:
         """Steps from x to the v with the least ‖Av − y‖²/‖a‖² + price · Σ (v / (unit · x))².
 
-        ‖a‖ is the norm of a column. An empty cell stays empty.
+        An empty cell stays empty.
         """
         problem, operator = self.problem, self.problem.operator
-        energy = problem.spike_response[0] * torch.ones_like(price)
-        unit, price, energy = (batch.per_problem(each, x) for each in (self.unit, price, energy))
+        unit, energy, price = (batch.per_problem(v, x) for v in (self.unit, self.energy, price))
         size = (unit * x).abs()
         # Each clump gets the step of Richardson and Lucy, which puts the eigenvalues in [0, 1].
         curvature = size * self.bound(size).relu() / energy + price
-        gain, ridge = size * size / (curvature * energy), price / curvature
-        left, way = -(gain * operator.adjoint(operator(x) - problem.y) + ridge * x), 0 * x
-        for k in range(1, _STEPS + 1):
-            if k > 1:
-                left = left - (gain * self.normal(way)).addcmul(ridge, way)
-            way = ((2 * k - 3) / (2 * k + 1) * way).add(left, alpha=(8 * k - 4) / (2 * k + 1))
-            x = x + way
+        on_misfit, on_size = size * size / (curvature * energy), price / curvature
+        descent = -(on_misfit * operator.adjoint(operator(x) - problem.y) + on_size * x)
+        move = 4 / 3 * descent
+        x = x + move
+        for k in range(2, _STEPS + 1):
+            descent = descent - (on_misfit * self.normal(move)).addcmul(on_size, move)
+            move = ((2 * k - 3) / (2 * k + 1) * move).add(descent, alpha=(8 * k - 4) / (2 * k + 1))
+            x = x + move
         return x.relu() if problem.nonneg else x

@@ -39,6 +39,8 @@ class SpikeScenes(Dataset[tuple[Tensor, Tensor]]):
         seed: int = 0,
     ) -> None:
         require_positive(density, "density")
+        if density > 1:
+            raise ValueError(f"density is the share of cells that are lit, so at most 1: {density}")
         require_positive(noise, "noise", or_zero=True)
         self.operator = as_operator(operator)
         self.shape = as_shape(shape)

@@ -20,6 +20,7 @@ from torchrecon.solvers import (
     Lasso,
     LinearizedBregman,
     NewtonFlowTracker,
+    NumericalGradISTA,
     PDEFPCBregman,
     Result,
     Solver,
@@ -46,8 +47,10 @@ class Unrolled(nn.Module):
 
     A layer multiplies the step, threshold and dt that the solver chose for the data by exp(θ), and
     adds θ to its momentum and to the weight of its Bregman update, as far as it has them. Each θ
-    starts at 0 and is bounded. So a net starts as the plain solver, follows the data's scale, and
-    serves any size. y is (*batch, *data shape). For a tracker, y is a sequence or a state, and the
+    starts at 0 and is bounded. So a net follows the data's scale and serves any size, and unless it
+    is adaptive it starts as the plain solver.
+
+    y is (*batch, *data shape). For a tracker, y is a sequence or a state, and the
     layers are the conjugate-gradient steps that predict the next frame.
 
     Args:
@@ -56,10 +59,11 @@ class Unrolled(nn.Module):
             or a list with one for each layer. It sees the shape (problems, 1, *shape).
         checkpointing: Recompute each layer in the backward pass, to save memory.
         adaptive: A layer takes the correction r = (AᴴA + d)⁻¹Aᴴ(Az − y) for its gradient, and a
-            firm threshold from the size of r and the noise. d follows the noise too. Of the
+            firm threshold from the size of r and the noise. d follows the noise too. With
+            transport, a reweighted least-squares fit of the lit cells ends each layer. Of the
             solver's settings, only `nonneg`, transport, `penalty` and `noise` count.
-        prox: As `shrink`, but a step that a solver takes as `penalty=`: it sees v as it is, with
-            its channels.
+        prox: As `shrink`, but a step that a solver takes as `penalty=`: it sees v as it is, so
+            y needs the axis of channels that the step expects.
         matrices: For a `Matrix`, each layer also learns a change to Aᴴ, as in LISTA.
 
     Example:
@@ -91,6 +95,8 @@ class Unrolled(nn.Module):
             raise ValueError(
                 "adaptive= and matrices= need a thresholding solver, such as tr.FISTA(A)"
             )
+        if adaptive and isinstance(solver, NumericalGradISTA) and solver.loss != "l2":
+            raise ValueError("adaptive layers know only the l2 loss: leave out adaptive or loss")
         steps = proximal_steps(solver, shrink, prox, layers)
         self.proximal = nn.ModuleList(steps if len(steps) > 1 else [])
         if len(steps) == 1:
@@ -101,6 +107,7 @@ class Unrolled(nn.Module):
         self.solver, self.layers = solver, require_count(layers, "layers")
         self.tied, self.checkpointing = bool(tied), bool(checkpointing)
         names = adapting.learnable(self._solver(None)) if adaptive else solver.learnable()
+        self._refits = self.adaptive and adapting.refits(self._solver(None))
         self.theta = nn.ParameterDict(
             [(name, torch.zeros(1 if tied else layers)) for name in names]
         )
@@ -178,7 +185,7 @@ class Unrolled(nn.Module):
     def _values(self, least_dtype: torch.dtype) -> dict[str, Tensor]:
         values = {}
         for name, theta in self.theta.items():
-            bound = _IF_REFITTING if "price" in self.theta else _BOUNDS.get(name, _WIDE)
+            bound = _IF_REFITTING if self._refits else _BOUNDS.get(name, _WIDE)
             bounded = bound * torch.tanh(
                 theta.to(torch.promote_types(theta.dtype, least_dtype)) / bound
             )

@@ -48,7 +48,10 @@ def transport(
     kept, share = size - outflow, torch.ones_like(v)
     if limiter:
         overdrawn = outflow > size
-        share = torch.where(overdrawn, size / torch.where(overdrawn, outflow, 1), 1)
+        # The slope of the share is 1 / outflow, so a trace of mass would make it overflow.
+        is_faint = outflow < torch.finfo(v.dtype).tiny ** 0.75
+        had, asked = (torch.where(is_faint, each.detach(), each) for each in (size, outflow))
+        share = torch.where(overdrawn, had / torch.where(overdrawn, asked, 1), 1)
         kept = kept.relu()
     for axis, gain, loss in zip(axes, gains, losses, strict=True):
         kept = kept + gain * share.roll(-1, axis) + (loss * share).roll(1, axis)

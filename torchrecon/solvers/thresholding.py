@@ -128,7 +128,11 @@ class ThresholdingSolver(Solver[T]):
     def _shrink(self, v: Tensor, threshold: Tensor) -> Tensor:
         v = v.relu() if self.nonneg else v
         x = (self.penalty or L1).prox(v, batch.per_problem(threshold, v), self._ndim)
-        return x.relu() if self.nonneg and isinstance(self.penalty, Proximal) else x
+        if not (self.nonneg and isinstance(self.penalty, Proximal)):
+            return x
+        # A fresh module may give no positive value, and would then never get a gradient.
+        is_dark = batch.per_problem(batch.flatten(x <= 0, self._ndim).all(-1), x)
+        return x.relu() + is_dark * (x - x.detach())
 
     def _descend(self, state: T, z: Tensor, gradient: Tensor) -> T:
         """The state after the update from z."""
