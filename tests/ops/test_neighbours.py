@@ -48,8 +48,12 @@ def test_a_cached_kernel_notices_a_change_to_its_helper(tmp_path):
     (package / "whole.py").write_text(start + caller)
     code = "from torchrecon.whole import whole; print(whole(), len(whole.stats.cache_hits))"
 
-    def said(value):
+    def said(value, first=""):
         (package / "part.py").write_text(f"{start}@inner\ndef part():\n    return {value}")
-        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
+        command = [sys.executable, "-B", "-c", first + code]
+        return subprocess.check_output(command, cwd=tmp_path).split()
 
-    assert [said(1), said(1), said(2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
+    assert [said(1), said(1)] == [[b"1", b"0"], [b"1", b"1"]]
+    # This run writes its index but not its code, like one that is killed in between.
+    lost = "from numba.core.caching import IndexDataCacheFile as F; F._save_data = slice; "
+    assert said(2, lost) == said(2) == [b"2", b"0"]

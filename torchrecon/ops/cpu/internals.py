@@ -72,7 +72,18 @@ def compiled_for_linking(function: Callable[..., Any], **options: Any) -> Any:
 def cache_under(compiled: Any, stamp: bytes) -> None:
     """Numba's own stamp is of one file, so after an upgrade a kernel could keep an old helper."""
     compiled.enable_caching()
-    compiled._cache._cache_file._source_stamp = stamp
+    files = compiled._cache._cache_file
+    files._source_stamp, save, load = stamp, files._save_data, files._load_data
+
+    # The index is written first, so a process that is killed can leave it pointing at old code.
+    def load_if_current(name: str) -> Any:
+        own, *code = load(name)
+        return code[0] if own == stamp else None
+
+    files._save_data, files._load_data = (
+        lambda name, code: save(name, (stamp, code)),
+        load_if_current,
+    )
 
 
 def host_features() -> str:

@@ -18,7 +18,7 @@ import torch
 
 from torchrecon.ops.cpu.internals import UNCOUNTED, cache_under, compiled_for_linking, event
 
-COMPILING = "Compiling torchrecon's kernels for this machine. Later runs will not wait for this."
+COMPILING = "Compiling the kernels that this work needs. They are kept for later runs."
 
 # With fewer cells than this to work on, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 8192
