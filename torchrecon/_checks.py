@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
@@ -35,6 +36,20 @@ def require_finite(values: Tensor, name: str, cure: str = "replace them") -> Non
         raise ValueError(
             f"{name} has {len(bad)} non-finite (NaN or infinite) value(s), the first at index "
             f"{tuple(bad[0].tolist())}: {cure}"
+        )
+
+
+def warn_if_squares_are_lost(y: Tensor) -> None:
+    """Tests for convergence would then compare infinities, or zeros."""
+    if y.is_meta or not y.numel():
+        return
+    largest, kind = y.detach().abs().max().item(), torch.finfo(y.real.dtype)
+    if kind.bits >= 32 and largest and not 10 * kind.tiny**0.5 < largest < 1e-3 * kind.max**0.5:
+        warnings.warn(
+            f"y reaches {largest:.0e}, whose squares {y.dtype} cannot hold, so neither the result "
+            "nor its status can be trusted: rescale y",
+            RuntimeWarning,
+            stacklevel=4,
         )
 
 

@@ -125,3 +125,10 @@ def test_converged_means_no_slope_of_the_smoothed_cost(seed):
     x, lam, smoothing = result.x.requires_grad_(), result.state.lam, result.state.smoothing
     ((A(x) - y).square().sum() / 2 + lam * solver.prior(x, smoothing)).backward()
     assert x.grad.abs().max() <= 0.1 * lam * smoothing**-0.15 or not result.converged
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e18])
+def test_data_whose_squares_are_lost_is_warned_of(scale):
+    A = tr.Convolution(torch.rand(5, 5))
+    with pytest.warns(RuntimeWarning, match="rescale y"):
+        tr.FPCBregman(A, max_iter=5).solve(scale * A(torch.rand(12, 12)))

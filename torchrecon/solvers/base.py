@@ -9,7 +9,13 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchrecon._checks import as_float_tensor, require_count, require_finite, require_positive
+from torchrecon._checks import (
+    as_float_tensor,
+    require_count,
+    require_finite,
+    require_positive,
+    warn_if_squares_are_lost,
+)
 from torchrecon.operators import Operator, as_operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask, full_precision
@@ -170,6 +176,7 @@ class Solver(nn.Module, Generic[S]):
     def _start(self, y: Tensor, x0: Tensor | State | None) -> S:
         y = as_float_tensor(y, "y")
         require_finite(y, "y", "set them to 0 and leave them out with a Mask, or use tr.deconvolve")
+        warn_if_squares_are_lost(y)
         if isinstance(x0, State):
             if x0.y.shape != y.shape or not torch.equal(x0.y, y.to(x0.y)):
                 raise ValueError(
