@@ -25,6 +25,12 @@ _LOWERINGS = 4
 _DENSEST = 0.07
 # Over the threshold, the score that the residual may reach; and how far its variance may be off.
 _HIGHEST, _OFF = 1.1, 0.12
+# In deviations of the noise: the brightest sample that float32 can fit.
+_BRIGHTEST = 1e5
+# The variance of the margin, which is so high that it has no weight.
+_UNSEEN = 1e18
+# The room that stays free at the end of a list.
+_SPARE = 8
 # The reach of a group in widths. For each member it must differ from one wide source by this
 # share of its energy, and this χ².
 _GROUP, _ALIKE, _UNLIKE = 3.6, 0.02, 60.0
@@ -85,23 +91,34 @@ class PlainFit:
     def _tools(self, shape: tuple[int, ...], gain: float) -> tuple[patches.Bench, points.Search]:
         instrument, psf = self.settings.instrument, self.settings.psf
         height, width = shape
-        stride, sigma = width + MARGIN, float(psf.widths.mean())
+        stride, threshold = width + MARGIN, self.settings.threshold
         images = np.zeros((5, (height + 2 * MARGIN + 1) * stride), np.float32)
-        images[1] = 1e18
-        sizes = stride, height, width, min(math.ceil(3 * psf.widths[0]), BEFORE)
-        doubt = 2 * float(instrument.blur.doubt.max()) / psf.peak
-        rows = np.zeros((patches.ROWS + 1) * patches.AREA, np.float32)
-        factor = np.zeros((3 * patches.LARGEST + 2, 3 * patches.LARGEST + 3))
-        bench = patches.Bench(self._table, *images[:3], *sizes, sigma, gain, doubt, rows, factor)  # type: ignore[call-arg]
-        threshold = self.settings.threshold
-        companion = float(fitting.claim_prices(instrument.camera.cover, threshold)[0])
-        room = (
-            np.zeros((2, patches.LARGEST, 3)),
-            np.zeros(patches.LARGEST + 1, np.int64),
-            images[3:],
+        (above, quiet, residual), scratch = images[:3], images[3:]
+        quiet[:] = _UNSEEN
+        bench = patches.Bench(
+            table=self._table,
+            above=above,
+            quiet=quiet,
+            residual=residual,
+            stride=stride,
+            height=height,
+            width=width,
+            reach=min(math.ceil(3 * psf.widths[0]), BEFORE),
+            sigma=float(psf.widths.mean()),
+            gain=gain,
+            doubt=2 * float(instrument.blur.doubt.max()) / psf.peak,
+            rows=np.zeros((patches.ROWS + 1) * patches.AREA, np.float32),
+            factor=np.zeros((3 * patches.LARGEST + 2, 3 * patches.LARGEST + 3)),
         )
-        norm = float(np.linalg.norm(psf.pixels))
-        return bench, points.Search(threshold**2, companion, self._taps, norm, *room)
+        return bench, points.Search(
+            source=threshold**2,
+            companion=float(fitting.claim_prices(instrument.camera.cover, threshold)[0]),
+            taps=self._taps,
+            norm=float(np.linalg.norm(psf.pixels)),
+            groups=np.zeros((2, patches.LARGEST, 3)),
+            members=np.zeros(patches.LARGEST + 1, np.int64),
+            scratch=scratch,
+        )
 
     def _first_background(self, data: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """In a crowd it is lowered, by leaving out what stands above it."""
@@ -121,50 +138,53 @@ class PlainFit:
         )
         return Outcome([each for own in sources for each in own], *map(np.concatenate, rest))
 
-    def _fit(self, frames: np.ndarray) -> Outcome:
-        instrument = self.settings.instrument
-        camera, noise, count = instrument.camera, instrument.noise, len(frames)
-        unit, lengths = camera.variance**0.5, np.r_[0, instrument.smoothing]
-        images, flat = np.empty((3, *frames.shape), np.float32), frames.reshape(count, -1)
+    def _in_deviations(self, frames: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Fill `data`, and return which frames have neither a missing nor a saturated sample."""
+        instrument, flat = self.settings.instrument, frames.reshape(len(frames), -1)
+        level, unit = instrument.camera.level, instrument.camera.variance**0.5
         lowest, highest = flat.min(1), flat.max(1)
-        is_plain = np.isfinite(lowest) & (highest < instrument.ceiling)
-        is_plain &= (highest - camera.level < 1e5 * unit) & (camera.level - lowest < 1e5 * unit)
+        is_whole = np.isfinite(lowest) & (highest < instrument.ceiling)
+        is_whole &= (highest - level < _BRIGHTEST * unit) & (level - lowest < _BRIGHTEST * unit)
         with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(
-                frames,
-                camera.level,
-                images[0],
-                casting="unsafe",
-                dtype=np.result_type(frames, np.float32),
-            )
-            images[0] *= np.float32(1 / unit)
-        images[0, ~is_plain] = 0
-        line = np.array([1, noise.slope / unit, 0.1], np.float32)
-        tools = self._tools(frames.shape[1:], noise.gain / unit)
-        lists = np.empty((count, points.FACTS, int(_DENSEST * flat.shape[1]) + 8))
-        notes, level = np.zeros((count, 4)), self._first_background(images[0], lengths)
-        planned, most = (
-            _CROWDED if instrument.is_crowded else _SPARSE,
-            _HIGHEST * self.settings.threshold,
+            dtype = np.result_type(frames, np.float32)
+            np.subtract(frames, level, data, casting="unsafe", dtype=dtype)
+            data *= np.float32(1 / unit)
+        data[~is_whole] = 0
+        return is_whole
+
+    def _leaves_only_noise(self, notes: np.ndarray, samples: int) -> np.ndarray:
+        variance = notes[:, points.VARIANCE] / (1 - 3 * notes[:, points.COUNT] / samples)
+        return (
+            (np.abs(variance - 1) < _OFF + 6 / samples**0.5)
+            & (notes[:, points.HIGHEST] < _HIGHEST * self.settings.threshold)
+            & (notes[:, points.WILDEST] == 0)
         )
-        for turn, rounds in enumerate(planned + planned[-1:]):
-            if turn == len(planned) and notes[:, points.HIGHEST].max() < most:
+
+    def _fit(self, frames: np.ndarray) -> Outcome:
+        instrument, count, samples = self.settings.instrument, len(frames), frames[0].size
+        camera, noise = instrument.camera, instrument.noise
+        unit, lengths = camera.variance**0.5, np.r_[0, instrument.smoothing]
+        data, residual, weights = images = np.empty((3, *frames.shape), np.float32)
+        is_plain, slope = self._in_deviations(frames, data), np.float32(noise.slope / unit)
+        variance_line = np.array([1, slope, 0.1], np.float32)  # its start, slope and floor
+        tools, room = self._tools(frames.shape[1:], noise.gain / unit), int(_DENSEST * samples)
+        lists, notes = np.empty((count, points.FACTS, room + _SPARE)), np.zeros((count, 4))
+        level = self._first_background(data, lengths)
+        plan = _CROWDED if instrument.is_crowded else _SPARSE
+        for turn, rounds in enumerate((*plan, plan[-1])):
+            is_extra = turn == len(plan)  # only for a peak that is left over
+            if is_extra and notes[:, points.HIGHEST].max() < _HIGHEST * self.settings.threshold:
                 break
             if turn:
-                level = background.smoothed(level, images[1], images[2], lengths)
-            points.refine(images, level, line, *tools, lists, notes, rounds)
-        counts, left = notes[:, points.COUNT].astype(int), notes[:, points.VARIANCE]
-        is_plain &= (
-            np.abs(left / (1 - 3 * counts / flat.shape[1]) - 1) < _OFF + 6 / flat.shape[1] ** 0.5
-        )
-        is_plain &= notes[:, points.HIGHEST] < most
-        is_plain &= (notes[:, points.WILDEST] == 0) & (counts < lists.shape[2] - 8)
+                level = background.smoothed(level, residual, weights, lengths)
+            points.refine(images, level, variance_line, *tools, lists, notes, rounds)
+        counts = notes[:, points.COUNT].astype(int)
+        is_plain &= self._leaves_only_noise(notes, samples) & (counts < room)
         sources = [self._as_sources(own[:, :n], unit) for own, n in zip(lists, counts, strict=True)]
         if not instrument.is_crowded:
             is_plain &= [not _may_hold_a_blob(own, self.settings.psf.widths) for own in sources]
-        variances = (
-            camera.variance * left * (1 + line[1] * level.reshape(count, -1)[:, ::7].mean(1))
-        )
+        light = level.reshape(count, -1)[:, ::7].mean(1)
+        variances = camera.variance * notes[:, points.VARIANCE] * (1 + slope * light)
         level = level.astype(np.result_type(frames, np.float32), copy=False)
         level *= unit
         level += camera.level

@@ -122,19 +122,26 @@ class SteeredSolver(ThresholdingSolver[B]):
         fresh = self._begin(state.problem, None)
         return replace(fresh, iteration=state.iteration, steps=state.steps, best_step=state.steps)
 
-    def _steer(self, state: B) -> B:
-        """Adjust the problems that are slow, and stop at their best those that get nowhere."""
-        running, misfit = state.code == Status.RUNNING, state.misfit.detach()
+    def _with_its_best(self, state: B, stuck: Tensor) -> B:
+        """With the best iterate so far, and the step of the last progress."""
         # A warm start may fit better than the first iterates, so at first they compete with x = 0.
-        progress = batch.ratio(misfit, state.best_misfit) * (state.checks > 0)
-        improved = running & (misfit < state.best_misfit.where(state.checks > 0, state.scale))
-        stuck = progress > _NO_PROGRESS
-        state = replace(
+        to_beat, misfit = (
+            state.best_misfit.where(state.checks > 0, state.scale),
+            state.misfit.detach(),
+        )
+        improved = (state.code == Status.RUNNING) & (misfit < to_beat)
+        return replace(
             state,
             best=torch.where(batch.per_problem(improved, state.x), state.x, state.best),
             best_misfit=torch.where(improved, misfit, state.best_misfit),
             best_step=torch.where(stuck, state.best_step, state.steps),
         )
+
+    def _steer(self, state: B) -> B:
+        """Adjust the problems that are slow, and stop at their best those that get nowhere."""
+        progress = batch.ratio(state.misfit.detach(), state.best_misfit) * (state.checks > 0)
+        running, stuck = state.code == Status.RUNNING, progress > _NO_PROGRESS
+        state = self._with_its_best(state, stuck)
         at_noise = state.best_misfit <= _NOISE_MARGIN * state.problem.noise_norm
         adjusted = self._adjusted(state, progress).where(running & ~at_noise, state)
         adjusted = replace(adjusted, checks=state.checks + 1)
