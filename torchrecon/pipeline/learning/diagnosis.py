@@ -22,6 +22,9 @@ _MANY_EXTENDED = 0.3
 # The factor on the threshold from which a frame's clutter is reported.
 _CLUTTERED = 5.0
 
+# Traces differ this many times more than their own samples, and as much as traces so far apart.
+_ROUGHER, _FAR = 1.5, 3
+
 # The variance over that of white noise from which light that was left over is reported.
 UNRESOLVED = 25.0
 
@@ -91,10 +94,30 @@ def nothing_to_learn_from(guess: Family) -> str:
 
 
 def kept_kernel_is_off(given: Family, better: Family) -> str:
+    cure = "add --fit-kernel (fit_kernel=True in Python)"
+    if given.measured is not None:
+        factors = " and ".join(f"{factor:.2f}" for factor in better.values)
+        return f"the kernel has the wrong width: it fits better stretched by {factors}; {cure}"
     return (
-        f"the kernel has the wrong width: {better} fits the sources better than {given}; add "
-        "--fit-kernel (fit_kernel=True in Python), or give those numbers"
+        f"the kernel has the wrong width: {better} fits the sources better than {given}; {cure}, "
+        "or give those numbers"
     )
+
+
+def of_rows(window: np.ndarray) -> list[str]:
+    """On an image that is smooth along one axis, while neighbours along the other are unrelated."""
+    if window.ndim != 2 or min(window.shape) < 2 * _FAR or not np.isfinite(window).all():
+        return []
+    steps = [
+        [np.abs(rows[lag:] - rows[:-lag]).mean() for lag in (1, _FAR)]
+        for rows in (window.astype(np.float64), window.T.astype(np.float64))
+    ]
+    (along, _), (across, far_across) = sorted(steps)
+    warning = (
+        "neighbouring rows or columns are unrelated, but were taken as one image: if they are "
+        "traces, give --kernel calcium or wavelet (kernel= in Python)"
+    )
+    return [warning] * bool(across > max(_ROUGHER * along, 0.8 * far_across))
 
 
 def of_level(scenes: Sequence[Scene], settings: Settings) -> list[str]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Noise
+from torchrecon.pipeline.instrument import Noise, Settings
 from torchrecon.pipeline.learning import camera, crowding, diagnosis, noise
 from torchrecon.pipeline.learning.calibration import Calibration
 from torchrecon.pipeline.learning.echoes import find_echo
-from torchrecon.pipeline.learning.first_look import first_look
+from torchrecon.pipeline.learning.first_look import FirstLook, first_look
 from torchrecon.pipeline.learning.learner import Learner
 from torchrecon.pipeline.learning.sample import Sample
 from torchrecon.pipeline.options import Options
@@ -54,6 +54,34 @@ def _leaves_dark_spots(learner: Learner) -> bool:
     return bool(left > 0.2 * sum(np.sum(scene.model**2) for scene in scenes))
 
 
+def _better_guesses(
+    guess: Family, look: FirstLook, is_blind: bool, options: Options
+) -> tuple[Family, Family]:
+    """For lone sources and for a crowd: the width that the spots show, if the guess is far off."""
+    seen, error = guess, abs(np.log(look.scale))
+    if options.fit_kernel is not False and guess.measured is None:
+        seen = guess.scaled(max(look.scale, _NARROWEST / guess.psf.widths.max()))
+    for_lone = seen if look.is_clear and (is_blind or error > np.log(_FAR_OFF)) else guess
+    return for_lone, seen if is_blind or error > _OFF_FOR_A_CROWD else for_lone
+
+
+def _warnings(
+    learner: Learner, settings: Settings, guess: Family, look: FirstLook, is_blind: bool
+) -> list[str]:
+    scenes = learner.scenes
+    warnings = diagnosis.of_rows(learner.sample.frames[0]) if is_blind else []
+    warnings += diagnosis.of_level(scenes, settings)
+    if look.is_clear and look.is_dark and settings.nonneg and _leaves_dark_spots(learner):
+        warnings.append(diagnosis.DARK_SPOTS)
+    elif is_blind and not any(len(scene.sources) for scene in scenes):
+        warnings.append(diagnosis.nothing_to_learn_from(learner.family()))
+    elif crowding.leaves_light(scenes, settings, diagnosis.UNRESOLVED):
+        warnings.append(diagnosis.TOO_DENSE)
+    if not learner.is_free and np.abs(learner.mean).max() > diagnosis.OFF:
+        return [*warnings, diagnosis.kept_kernel_is_off(guess, learner.family())]
+    return warnings + diagnosis.of_shapes(scenes, settings)
+
+
 def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
     """`count` is that of the run's frames."""
     is_blind = not family.values
@@ -61,33 +89,16 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
     few = sample.first(4)
     known = noise.first_gain(Learner(few, guess, options, Noise()).scenes)
     look = first_look(Learner(few, guess, options, known).scenes, guess.psf.widths)
-    seen = guess
-    if options.fit_kernel is not False and guess.measured is None:
-        seen = guess.scaled(max(look.scale, _NARROWEST / guess.psf.widths.max()))
-    is_off = look.is_clear and abs(np.log(look.scale)) > np.log(_FAR_OFF)
-    guess = seen if is_off or (is_blind and look.is_clear) else guess
+    guess, for_a_crowd = _better_guesses(guess, look, is_blind, options)
     learner = _from_lone_sources(Learner(sample, guess, options, known))
     oddity = np.abs(learner.kernel.table).max() / learner.kernel.raw.peak
     echo = find_echo(learner.scenes, learner.instrument, oddity)
     if echo and learner.is_free and not echo.may_be_real:
         learner, echo = _from_lone_sources(Learner(sample, guess, options, known, echo.psf)), None
     if crowding.may_be_crowded(learner.scenes, learner.settings):
-        learner = _or_as_a_crowd(
-            learner, seen if is_blind or abs(np.log(look.scale)) > _OFF_FOR_A_CROWD else guess
-        )
+        learner = _or_as_a_crowd(learner, for_a_crowd)
     settings, found = learner.finished(), learner.family()
     if count >= camera.LONG:
         settings = settings.knowing(camera=camera.camera_of(learner.scenes, settings))
-    warnings = [diagnosis.ECHO] if echo else []
-    warnings += diagnosis.of_level(learner.scenes, settings)
-    if look.is_clear and look.is_dark and settings.nonneg and _leaves_dark_spots(learner):
-        warnings.append(diagnosis.DARK_SPOTS)
-    elif is_blind and not any(len(scene.sources) for scene in learner.scenes):
-        warnings.append(diagnosis.nothing_to_learn_from(found))
-    elif crowding.leaves_light(learner.scenes, settings, diagnosis.UNRESOLVED):
-        warnings.append(diagnosis.TOO_DENSE)
-    if not learner.is_free and np.abs(learner.mean).max() > diagnosis.OFF:
-        warnings.append(diagnosis.kept_kernel_is_off(guess, found))
-    else:
-        warnings += diagnosis.of_shapes(learner.scenes, settings)
+    warnings = [diagnosis.ECHO] * bool(echo) + _warnings(learner, settings, guess, look, is_blind)
     return Calibration(found if learner.is_free else guess, settings.instrument, tuple(warnings))
