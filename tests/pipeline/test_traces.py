@@ -131,6 +131,26 @@ def test_a_jump_of_the_baseline_is_background(jump):
     assert np.median(np.abs(found.background.numpy() - baseline)) < 0.03
 
 
+@pytest.mark.parametrize("beside", ["a gap", "bleaching"])
+def test_a_jump_is_found_beside(beside):
+    (traces, truth), t = cells(), np.arange(2000)
+    gap = np.where(np.abs(t - 900) < 6, np.nan, 0)
+    traces += 2 * (t >= 900) + (gap if beside == "a gap" else 4 * np.exp(-t / 2000))
+    assert matching(tr.deconvolve(traces, "calcium:1.5,16"), truth, 2).jaccard > 0.9
+
+
+@pytest.mark.parametrize("at", [0, 1, -2, -1])
+def test_a_glitch_at_an_end_is_no_event(at):
+    trace = np.random.default_rng(0).normal(0, 0.05, 600)
+    trace[at] += 3
+    assert len(tr.deconvolve(trace, "calcium:1,8").spikes) == 0
+
+
+def test_traces_with_no_kernel_are_not_quietly_taken_for_an_image():
+    traces, _ = cells(shape=(12, 400))
+    assert "--kernel calcium" in tr.deconvolve(traces).warnings[0]
+
+
 @pytest.mark.parametrize("kernel", ["ricker:0.1", "wavelet"])
 def test_glitches_are_no_reflectors(kernel):
     traces, truth = simulated.echoes(simulated.ricker, 0.05, 3, (6, 900))

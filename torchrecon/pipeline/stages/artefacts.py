@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.stages.samples import median_of
@@ -41,15 +42,27 @@ def _sharpness(shapes: bytes, phases: int) -> float:
 def drop_glitches(trace: Trace) -> None:
     """Lone samples that no pulse could make are missing ones."""
     values, least = trace.data[0, 0], _GLITCH * _deviation(trace)
-    bends = np.abs(np.diff(values[1:-1], 2))
-    if len(at := np.flatnonzero(bends > 1.6 * least) + 2) == 0:
+    if (n := len(values)) < 5:
+        return
+    bent = np.flatnonzero(np.abs(np.diff(values[1:-1], 2)) > 1.6 * least) + 2
+    at = np.r_[0, 1, bent, n - 2, n - 1]
+    # Each with its four nearest samples, and itself in the middle.
+    centres = at.clip(2, n - 3)[:, None]
+    around = centres + np.arange(-2, 3)
+    around = np.where(around == at[:, None], centres, around)
+    around[:, 2] = at
+    own, beside = _apart(values[around])
+    if not (is_apart := (own > least) & trace.usable[around].all(1)).any():
         return
     if (sharpest := _sharpness(trace.pulse.shapes.tobytes(), trace.pulse.phases)) > _ABRUPT:
         return  # the noise could make a pulse look like one
-    around = at[:, None] + np.arange(-2, 3)
-    own, beside = _apart(values[around])
-    is_lone = (own > np.maximum(least, _ABRUPT * sharpest * beside)) & trace.usable[around].all(1)
-    trace.valid[0, 0, at[is_lone]] = 0
+    trace.valid[0, 0, at[is_apart & (own > _ABRUPT * sharpest * beside)]] = 0
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """With the nearest sample for each missing one, so that a jump in a gap stays one step."""
+    nearest = ndimage.distance_transform_edt(np.isinf(values), return_indices=True)[1]
+    return values[nearest[0]]
 
 
 def _edge(values: np.ndarray, jump: float, lower: float, span: int) -> int | None:
@@ -64,15 +77,28 @@ def _edge(values: np.ndarray, jump: float, lower: float, span: int) -> int | Non
     return best + span if misses[best] < 2 * _STEADY * abs(jump) else None
 
 
+def _floors(means: np.ndarray) -> np.ndarray:
+    """The lowest of each stretch."""
+    floors = sliding_window_view(means, _HOLD).min(1)
+    return np.where(np.isinf(floors), np.nan, floors)
+
+
+def _drift(floors: np.ndarray) -> np.ndarray:
+    """For each bin, the baseline's steady course, as under bleaching. A median skips its jumps."""
+    gains = np.nan_to_num(floors[_HOLD:] - floors[:-_HOLD]) / _HOLD
+    slopes = ndimage.median_filter(gains, 5 * _HOLD + 1)
+    return np.cumsum(np.pad(slopes, (_HOLD, _HOLD - 1), "edge"))
+
+
 def level_baseline(trace: Trace) -> None:
     """Take off the steps that stay, as where recordings were joined. Events would fade."""
     width = max(int(trace.pulse.psf.widths[0]), 4)
     if (bins := len(trace) // width) < 4 * _HOLD:
         return
-    values = np.where(trace.usable, trace.data[0, 0], np.inf)
-    means = values[: bins * width].reshape(bins, width).mean(1)
-    floors = sliding_window_view(means, _HOLD).min(1)
-    floors[np.isinf(floors)] = np.nan
+    values = np.where(trace.usable, trace.data[0, 0], np.inf)[: bins * width]
+    means = values.reshape(bins, width).mean(1)
+    drift = _drift(_floors(means))
+    floors = _floors(means - drift)
     # Two stretches on each side of a bin that may hold the edge.
     count = len(floors) - 3 * _HOLD - 1
     early, before, after, late = (
@@ -84,8 +110,7 @@ def level_baseline(trace: Trace) -> None:
     for run in np.split(found, np.flatnonzero(np.diff(found) > _HOLD) + 1) if len(found) else ():
         at = run[np.argmin(wander[run] / np.abs(jumps[run]))]
         start, stop = (at + _HOLD - 2) * width, (at + 3 * _HOLD + 3) * width
-        near = values[start:stop]
-        near = np.where(np.isfinite(near), near, (before[at] + after[at]) / 2)
+        near = _filled(values[start:stop]) - drift[start // width : stop // width].repeat(width)
         if (edge := _edge(near, jumps[at], min(before[at], after[at]), span)) is not None:
             trace.shelves = trace.shelves + jumps[at] * (np.arange(len(trace)) >= start + edge)
             trace.valid[0, 0, start + edge - span : start + edge + span] = 0
