@@ -32,7 +32,7 @@ def scenes():
         for seed, phase in enumerate(np.arange(8) * np.pi / 8)
     ]
     yield "Ringing at eight phases, 5% of noise", "wavelet", 3, ringing
-    yield "The first of them", simulated.ringing(np.arange(-28, 29)), 3, ringing[:1]
+    yield "Ringing at the first phase", simulated.ringing(np.arange(-28, 29)), 3, ringing[:1]
     for noise in 0.05, 0.2, 0.35:
         sections = [simulated.section(simulated.ricker, noise, seed) for seed in SEEDS]
         yield f"A faulted section, {noise:.0%} of noise", "ricker:0.1", 1, sections
