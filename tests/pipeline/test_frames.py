@@ -198,6 +198,17 @@ def test_the_spitzer_field(data, measured):
     assert spatial.KDTree(places).query_ball_point(stars, 4, return_length=True).max() <= 3
 
 
+def test_spots_in_haze_keep_their_spread_of_shapes(data):
+    """With none, the longer spots were split, and how many depended on the image's orientation."""
+    image = tr.io.read(data / "microscopy" / "img_hybiss_2d.tif").data
+    tables = [tr.deconvolve(each).spikes for each in (image, image[::-1])]
+    for spikes in tables:
+        pairs = spatial.KDTree(np.c_[spikes["y"], spikes["x"]]).query_pairs(3.8)
+        assert len(pairs) < 0.16 * len(spikes)
+    one, other = (np.median(spikes["amplitude"]) for spikes in tables)
+    assert one == pytest.approx(other, rel=0.12)
+
+
 def copies(offsets, heights, sigmas, seed=0):
     """A frame in which every star is the same group of Gaussians, and the stars' places."""
     random = np.random.default_rng(seed)

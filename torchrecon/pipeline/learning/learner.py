@@ -203,7 +203,7 @@ class Learner:
     def _learn_shapes(self) -> np.ndarray:
         """Stretch the kernel to the sources' mean shape, and return that step."""
         ndim = self.guess.ndim
-        shapes, offset, error = learn_shapes(self.scenes, ndim)
+        shapes, offset, error = learn_shapes(self.scenes, self.instrument)
         mean = self.adopted + offset
         self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
         adopted = self.mean * _ALONG_AXES * self.is_free

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
-from torchrecon.pipeline.instrument import Shapes, field_terms
+from torchrecon.pipeline.instrument import Instrument, Shapes, field_terms
 from torchrecon.pipeline.scene import Scene
 from torchrecon.pipeline.sources import MODES, joined, mode_count
+from torchrecon.pipeline.stages.errors import for_colour
 
 # With fewer sources than this, an odd one cannot be told from the instrument.
 FEWEST = 6
@@ -71,7 +72,8 @@ def _one_mode(
     return field, _spread(values - terms @ field, errors), weight**-0.5
 
 
-def learn_shapes(scenes: Sequence[Scene], ndim: int) -> Measured:
+def learn_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
+    ndim = instrument.psf.ndim
     sources = joined(*(scene.sources for scene in scenes))
     places = np.concatenate([scene.sources["place"] + scene.corner for scene in scenes])
     usable = sources["own_shape_error"][:, 0] < _MEASURED
@@ -80,7 +82,10 @@ def learn_shapes(scenes: Sequence[Scene], ndim: int) -> Measured:
     if np.count_nonzero(usable) < 4 * FEWEST or np.count_nonzero(is_clear) >= FEWEST:
         usable = is_clear
     values = sources["own_shape"][usable]
-    errors = np.hypot(sources["own_shape_error"][usable], _SYSTEMATIC)
+    # Haze harms a shape as little as a place. Errors that are too large would hide the spread.
+    colour = np.concatenate([for_colour(scene, scene.sources, instrument) for scene in scenes])
+    errors = sources["own_shape_error"] * colour[:, -ndim:].mean(1, keepdims=True)
+    errors = np.hypot(errors[usable], _SYSTEMATIC)
     errors[~is_clear[usable]] *= 2
     shapes, mean, error = Shapes.alike(), np.zeros(len(MODES)), np.full(len(MODES), np.inf)
     if len(values) == 0:

@@ -11,7 +11,7 @@ from torchrecon.pipeline.stages.background import share_kept
 _SLOPE_DOUBT = 0.6
 
 
-def _for_colour(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+def for_colour(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     """The factors for noise that harms a place less than an amplitude, or more."""
     noise, at = instrument.noise, scene.nearest(sources["place"])
     if noise.colour * noise.clutter == 1:
@@ -39,6 +39,6 @@ def _pull_of_background(scene: Scene, sources: np.ndarray, settings: Settings) -
 
 def place_errors(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
     """Of shape (sources, 3), with the noise's spectrum and a steep background allowed for."""
-    fitted = sources["place_error"] * _for_colour(scene, sources, settings.instrument)
+    fitted = sources["place_error"] * for_colour(scene, sources, settings.instrument)
     doubt = _SLOPE_DOUBT * (1 - share_kept(settings))
     return np.hypot(fitted, doubt * _pull_of_background(scene, sources, settings))
