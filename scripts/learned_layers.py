@@ -127,11 +127,11 @@ def sensing():
     theirs = (
         min(
             float(score(trained(DeepinvISTA(matrix), d, 400, 64, rate), d))
-            for rate in (0.005, RATE)
+            for rate in (0.002, 0.005, 0.015, RATE)
         )
         for d in draws
     )
-    rows.append(["deepinv's unrolled ISTA, at the better of two rates", *theirs])
+    rows.append(["deepinv's unrolled ISTA, at the best of four rates", *theirs])
     rows.append(["A fit on the true support", *(on_true_support(matrix, d) for d in draws)])
     table("250×500", ["16 layers", "No noise", "30 dB"], rows)
 
