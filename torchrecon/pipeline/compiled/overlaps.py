@@ -70,6 +70,16 @@ def of_cells(of: Overlaps, one: int, other: int) -> float:
     return whole - _in_gaps(of, early, late)
 
 
+@inline
+def energy_of(of: Overlaps, cell: int) -> float:
+    """`of_cells` with itself. Unsigned indices spare a pass over all cells their checks."""
+    slot, phase = np.uint64(cell >> of.shift), np.uint64(cell & ((1 << of.shift) - 1))
+    whole = of.table[phase, np.uint64(of.table.shape[1] // 2)]
+    if of.gaps[np.uint64(of.next_gap[slot]), 0] >= (cell >> of.shift) + of.shapes.shape[1]:
+        return whole
+    return whole - _in_gaps(of, cell, cell)
+
+
 @inner
 def take_off(of: Overlaps, pulls: np.ndarray, place: float, amplitude: float) -> None:
     """Update each cell's inner product with the residual, as a source joins the model."""
@@ -127,7 +137,10 @@ def spread_prices(
 ) -> None:
     """From samples to cells. A pulse with under the `least` share of its energy seen is barred."""
     whole = of.table[0, of.table.shape[1] // 2]
-    for cell in range(out.shape[1]):
-        sample = min(max(((cell + (1 << of.shift) // 2) >> of.shift) - lead, 0), len(positive) - 1)
-        barred = math.inf if of_cells(of, cell, cell) < least * whole else 0.0
-        out[0, cell], out[1, cell] = positive[sample] + barred, negative[sample] + barred
+    for slot in range(out.shape[1] >> of.shift):
+        is_whole = of.gaps[of.next_gap[slot], 0] >= slot + of.shapes.shape[1]
+        for cell in range(slot << of.shift, (slot + 1) << of.shift):
+            nearest = ((cell + (1 << of.shift) // 2) >> of.shift) - lead
+            sample, own = np.uint64(min(max(nearest, 0), len(positive) - 1)), np.uint64(cell)
+            barred = 0.0 if is_whole or energy_of(of, cell) >= least * whole else math.inf
+            out[0, own], out[1, own] = positive[sample] + barred, negative[sample] + barred

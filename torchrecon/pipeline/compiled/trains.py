@@ -12,7 +12,7 @@ import numpy as np
 from torchrecon.ops.cpu.runtime import inline, inner, kernel
 from torchrecon.pipeline.compiled import bursts
 from torchrecon.pipeline.compiled.bursts import LARGEST, Setting, copy, polish, price
-from torchrecon.pipeline.compiled.overlaps import of_cells, take_off
+from torchrecon.pipeline.compiled.overlaps import energy_of, of_cells, take_off
 
 CANDIDATES = 96
 # The sources on each side that are fitted along.
@@ -65,8 +65,13 @@ def _best_single(at: Setting, room: Room, count: int, out: np.ndarray) -> float:
 
 
 @inner
-def _best_pair(at: Setting, room: Room, others: int, count: int, out: np.ndarray) -> float:
-    best, rows = -math.inf, room.candidates
+def _best_pair(
+    at: Setting, room: Room, others: int, count: int, least: float, out: np.ndarray
+) -> float:
+    """The best gain less prices, if it is above the least that is of use."""
+    best, rows, cheapest = least, room.candidates, math.inf
+    for i in range(count):
+        cheapest = min(cheapest, price(at, rows[i, -1], 1.0), price(at, rows[i, -1], -1.0))
     for i in range(count):
         for j in range(i):
             both = of_cells(at.overlaps, int(rows[i, -1]), int(rows[j, -1]))
@@ -76,10 +81,10 @@ def _best_pair(at: Setting, room: Room, others: int, count: int, out: np.ndarray
             spare = product - both * both
             a = rows[j, -3] * rows[i, -2] - both * rows[j, -2]
             b = rows[i, -3] * rows[j, -2] - both * rows[i, -2]
-            gain = (a * rows[i, -2] + b * rows[j, -2]) / spare
-            if not (gain > best and spare > 1e-4 * product):
+            gain = a * rows[i, -2] + b * rows[j, -2]
+            if not (gain > (best + 2 * cheapest) * spare and spare > 1e-4 * product):
                 continue
-            gain -= price(at, rows[i, -1], a) + price(at, rows[j, -1], b)
+            gain = gain / spare - price(at, rows[i, -1], a) - price(at, rows[j, -1], b)
             cancels = a * b * both < 0 and both * both > bursts.MOST_CANCELLED**2 * product
             if gain > best and not cancels:
                 best = gain
@@ -108,7 +113,7 @@ def _replace(
                 continue
         elif added == 2:
             least = single - (1 - _PROMISE) * price(at, centre, amplitude)
-            if not _best_pair(at, room, others, found, trial) > least:
+            if not _best_pair(at, room, others, found, least, trial) > least:
                 continue
         elif _is_sure(at, room, found, cost):
             continue
@@ -221,9 +226,9 @@ def add_peaks(at: Setting, room: Room, share: float) -> np.ndarray:
     """Take a source off the residual at each peak that explains a share of its price."""
     gains, count = np.zeros(len(at.pulls)), 0
     for cell in range(len(gains) - 1):
-        pull = at.pulls[cell]
-        gain = pull * pull / of_cells(at.overlaps, cell, cell)
-        gains[cell] = gain if gain > share * price(at, cell, pull) else 0
+        pull, energy = at.pulls[cell], energy_of(at.overlaps, cell)
+        if pull * pull > share * energy * at.prices[int(pull < 0), cell]:
+            gains[cell] = pull * pull / energy
     peaks = np.empty((len(gains) // room.reach + 2, 2))
     for cell in range(len(gains)):
         is_top, apart = gains[cell] > 0, 1

@@ -10,12 +10,12 @@ _MOST_SAMPLES = 8192
 def _steps(values: np.ndarray, lag: int) -> np.ndarray:
     steps = (values[lag:] - values[:-lag])[:: len(values) // _MOST_SAMPLES | 1]
     steps = steps[np.isfinite(steps)]
-    return steps - steps.mean() if len(steps) else np.zeros(1)
+    return steps - steps.sum() / len(steps) if len(steps) else np.zeros(1)
 
 
 def _skewness(steps: np.ndarray) -> float:
     squares = steps * steps
-    return float((squares * steps).mean() / (squares.mean() ** 1.5 + 1e-300))
+    return float((squares * steps).sum() * len(steps) ** 0.5 / (squares.sum() ** 1.5 + 1e-300))
 
 
 def lopsidedness(values: np.ndarray) -> float:

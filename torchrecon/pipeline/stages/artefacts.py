@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.pipeline.cells import largest
 from torchrecon.pipeline.stages.samples import median_of
 from torchrecon.pipeline.trace import Trace
 
@@ -29,7 +30,7 @@ def _deviation(trace: Trace) -> float:
 def _apart(fives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far the middle of five samples is from their median, and the range of the others."""
     others = fives[..., [0, 1, 3, 4]]
-    return np.abs(fives[..., 2] - np.median(fives, -1)), np.ptp(others, axis=-1)
+    return np.abs(fives[..., 2] - np.sort(fives)[..., 2]), np.ptp(others, axis=-1)
 
 
 @lru_cache(maxsize=8)
@@ -79,15 +80,16 @@ def _edge(values: np.ndarray, jump: float, lower: float, span: int) -> int | Non
 
 def _floors(means: np.ndarray) -> np.ndarray:
     """The lowest of each stretch."""
-    floors = sliding_window_view(means, _HOLD).min(1)
+    floors = -largest(-means, 0, _HOLD - 1)[: 1 - _HOLD]
     return np.where(np.isinf(floors), np.nan, floors)
 
 
 def _drift(floors: np.ndarray) -> np.ndarray:
     """For each bin, the baseline's steady course, as under bleaching. A median skips its jumps."""
-    gains = np.nan_to_num(floors[_HOLD:] - floors[:-_HOLD]) / _HOLD
-    slopes = ndimage.median_filter(gains, 5 * _HOLD + 1)
-    return np.cumsum(np.pad(slopes, (_HOLD, _HOLD - 1), "edge"))
+    gains = np.nan_to_num(floors[_HOLD::_HOLD] - floors[:-_HOLD:_HOLD]) / _HOLD
+    slopes = ndimage.median_filter(gains, 5)
+    stretches = np.arange(len(floors) + _HOLD - 1) / _HOLD
+    return np.cumsum(np.interp(stretches, np.arange(1, len(slopes) + 1), slopes))
 
 
 def level_baseline(trace: Trace) -> None:

@@ -72,7 +72,7 @@ def prices_of(trace: Trace, settings: Settings) -> Prices:
     """The threshold over the local noise, plus what a wrong kernel would leave of a neighbour."""
     noise = settings.threshold**2 * trace.clutter[0, 0]
     if trace.is_active and len(trace.train):
-        noise = np.where(_is_in_a_burst(trace, settings), _COMPANION * noise, noise)
+        np.multiply(noise, _COMPANION, noise, where=_is_in_a_burst(trace, settings))
     doubt = settings.instrument.traces.doubt
     loud = loudness(trace)
     both = np.empty((2, len(trace)), np.float32)
@@ -150,7 +150,7 @@ def doubt_of(traces: Sequence[Trace], most: float) -> float:
 
 def tabulate(trace: Trace, settings: Settings) -> None:
     """Turn the train into the scene's sources, with their errors."""
-    at, room = _setting(trace, prices_of(trace, settings))
+    at, room = _setting(trace, Prices(np.zeros((2, 1), np.float32), 0.0))  # errors know no price
     train, pulse = trace.train / [1, trace.deviation], trace.pulse
     measures, sources = np.empty((len(train), 3)), np.zeros(len(train), SOURCE)
     trains.assess(at, room, train, measures)

@@ -44,6 +44,13 @@ def _least_in_band(spectrum: np.ndarray, psf: Psf) -> float:
     return float(spectrum[int(low) : int(np.ceil(high)) + 1].min())
 
 
+@lru_cache(maxsize=4)
+def _taper(length: int) -> np.ndarray:
+    """A matrix that takes a line off a segment, and applies a window of norm 1."""
+    window, lines = np.hanning(length + 2)[1:-1], np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    return (np.eye(length) - lines @ lines.T) * window / np.linalg.norm(window)
+
+
 def guess_noise(trace: Trace) -> None:
     """With no sources to take off, go by the quieter stretches, where the pulse has its band."""
     residual = trace.residual[trace.usable]
@@ -52,10 +59,10 @@ def guess_noise(trace: Trace) -> None:
     if length > 3:
         segments = np.lib.stride_tricks.sliding_window_view(residual, length)
         segments = segments[:: max(length // 2, len(residual) // 128)]
-        window = np.hanning(length + 2)[1:-1]
-        lines = np.linalg.qr(np.vander(np.arange(length), 2))[0]
-        power = np.abs(fft.rfft((segments - segments @ lines @ lines.T) * window)) ** 2
-        power = np.quantile(power, _QUIET, 0) / (-np.log(1 - _QUIET) * (window @ window))
+        power = np.sort(np.abs(fft.rfft(segments @ _taper(length))) ** 2, 0)
+        rank, share = divmod(_QUIET * (len(power) - 1), 1)
+        below, above = power[int(rank)], power[int(rank) + (share > 0)]
+        power = (below + share * (above - below)) / -np.log(1 - _QUIET)
         power[:2] = power[2]  # the lines took some of these
         power = ndimage.uniform_filter1d(power, 3, mode="nearest")
         size = 2 * (len(power) - 1)
