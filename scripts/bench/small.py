@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 import skglm
 import torch
-from common import PICTURES, race, seconds, table
+from common import PICTURES, race, table
 from matplotlib.figure import Figure
 from sklearn.linear_model import LassoLars
 
@@ -149,10 +149,7 @@ def run():
                 f"{over}{took / mine:.0f}×",
             ]
         )
-    runs = [partial(scene.ours, max_iter=n) for n in (2, 10, 19, None)]
-    curves["torchrecon"] = [
-        (min(seconds(each) for _ in range(9)), scene.error(each()), each) for each in runs
-    ]
+    curves["torchrecon"] = [(mine, scene.error(scene.ours()), scene.ours)]
 
     figure = Figure(figsize=(7, 4), layout="constrained")
     panel = figure.subplots()
