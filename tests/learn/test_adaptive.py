@@ -62,7 +62,9 @@ def test_the_correction_is_a_damped_inverse_up_to_its_scale(name, is_exact, monk
         inverse = torch.linalg.solve(matrix.mH @ matrix + d * torch.eye(len(own)), matrix.mH)
         expected = inverse @ data
         if is_exact and not isinstance(A, tr.Convolution):
-            assert_close(own, expected / (inverse @ matrix).diagonal().real.clamp(min=1e-3))
+            passed = (inverse @ matrix).diagonal().real
+            least = passed.mean() if name == "masked" else 1e-3
+            assert_close(own, expected / passed.clamp(min=least))
         else:
             assert_close(own / own.norm(), expected / expected.norm(), atol=5e-3, rtol=0)
 
@@ -271,5 +273,34 @@ def test_a_trace_of_mass_has_a_finite_slope():
 def test_what_adaptive_layers_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="only the l2 loss"):
         tr.Unrolled(tr.NumericalGradISTA(gaussian(), loss="l1"), adaptive=True)
-    with pytest.raises(ValueError, match="measures nothing"):
-        tr.Unrolled(tr.FISTA(0 * gaussian()), adaptive=True)(torch.rand(8, 8))
+
+
+def test_a_problem_with_nothing_measured_gives_zeros():
+    A = tr.Mask(torch.arange(2.0)[:, None, None].expand(2, 12, 12), ndim=2) @ gaussian()
+    net = tr.Unrolled(tr.PDEFPCBregman(A), 3, adaptive=True)
+    (x := net(A(spikes(2, 12, 12)))).sum().backward()
+    assert x.flatten(1).any(1).tolist() == [False, True]
+    assert all(each.grad.isfinite().all() for each in net.parameters())
+
+
+LOW = torch.fft.fftfreq(24)[:, None] ** 2 + torch.fft.fftfreq(24) ** 2 < 0.06
+OVERSHOOTING = {
+    "low frequencies": lambda: tr.FISTA(tr.Fourier(LOW, real=True)),
+    "few frequencies": lambda: tr.FISTA(tr.Fourier(torch.rand(24, 24) < 0.2, real=True)),
+    "unseen edges": lambda: tr.FISTA(gaussian(1.5, boundary="valid").H.H),
+}
+
+
+@pytest.mark.parametrize("name", OVERSHOOTING)
+@torch.no_grad()
+def test_deep_untrained_layers_do_better_than_zeros(name):
+    solver, x = OVERSHOOTING[name](), (torch.rand(8, 24, 24) < 0.02) * 1.0
+    assert decibels(tr.Unrolled(solver, 30, adaptive=True)(solver.operator(x)), x) < -2
+
+
+def test_vectors_that_share_their_support_show_no_noise():
+    matrix, x = torch.randn(64, 128), torch.randn(4, 128) * (torch.rand(128) < 0.08)
+    net = tr.Unrolled(tr.FISTA(matrix, penalty=tr.RowSparse()), adaptive=True)
+    result = net.solve(x @ matrix.T)
+    assert result.state.problem.noise == 0
+    assert decibels(result.x, x) < -2

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from torchrecon.learn.preconditioning import Inverse, inverse_of
-from torchrecon.learn.probing import column_energy, with_shown_noise
+from torchrecon.learn.probing import column_energy, is_a_blur, with_shown_noise
 from torchrecon.learn.reweighting import Refit
 from torchrecon.ops import batch
 from torchrecon.ops.descent import move
-from torchrecon.solvers.noise import colours_misfits
 from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
 
 # d is this many times the noise's variance over the brightest spike's square, plus its least.
@@ -76,12 +75,12 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
         problem=problem,
         previous=fields["x"],
         previous_residual=fields["residual"],
-        step=torch.where(colours_misfits(problem), _BLURRED_STEP * one, one),
+        step=torch.where(is_a_blur(problem), _BLURRED_STEP * one, one),
         threshold=_THRESHOLD * one,
         dt=_DT * unit if solver.transport else None,
         inverse=inverse,
         damping=_DAMPING * (problem.noise * unit) ** 2,
-        least_damping=least * problem.norm**2 * one,
+        least_damping=least * torch.where(problem.norm > 0, problem.norm**2, one),
         noise_threshold=problem.noise * energy.rsqrt(),
         firmness=_FIRMNESS * one,
         refit=Refit.of(problem, unit, energy) if refits(solver) else None,
@@ -137,4 +136,7 @@ def next_layer(
         x = _firm(v, x, own.firmness)
     if own.refit:
         x = own.refit(x, own.price + own.least_price)
-    return replace(solver.moved_to(state, x), previous=state.x, previous_residual=state.residual)
+    moved = replace(solver.moved_to(state, x), previous=state.x, previous_residual=state.residual)
+    # Where many alike cells are lit, the step overshoots. Later layers then take a shorter one.
+    is_worse = (moved.misfit > state.misfit.maximum(state.scale)) & (state.iteration > 0)
+    return replace(moved, step=torch.where(is_worse, state.step / 2, state.step))

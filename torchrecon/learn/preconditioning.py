@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrecon.learn.probing import random_signs
+from torchrecon.learn.probing import is_a_blur, random_signs
 from torchrecon.operators import Convolution, Operator
 from torchrecon.operators.algebra import Multiple
 from torchrecon.ops import batch
@@ -168,7 +168,11 @@ def _by_factors(problem: Problem, factors: _Factors, residual: Tensor, damping: 
     passed = _along_axes(
         [matrix.abs() ** 2 for matrix in factors.right], factors.values**2 / powers
     )
-    return correction / shaped(passed).clamp(min=1e-3)
+    # A blur hardly sees the cells at its edge, and would blow up what little it says of them.
+    typical = batch.flatten(passed, len(factors.right)).mean(-1) * is_a_blur(problem)
+    return correction / shaped(passed).maximum(
+        batch.per_problem(typical.clamp(min=1e-3), correction)
+    )
 
 
 def _power(problem: Problem, sizes: list[int]) -> Tensor:
@@ -234,7 +238,7 @@ def inverse_of(problem: Problem) -> tuple[Inverse, float]:
     operator = problem.operator
     if isinstance(operator, Multiple) and not operator.factor.is_complex():
         inner, least = inverse_of(replace(problem, operator=operator.source))
-        factor = operator.factor.to(problem.peak)
+        factor = operator.factor.to(problem.peak).where(operator.factor != 0, 1)
         return lambda residual, d: inner(residual / factor, d / factor**2), least
     if factors := _factors(operator, problem.correlation):
         return partial(_by_factors, problem, factors), max(

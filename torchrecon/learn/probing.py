@@ -3,6 +3,7 @@
 A sum, a composition or a deepinv physics may be a blur without saying so.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,8 +24,8 @@ _LIT, _ROUNDING = (0.01, 0.1, 1.0), 1e-5
 def _uniform(problem: Problem) -> Tensor:
     """Numbers in [0, 1) like the unknown, the same for each problem and each call."""
     like = problem.correlation
-    shape, generator = like.shape[-problem.operator.ndim :], torch.Generator().manual_seed(0)
-    return torch.rand(shape, generator=generator).to(like.real).expand_as(like)
+    values = np.random.default_rng(0).random(like.shape[-problem.ndim :])
+    return torch.from_numpy(values).to(like.real).expand_as(like)
 
 
 def random_signs(problem: Problem) -> Tensor:
@@ -39,9 +40,14 @@ def column_energy(problem: Problem) -> Tensor:
     signs = random_signs(problem)
     mean = batch.norm(problem.operator(signs), problem.data_ndim) ** 2
     mean = mean / batch.dot(signs, signs, problem.ndim)
-    if not (mean > 0).all():
-        raise ValueError("the operator measures nothing: check its factor or its mask")
-    return torch.where(energy > 0.1 * mean, energy, mean)
+    energy = torch.where(energy > 0.1 * mean, energy, mean)
+    return torch.where(energy > 0, energy, 1)  # where nothing is measured, x stays 0
+
+
+def is_a_blur(problem: Problem) -> Tensor:
+    """Whether neighbouring columns are alike, so that their corrections add up."""
+    energy, slope = problem.spike_response
+    return colours_misfits(problem) | (slope < energy)
 
 
 def with_shown_noise(problem: Problem) -> Problem:
@@ -58,6 +64,7 @@ def with_shown_noise(problem: Problem) -> Problem:
         noise_level(problem.y, ndim),
     )
     shows = level * size > _SIGNIFICANCE * leak * batch.norm(problem.y, ndim)
+    shows &= is_a_blur(problem)
     shows &= leak * problem.measurements**0.5 < _SMOOTH * size
     return problem.having_found(level, shows & ~problem.is_noise_known)
 

@@ -23,7 +23,7 @@ _MANY_EXTENDED = 0.3
 _CLUTTERED = 5.0
 
 # Traces differ this many times more than their own samples, and as much as traces so far apart.
-_ROUGHER, _FAR = 1.5, 3
+_ROUGHER, _FAR = 2.0, 3
 
 # The variance over that of white noise from which light that was left over is reported.
 UNRESOLVED = 25.0
