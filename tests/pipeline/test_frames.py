@@ -277,7 +277,7 @@ def test_a_high_threshold_keeps_what_stands_out_by_more():
 
 
 def test_mistakes_are_named():
-    frames = sparse().frames
+    frames = sparse(size=40, count=3).frames
     assert "--background 0" in tr.deconvolve(frames, background=0).warnings[0]
     assert "only missing" in tr.deconvolve(np.nan * frames, sigma=1.3).warnings[0]
     with pytest.raises(ValueError, match="colour"):
