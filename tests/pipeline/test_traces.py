@@ -195,6 +195,12 @@ def test_fitted_indicators(name):
     assert correlation(tr.deconvolve(trace, "calcium"), counts) > 0.82
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_noise_does_not_hide_a_slow_cell(seed):
+    trace, counts = simulated.cell(simulated.Indicator(4, 40, 0.005, noise=0.7), seed, 6000)
+    assert correlation(tr.deconvolve(trace, "calcium"), counts) > 0.7
+
+
 def test_a_cooperative_indicator_is_straightened_and_keeps_its_light():
     random = np.random.default_rng(0)
     counts = 1.0 * (random.random(8000) < np.where(np.arange(8000) % 500 < 100, 0.1, 0.002))

@@ -19,10 +19,15 @@ def _skewness(steps: np.ndarray) -> float:
 
 
 def lopsidedness(values: np.ndarray) -> float:
-    """The skewness of a trace's steps in standard errors, at the lag where it is plainest."""
-    scores = [0.0]
+    """The skewness of a trace's steps in standard errors, at the lag where it is plainest.
+
+    A step is between sums over half its lag, or noise would hide the events of a slow indicator.
+    """
+    scores, sums = [0.0], values
     for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if 8 * lag < len(values)):
-        steps = _steps(values, lag)
+        if shift := lag // 4:
+            sums = sums[shift:] + sums[:-shift]
+        steps = _steps(sums, lag)
         independent = min(len(steps), len(values) / max(lag / 2, 1))
         scores.append(_skewness(steps) * (independent / 6) ** 0.5)
     return max(scores, key=abs)
