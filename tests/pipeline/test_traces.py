@@ -258,6 +258,6 @@ def test_the_back_wall_is_one_source(data):
     stored = tr.io.read(data / "ultrasound" / "exp_data.mat7.mat", "exp_data.time_data")
     spikes = tr.deconvolve(stored.data.T[::20], "wavelet").spikes
     wall = spikes[(spikes["t"] > 190) & (spikes["t"] < 250)]
-    assert np.mean(np.bincount(wall["frame"]) == 1) > 0.85
+    assert np.mean(np.bincount(wall["frame"]) == 1) > 0.93
     # 80 mm at 6,300 m/s is sample 192.5, and the pulse peaks ten samples after it starts.
     assert wall["t"][0] == pytest.approx(202, abs=3)

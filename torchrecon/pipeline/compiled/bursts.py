@@ -125,8 +125,11 @@ def _cost(at: Setting, burst: np.ndarray, count: int) -> tuple[float, float]:
         total += at.wariness * solution[i] ** 2
         burst[i, 1] = solution[i]
         for j in range(i):
-            most = MOST_CANCELLED * math.sqrt(at.normal[i, i] * at.normal[j, j])
-            if math.copysign(1.0, solution[i] * solution[j]) * at.normal[i, j] < -most:
+            product = solution[i] * solution[j]
+            likeness = at.normal[i, j] / math.sqrt(at.normal[i, i] * at.normal[j, j] + 1e-300)
+            # Two that add up pay for their sum, or halving a source would halve its price.
+            total += 2 * at.wariness * max(product * likeness, 0.0)
+            if math.copysign(1.0, product) * likeness < -MOST_CANCELLED:
                 total = math.inf
     return total, promise
 
