@@ -76,6 +76,13 @@ def echoes(pulse, noise, seed, shape=(24, 900), spacing=90, smoothing=0.0, signe
     return clean + noise * scatter / scatter.std(), truth
 
 
+def uneven_echoes(spread, noise, seed):
+    """As from a probe whose elements differ, by this share, in frequency, phase and length."""
+    phase, pitch, length = np.random.default_rng(seed).normal(0, spread, (3, 24, 1, 1))
+    shape = 2 * phase, 0.9 * np.exp(pitch / 2), 4 * np.exp(length)
+    return echoes(lambda t: ringing(t, *shape), noise, seed, spacing=200)
+
+
 def section(pulse, noise, seed, shape=(80, 300)):
     """Folded and faulted horizons, one of which ends half-way, and each source's (trace, time)."""
     random, (count, length) = np.random.default_rng(seed), shape

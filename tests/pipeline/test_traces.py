@@ -70,6 +70,12 @@ def test_an_unknown_ringing_wavelet_does_not_slip(phase):
     assert matching(tr.deconvolve(traces, found.psf), truth, 3).jaccard > 0.85
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_pulse_that_differs_between_traces_is_seldom_split(seed):
+    traces, truth = simulated.uneven_echoes(0.1, 0.01, seed)
+    assert matching(tr.deconvolve(traces, "wavelet"), truth, 3).jaccard > 0.75
+
+
 def test_clipped_echoes_are_one_source_each():
     traces, truth = simulated.echoes(simulated.ringing, 0.02, 2, (8, 900), spacing=300)
     found = tr.deconvolve(traces.clip(-0.5, 0.5) + 2, simulated.ringing(np.arange(-28, 29)))

@@ -76,9 +76,16 @@ class Learner:
             trace.pulse = settings.pulse
             estimate_traces.measure_noise(trace, settings)
         if not is_active:  # what a burst leaves is events that are still to be found
-            self.know(doubt=trains.doubt_of(self.traces, _MOST_DOUBT))
+            self.learn_doubt()
         settings = self.settings
         for_each(lambda trace: estimate_traces.settle(trace, settings, 1), self.traces)
+
+    def learn_doubt(self) -> None:
+        """From the wariest fit. In any other, false sources would hide the misfit."""
+        wary, settings = [replace(trace) for trace in self.traces], self.settings
+        settings = settings.knowing(traces=replace(self.known, doubt=_MOST_DOUBT))
+        for_each(lambda trace: estimate_traces.fit(trace, settings, 3), wary)
+        self.know(doubt=trains.doubt_of(wary, _MOST_DOUBT))
 
     def cost_beside(self, judges: list[Trace], settings: Settings) -> float:
         """χ² plus prices, under the noise of other fits of the same traces."""

@@ -26,7 +26,7 @@ _IN_THE_TAIL = 0.1
 # The doubt of an echo that is clipped, which the receiver has bent in other ways too.
 _OVERDRIVEN = 0.5
 # The score that chance leaves near a source, and the doubt over what is left beyond that.
-_CHANCE, _MARGIN = 2.5, 2.0
+_CHANCE, _MARGIN = 2.5, 4.5
 
 
 class Prices(NamedTuple):
@@ -132,7 +132,10 @@ def cost_of(trace: Trace, prices: Prices) -> float:
 
 
 def doubt_of(traces: Sequence[Trace], most: float) -> float:
-    """What the better fitted of the strong sources leave beyond the noise, over their size."""
+    """What the better fitted of the strong sources leave beyond the noise, over their size.
+
+    A wrong kernel leaves something of every source, and faint neighbours only of some.
+    """
     sizes, leftovers = [], []
     for trace in traces:
         pulse = trace.pulse
@@ -145,7 +148,7 @@ def doubt_of(traces: Sequence[Trace], most: float) -> float:
         return Traces.doubt
     is_strong = size >= np.quantile(size, 0.7)
     excess = np.sqrt((leftover**2 - _CHANCE**2).clip(0)) / size
-    return float(np.clip(_MARGIN * np.median(excess[is_strong]), Traces.doubt, most))
+    return float(np.clip(_MARGIN * np.quantile(excess[is_strong], 0.25), Traces.doubt, most))
 
 
 def tabulate(trace: Trace, settings: Settings) -> None:
