@@ -76,6 +76,13 @@ def test_a_pulse_that_differs_between_traces_is_seldom_split(seed):
     assert matching(tr.deconvolve(traces, "wavelet"), truth, 3).jaccard > 0.75
 
 
+@pytest.mark.parametrize(("spacing", "noise", "is_named"), [(8, 0.02, True), (90, 0.35, False)])
+def test_echoes_that_pass_for_noise_are_named(spacing, noise, is_named):
+    traces, _ = simulated.echoes(simulated.ricker, noise, 0, (6, 900), spacing)
+    warnings = tr.deconvolve(traces, "ricker:0.1").warnings
+    assert any("overlapping echoes" in each for each in warnings) == is_named
+
+
 def test_clipped_echoes_are_one_source_each():
     traces, truth = simulated.echoes(simulated.ringing, 0.02, 2, (8, 900), spacing=300)
     found = tr.deconvolve(traces.clip(-0.5, 0.5) + 2, simulated.ringing(np.arange(-28, 29)))

@@ -76,13 +76,22 @@ TRANSPOSED = (
 POOR_PULSE = 0.3
 
 
+def _other_pulse(family: Family) -> str:
+    is_learned = family.name == "wavelet"
+    return "look at --plot" if is_learned else "try --kernel wavelet (kernel= in Python)"
+
+
 def pulse_is_off(family: Family, doubt: float) -> str:
-    cure = (
-        "look at --plot" if family.name == "wavelet" else "try --kernel wavelet (kernel= in Python)"
-    )
     return (
         "the pulses differ from the kernel, or overlap densely, so a source under "
-        f"{doubt:.0%} of its neighbour is missed: {cure}"
+        f"{doubt:.0%} of its neighbour is missed: {_other_pulse(family)}"
+    )
+
+
+def echoes_may_pass_for_noise(family: Family) -> str:
+    return (
+        "most of the traces' power was taken for filtered noise, and if it is overlapping echoes, "
+        f"only the strongest were found: {_other_pulse(family)}"
     )
 
 

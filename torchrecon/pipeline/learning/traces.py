@@ -33,6 +33,8 @@ _SUPPLER, _BEND_PRICE = (0.4, 0.16), 3.0
 _WAVELET_ROUNDS, _SHORTEST = 5, 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
+# The share of a residual that its past predicts, from which it may be echoes.
+_PREDICTABLE = 0.25
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
 _FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
 
@@ -54,6 +56,11 @@ class Learner:
     @property
     def events(self) -> int:
         return sum(len(trace.train) for trace in self.traces)
+
+    def leaves(self, share: float) -> bool:
+        """Whether most residuals have more than this share of their sources' energy."""
+        excess = [np.sum(t.residual**2) - share * np.sum(t.model**2) for t in self.traces]
+        return bool(np.median(excess) > 0)
 
     def know(self, **facts: Any) -> None:
         self.known = replace(self.known, **facts)
@@ -222,15 +229,17 @@ def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
 
 def _is_dense(learner: Learner) -> bool:
     """Whether the layers rather than the pulse have shaped the wavelet."""
-    models = np.array([np.sum(trace.model**2) for trace in learner.traces])
-    left = np.array([np.sum(trace.residual**2) for trace in learner.traces])
-    is_unexplained = np.median(left - _UNEXPLAINED * models) > 0
     energy = np.cumsum(learner.family.psf.pixels**2)
     is_long = (
         np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(learner.traces[0]) / 3
     )
-    is_poor = learner.known.doubt > diagnosis.POOR_PULSE and is_unexplained
+    is_poor = learner.known.doubt > diagnosis.POOR_PULSE and learner.leaves(_UNEXPLAINED)
     return bool(not learner.events or is_long or is_poor)
+
+
+def _may_hide_echoes(learner: Learner) -> bool:
+    """Echoes that overlap everywhere cannot be told from noise with their spectrum."""
+    return learner.leaves(1) and whitening.predictable_share(learner.traces) > _PREDICTABLE
 
 
 def _better_than_kept(learner: Learner) -> Family | None:
@@ -275,6 +284,8 @@ def learn(family: Family, sample: Sample, options: Options, count: int) -> Calib
         warnings.append(diagnosis.nothing_to_learn_from(learner.family))
     if learner.known.doubt > diagnosis.POOR_PULSE and not warnings:
         warnings.append(diagnosis.pulse_is_off(learner.family, learner.known.doubt))
+    if family.is_wave and not warnings and _may_hide_echoes(learner):
+        warnings.append(diagnosis.echoes_may_pass_for_noise(learner.family))
     warnings = diagnosis.of_level(learner.traces, learner.settings) or warnings
     if options.fit_kernel is not False and learner.family.psf.is_causal:
         learner.know(knee=response.knee_of(learner.traces))
