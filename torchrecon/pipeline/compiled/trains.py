@@ -44,7 +44,7 @@ def _scan(at: Setting, room: Room, others: int, low: float, high: float) -> int:
             own = of_cells(at.overlaps, cell, left)
             row[others + k] = of_cells(at.overlaps, cell, left + 1) - own
             row[k] = own + (kept[k, 0] - left) * row[others + k]
-        whole = of_cells(at.overlaps, cell, cell)
+        whole = energy_of(at.overlaps, cell)
         energy = whole - bursts.forward(at.factor, size, row)
         for k in range(size):
             pull -= row[k] * at.factor[size, k]
@@ -196,7 +196,7 @@ def _most_opposed(at: Setting, held: int) -> int:
     worst, least = 0, math.inf
     for k in range(held):
         cell, amplitude = int(at.held[k, 0] + 0.5), at.held[k, 1]
-        energy = max(of_cells(at.overlaps, cell, cell), 1e-30)
+        energy = max(energy_of(at.overlaps, cell), 1e-30)
         support = math.copysign(1.0, amplitude) * (amplitude * energy + at.pulls[cell])
         is_allowed = price(at, at.held[k, 0], amplitude) < math.inf
         support = support / math.sqrt(energy) if is_allowed else -math.inf
@@ -237,7 +237,7 @@ def add_peaks(at: Setting, room: Room, share: float) -> np.ndarray:
             is_top &= cell < apart or gains[cell] > gains[cell - apart]
             apart += 1
         if is_top:
-            amplitude = at.pulls[cell] / of_cells(at.overlaps, cell, cell)
+            amplitude = at.pulls[cell] / energy_of(at.overlaps, cell)
             if amplitude * amplitude > 0 and price(at, cell, amplitude) < math.inf:
                 peaks[count, 0], peaks[count, 1] = cell, amplitude
                 take_off(at.overlaps, at.pulls, float(cell), amplitude)

@@ -60,6 +60,7 @@ def guess_noise(trace: Trace) -> None:
         segments = np.lib.stride_tricks.sliding_window_view(residual, length)
         segments = segments[:: max(length // 2, len(residual) // 128)]
         power = np.sort(np.abs(fft.rfft(segments @ _taper(length))) ** 2, 0)
+        # By hand, since np.quantile's overhead shows on short arrays.
         rank, share = divmod(_QUIET * (len(power) - 1), 1)
         below, above = power[int(rank)], power[int(rank) + (share > 0)]
         power = (below + share * (above - below)) / -np.log(1 - _QUIET)
