@@ -140,9 +140,9 @@ def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
     known, pooled = settings.instrument.traces, horizons.pooled(traces)
     probes = pooled[:: len(pooled) // _PROBES + 1]
     for trace in probes:
-        fit(trace, settings.knowing(traces=replace(known, doubt=_SECTION_DOUBT)), 3)
+        fit(trace, settings.doubting(_SECTION_DOUBT), 3)
     doubt = max(trains.doubt_of(probes, _SECTION_DOUBT), min(known.doubt, _SECTION_DOUBT))
-    settings = settings.knowing(traces=replace(known, doubt=doubt))
+    settings = settings.doubting(doubt)
     for before, trace in itertools.pairwise([*pooled, *pooled[-2::-1]]):
         trace.discount = horizons.discount_near(trace, before.times, before.train[:, 1], _FOLLOWING)
         prices, heir = trains.prices_of(trace, settings), replace(trace)

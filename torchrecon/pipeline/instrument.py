@@ -163,6 +163,10 @@ class Settings:
         """With these fields of the instrument replaced."""
         return replace(self, instrument=replace(self.instrument, **facts))
 
+    def doubting(self, doubt: float) -> "Settings":
+        """With this doubt of the traces' kernel."""
+        return self.knowing(traces=replace(self.instrument.traces, doubt=doubt))
+
 
 def as_plain(record: Any) -> Any:
     """A record of this module as values that JSON can hold."""

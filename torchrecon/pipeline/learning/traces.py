@@ -89,8 +89,8 @@ class Learner:
 
     def learn_doubt(self) -> None:
         """From the wariest fit. In any other, false sources would hide the misfit."""
-        wary, settings = [replace(trace) for trace in self.traces], self.settings
-        settings = settings.knowing(traces=replace(self.known, doubt=_MOST_DOUBT))
+        wary = [replace(trace) for trace in self.traces]
+        settings = self.settings.doubting(_MOST_DOUBT)
         for_each(lambda trace: estimate_traces.fit(trace, settings, 3), wary)
         self.know(doubt=trains.doubt_of(wary, _MOST_DOUBT))
 
