@@ -77,7 +77,7 @@ def echoes(pulse, noise, seed, shape=(24, 900), spacing=90, smoothing=0.0, signe
 
 
 def uneven_echoes(spread, noise, seed):
-    """As from a probe whose elements differ, by this share, in frequency, phase and length."""
+    """Pulses scatter by this share in length, half of it in pitch, and twice it in radians."""
     phase, pitch, length = np.random.default_rng(seed).normal(0, spread, (3, 24, 1, 1))
     shape = 2 * phase, 0.9 * np.exp(pitch / 2), 4 * np.exp(length)
     return echoes(lambda t: ringing(t, *shape), noise, seed, spacing=200)

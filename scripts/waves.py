@@ -34,7 +34,7 @@ def scenes():
     yield "Ringing at eight phases, 5% of noise", "wavelet", 3, ringing
     yield "Ringing at the first phase", simulated.ringing(np.arange(-28, 29)), 3, ringing[:1]
     uneven = [simulated.uneven_echoes(0.1, 0.01, seed) for seed in SEEDS]
-    yield "Ringing that differs by 10% between traces, 1% of noise", "wavelet", 3, uneven
+    yield "Ringing that differs between traces, 1% of noise", "wavelet", 3, uneven
     for noise in 0.05, 0.2, 0.35:
         sections = [simulated.section(simulated.ricker, noise, seed) for seed in SEEDS]
         yield f"A faulted section, {noise:.0%} of noise", "ricker:0.1", 1, sections
