@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchrecon.solvers import *  # noqa: F403
     from torchrecon.terms import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = ("io", "metrics", "ops", "problems")
 _EXPORTS = {
