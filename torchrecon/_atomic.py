@@ -26,19 +26,28 @@ def require_replaceable(path: Path) -> None:
 
 
 @contextmanager
-def drafted(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a hidden path beside where `path` leads, and remove whatever is left there."""
-    folder = resolved(path).parent
+def provisional_folder(folder: Path) -> Iterator[None]:
+    """Make a folder and its parents, and afterwards remove the new ones that are still empty."""
     created = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{Path(path).name}"
     try:
-        yield draft
+        yield
     finally:
-        _remove(draft)
         for each in created:
             with suppress(OSError):  # unless it now holds a result
                 each.rmdir()
+
+
+@contextmanager
+def drafted(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a hidden path beside where `path` leads, and remove whatever is left there."""
+    folder = resolved(path).parent
+    draft = folder / f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{Path(path).name}"
+    with provisional_folder(folder):
+        try:
+            yield draft
+        finally:
+            _remove(draft)
 
 
 @contextmanager

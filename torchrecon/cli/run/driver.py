@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from torchrecon import __version__
 from torchrecon.cli.paths import check_outputs
+from torchrecon.cli.run.locks import locked
 from torchrecon.cli.run.outputs import Outputs
 from torchrecon.io.recording import whole
 from torchrecon.io.source import Source
@@ -185,22 +186,25 @@ def run(
     record = {"version": __version__, "input": source.path.name, "settings": settings}
     inputs = [source.path, *like.header["files"], choice.file]
     check_outputs(outputs.all_paths, inputs)
-    notes += [*like.notes, *outputs.rehearse(like, options.factors(family.ndim), record)]
     identity = {
         "the input": fingerprint(like.header["files"]),
         "the kernel's file": choice.file and fingerprint([choice.file]),
         "the version of torchrecon": __version__,
     }
-    journal, tally = Journal(outputs.paths[0], settings | identity), _Tally()
-    with _at_work(frames, family, options, journal, how) as (work, groups):
-        learned = work.calibration.family
+    journal = Journal(outputs.paths[0], settings | identity)
+    tally = _Tally()
+    with locked(outputs.all_paths) as lock_notes:
+        notes += [*like.notes, *lock_notes]
+        notes += outputs.rehearse(like, options.factors(family.ndim), record)
+        with _at_work(frames, family, options, journal, how) as (work, groups):
+            learned = work.calibration.family
 
-        def checked() -> Iterator[Findings]:
-            yield from tally.of(groups)
-            check_outputs(outputs.all_paths, inputs)  # hours may have passed
+            def checked() -> Iterator[Findings]:
+                yield from tally.of(groups)
+                check_outputs(outputs.all_paths, inputs)  # hours may have passed
 
-        outputs.write(checked(), work, frames, like, record | {"kernel": str(learned)})
-    journal.discard()
+            outputs.write(checked(), work, frames, like, record | {"kernel": str(learned)})
+        journal.discard()
     kind = ("trace" if family.ndim == 1 else "frame") + "s" * (len(frames) != 1)
     print(
         f"{tally.sources} sources in {len(frames)} {kind} of {'×'.join(map(str, frames.shape))}, "

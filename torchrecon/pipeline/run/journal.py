@@ -42,7 +42,8 @@ class Journal:
     """A hidden folder beside the first output, with a file for each finished job."""
 
     def __init__(self, output: Path, identity: dict[str, Any]) -> None:
-        self.folder = resolved(output).with_name(f".{output.name}.resume")
+        target = resolved(output)
+        self.folder = target.with_name(f".{target.name}.resume")
         self.identity = json.loads(json.dumps(identity | {"journal version": _VERSION}))
 
     def resume(self, given: Family) -> Calibration | None:
