@@ -10,7 +10,7 @@ from simulator import error_ratio, movie, points
 from skimage.restoration import richardson_lucy
 
 import torchrecon as tr
-from torchrecon.pipeline.stages import crowds
+from torchrecon.pipeline.images import sparse_start
 
 GRID = np.arange(64)
 
@@ -39,7 +39,7 @@ def crowded(sigma, faintest, frames=12):
 
 def best_jaccard(images, upsample, sigma, truth):
     """Of the peaks in some images, at the amplitude threshold that scores best."""
-    found = [crowds.find_peaks(image, np.full(2, sigma * upsample)) for image in images]
+    found = [sparse_start.find_peaks(image, np.full(2, sigma * upsample)) for image in images]
     places = np.concatenate(
         [
             np.c_[np.full(len(a), 10 * n), (p + 0.5) / upsample - 0.5]
@@ -57,7 +57,7 @@ def compare(name, data, truth, sigma):
     found = tr.deconvolve(data, sigma=sigma, upsample=4)
     rate = len(data) / seconds(lambda: tr.deconvolve(data, sigma=sigma, upsample=4))
     told = [tr.deconvolve(data, sigma=sigma * factor).spikes for factor in (0.9, 1.1)]
-    with mock.patch.object(crowds, "add_clumps"):
+    with mock.patch.object(sparse_start, "add_clumps"):
         unaided = tr.deconvolve(data, sigma=sigma, upsample=4).spikes
     # The baselines are given our background.
     flat, kernel = data - found.background.numpy(), tr.gaussian_kernel((sigma, sigma)).numpy()

@@ -10,9 +10,9 @@ from simulator import movie
 import torchrecon as tr
 from bench.limits import bandwidth, fma_rate
 from bench.small import deepinv_fista
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
 SIZE, TAPS, STEPS, LAM = 512, 25, 200, 1e-6

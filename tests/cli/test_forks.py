@@ -11,7 +11,7 @@ from simulator import movie
 
 import torchrecon as tr
 from torchrecon.ops.cpu import block, runtime
-from torchrecon.pipeline.compiled import points
+from torchrecon.pipeline.images.compiled import points
 from torchrecon.pipeline.run import warming
 
 

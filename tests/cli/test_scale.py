@@ -14,7 +14,7 @@ from distributed import LocalCluster
 
 import torchrecon as tr
 from torchrecon._memory import memory_limit
-from torchrecon.pipeline.jobs import draw_sparse
+from torchrecon.pipeline.catalog import draw_sparse
 from torchrecon.pipeline.run.work import Work
 
 RUN = [
@@ -89,7 +89,7 @@ def test_a_full_disk_loses_nothing_and_a_changed_input_is_refused(command, expec
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("torchrecon.pipeline.jobs.draw_sparse", full)
+        patch.setattr("torchrecon.pipeline.catalog.draw_sparse", full)
         assert "--resume" in command(*RUN)[2]
     assert [name for name in os.listdir() if not name.endswith(".resume")] == ["in.zarr"]
     Path("in.zarr/extra").touch()

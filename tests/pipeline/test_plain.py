@@ -5,8 +5,8 @@ import pytest
 from simulator import error_ratio, gaussian, movie, points
 
 import torchrecon as tr
-from torchrecon.pipeline.learning import camera
-from torchrecon.pipeline.plain import PlainFit
+from torchrecon.pipeline.images.calibrate import camera
+from torchrecon.pipeline.images.plain import PlainFit
 
 
 @pytest.fixture

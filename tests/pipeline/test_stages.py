@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
-from torchrecon.pipeline import estimate
-from torchrecon.pipeline.cells import filtered
-from torchrecon.pipeline.compiled import pixels
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Instrument, Noise, as_plain, from_plain
-from torchrecon.pipeline.learning import noise as learned_noise
-from torchrecon.pipeline.learning import sample
+from torchrecon.pipeline.common import background, masking, sample
+from torchrecon.pipeline.common.background import stiffen
+from torchrecon.pipeline.common.filters import filtered
+from torchrecon.pipeline.images import detection, local_variance, psf_fit, sparse_start
+from torchrecon.pipeline.images import driver as image_driver
+from torchrecon.pipeline.images.calibrate import noise as learned_noise
+from torchrecon.pipeline.images.vetoes import extended_objects
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Instrument, as_plain, from_plain
+from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.stages import background, clutter, crowds, fitting, peaks, ridges, samples
 
 SIGMA = 1.3
 SETTINGS = Options().settings(Family("gaussian", 2, (SIGMA, SIGMA)))
@@ -28,7 +30,7 @@ def spot(amplitude, y, x, size=40):
 
 
 def begun(frame, settings=SETTINGS):
-    return estimate.begin(frame, np.zeros(2), settings)
+    return image_driver.begin(frame, np.zeros(2), settings)
 
 
 def noisy(frame, seed=0):
@@ -41,7 +43,7 @@ def fitted(frame, *guesses, settings=SETTINGS):
     scene.add(guesses * [0, 1, 1], guesses[:, 0] / scene.unit, INSTRUMENT)
     for _ in range(3):
         background.fit_background(scene, settings)
-        fitting.fit_sources(scene, settings)
+        psf_fit.fit_sources(scene, settings)
     return scene
 
 
@@ -60,7 +62,7 @@ def test_the_smoother_solves_its_normal_equations(length):
     values, weights = np.random.default_rng(length).uniform(0.1, 1, (2, length, 1))
     bends = np.diff(np.eye(length), 2, axis=0)
     expected = np.linalg.solve(np.diag(weights[:, 0]) + 7 * bends.T @ bends, weights * values)
-    pixels.stiffen(values, weights, 7.0)
+    stiffen(values, weights, 7.0)
     np.testing.assert_allclose(values, expected)
 
 
@@ -93,21 +95,21 @@ def test_a_hot_pixel_is_dropped_and_a_source_is_not():
 
 def test_a_ceiling_needs_a_pile_of_samples():
     frame, valid = noisy(spot(30_000, 20, 20)).round(), np.ones((40, 40), bool)
-    assert samples.ceiling_of(frame, valid) == np.inf
-    assert samples.ceiling_of(frame.clip(max=1000), valid) == 1000
+    assert masking.ceiling_of(frame, valid) == np.inf
+    assert masking.ceiling_of(frame.clip(max=1000), valid) == 1000
 
 
 def test_clutter_rises_with_texture_and_only_there():
     texture = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(96, 192)), 2)
     scene = begun(noisy(30 * texture * (np.arange(192) > 96)))
-    clutter.measure_clutter(scene, SETTINGS)
+    local_variance.measure_clutter(scene, SETTINGS)
     assert np.median(scene.clutter[..., :60]) == 1
     assert scene.clutter[..., 130:].min() > 20
 
 
 def test_a_peak_becomes_a_source_of_about_its_amplitude():
     scene = begun(noisy(spot(200, 17.3, 22.6)))
-    peaks.add_peaks(scene, *clutter.measure_clutter(scene, SETTINGS), SETTINGS)
+    detection.add_peaks(scene, *local_variance.measure_clutter(scene, SETTINGS), SETTINGS)
     np.testing.assert_allclose(scene.sources["place"], [[0, 17.3, 22.6]], atol=0.2)
     assert scene.unit * scene.sources["amplitude"][0] == pytest.approx(200, rel=0.15)
 
@@ -136,10 +138,10 @@ def test_a_sweep_splits_a_pair_joins_halves_and_drops_nothing_real():
 def test_the_solver_gives_a_first_guess_in_a_crowd():
     truth = np.array([[15, 15], [15, 18], [18, 16.5], [18.5, 20]])
     scene = begun(noisy(sum(spot(2000, *place) for place in truth)))
-    estimate.resolve_crowds([scene], SETTINGS)
+    image_driver.resolve_crowds([scene], SETTINGS)
     distances = np.linalg.norm(scene.sources["place"][:, None, 1:] - truth, axis=2)
     assert distances.min(0).max() < 0.3
-    clumps, sums = crowds.find_peaks(np.pad([[1.0, 3.0]], 4), np.full(2, 2.0))
+    clumps, sums = sparse_start.find_peaks(np.pad([[1.0, 3.0]], 4), np.full(2, 2.0))
     np.testing.assert_allclose(np.c_[clumps, sums], [[4, 4.75, 4]])
 
 
@@ -148,7 +150,9 @@ def test_a_fibre_is_told_from_a_row_of_sources(step, is_one_object):
     scene = begun(noisy(sum(spot(200 * step, 20, x) for x in np.arange(0, 41, step))))
     places = np.c_[np.zeros(5), np.full(5, 20), np.arange(10, 31, 5)]
     scene.add(places, np.full(5, 1000 / scene.unit), INSTRUMENT)
-    assert (ridges.is_part_of_an_object(scene, scene.sources, SETTINGS.psf) == is_one_object).all()
+    assert (
+        extended_objects.is_part_of_an_object(scene, scene.sources, SETTINGS.psf) == is_one_object
+    ).all()
 
 
 def test_the_sample_covers_the_frame_before_it_repeats_a_place():

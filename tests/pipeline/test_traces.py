@@ -10,9 +10,9 @@ from recordings import gcamp
 from scipy import ndimage, signal
 
 import torchrecon as tr
-from torchrecon.pipeline.compiled.overlaps import of_cells
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.pulse import Pulse, Whitener
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.traces.compiled.overlaps import of_cells
+from torchrecon.pipeline.traces.template import Pulse, Whitener
 
 
 @numba.njit

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.pipeline.families import Family, choose_family
-from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.jobs import Grid, draw_sparse
+from torchrecon.pipeline.catalog import Grid, draw_sparse
+from torchrecon.pipeline.model.families import Family, choose_family
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work, summary
 from torchrecon.solvers import Callback
 
@@ -48,7 +48,7 @@ class Deconvolution:
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
         if isinstance(self.x, Tensor):
             return self
-        from torchrecon.pipeline.run.lazy import compute
+        from torchrecon.pipeline.run.dask_graph import compute
 
         x, spikes, background, noise, *rest = compute(
             [getattr(self, each.name) for each in fields(self)], options
@@ -120,7 +120,7 @@ def deconvolve(
         return _in_memory(frames, family, options, callbacks)
     if callbacks:
         raise ValueError("callbacks cannot watch a lazy run: leave them out, or pass a NumPy array")
-    from torchrecon.pipeline.run.lazy import lazy_fields
+    from torchrecon.pipeline.run.dask_graph import lazy_fields
 
     return Deconvolution(*lazy_fields(frames, family, options))
 

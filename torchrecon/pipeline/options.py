@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchrecon._checks import per_axis, require_count, require_positive
-from torchrecon.pipeline import tiles
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.instrument import Instrument, Settings
-from torchrecon.pipeline.stages.background import smoothing_lengths
-from torchrecon.pipeline.tiles import Tiling
+from torchrecon.pipeline.common.background import smoothing_lengths
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Instrument, Settings
+from torchrecon.pipeline.run import tiles
+from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.tiles import Tiling
 
 # The default threshold by the number of axes: a trace gives chance fewer tries than an image.
 _THRESHOLDS = {1: 4.0, 2: 5.0, 3: 5.0}

@@ -18,14 +18,15 @@ from torchrecon.cli.run.outputs import Outputs
 from torchrecon.io.recording import whole
 from torchrecon.io.source import Source
 from torchrecon.ops.cpu.runtime import COMPILING, on_compiling
-from torchrecon.pipeline.families import NAMES, Family, choose_family
-from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.jobs import Findings
-from torchrecon.pipeline.learning import diagnosis, orientation
+from torchrecon.pipeline import diagnostics
+from torchrecon.pipeline.catalog import Findings
+from torchrecon.pipeline.model.families import NAMES, Family, choose_family
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.run import cluster, forks, warming
+from torchrecon.pipeline.run import dask_cluster, processes, warming
+from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.journal import Journal, fingerprint
 from torchrecon.pipeline.run.work import Work
+from torchrecon.pipeline.traces import orientation
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class _Tally:
     def __init__(self) -> None:
         self.sources = 0
         self.noise: list[float] = []
-        self.symptoms = diagnosis.Symptoms()
+        self.symptoms = diagnostics.Symptoms()
 
     def of(self, groups: Iterable[Findings]) -> Iterator[Findings]:
         for findings in groups:
@@ -101,11 +102,11 @@ def _finished(
 ) -> Generator[object, None, None]:
     """Yields whenever a job has reached the journal."""
     if client:
-        for number, found in cluster.run_each(work, left, frames, client, console.out):
+        for number, found in dask_cluster.run_each(work, left, frames, client, console.out):
             journal.add(number, found)
             yield None
-    elif how.may_fork and how.logdir is None and forks.is_worth(len(left)):
-        yield from forks.run_each(work, left, frames, journal.add)
+    elif how.may_fork and how.logdir is None and processes.is_worth(len(left)):
+        yield from processes.run_each(work, left, frames, journal.add)
     else:
         for number, (found, _) in work.run_each(left, frames, [_loggers(how.logdir)]):
             journal.add(number, found)
@@ -121,7 +122,7 @@ def _at_work(
     with ExitStack() as stack:
         client = None
         if how.scheduler or how.workers:
-            client = stack.enter_context(cluster.connect(how.scheduler, how.workers))
+            client = stack.enter_context(dask_cluster.connect(how.scheduler, how.workers))
         console = Console(stderr=True)
         bar = Progress(console=console, transient=True, disable=not console.is_terminal)
         task = bar.add_task("Learning the instrument", total=None)

@@ -17,8 +17,8 @@ from torchrecon.io.axes import axes_of, describe, with_axes
 from torchrecon.io.formats import writer_of
 from torchrecon.io.recording import Recording, whole
 from torchrecon.io.sizes import require_room
-from torchrecon.pipeline import jobs
-from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline import catalog
+from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
 _PICTURES, _HDF5 = (".png", ".pdf", ".svg", ".jpg"), (".hdf5", ".h5")
@@ -76,7 +76,9 @@ class _Files:
             [n for n, a in zip(like.data.shape, like.axes, strict=True) if a not in letters]
         )
         names = like.names if len(like.names) == count else ()
-        columns = tables.columns_for(style, jobs.table_dtype(len(letters)).names or (), like, names)
+        columns = tables.columns_for(
+            style, catalog.table_dtype(len(letters)).names or (), like, names
+        )
         self._record_beside(path, like)
         is_ascii, is_numbered = "".join(names).isascii(), style == "thunderstorm"
         return self.opened.enter_context(
@@ -161,7 +163,7 @@ class Outputs:
         if is_hdf5 and self.style != "picasso":
             notes.append(f"{self.table} is a CSV file: for HDF5, add --table picasso")
         small = _shaped(finer, np.minimum(finer.data.shape, 5))
-        spike = np.zeros(1, jobs.table_dtype(len(upsample)))
+        spike = np.zeros(1, catalog.table_dtype(len(upsample)))
         trials: dict[Path | None, Callable[[_Files, Path], Any]] = {
             self.image: lambda files, path: files.array(path, small),
             self.kernel: lambda files, path: files.array(path, kernel),
@@ -176,7 +178,7 @@ class Outputs:
 
     def write(
         self,
-        groups: Iterable[jobs.Findings],
+        groups: Iterable[catalog.Findings],
         work: Work,
         frames: Frames,
         like: Recording,
@@ -185,7 +187,11 @@ class Outputs:
         """No file takes its name until all are complete."""
         letters, upsample = like.header["kernel axes"], work.settings.upsample
         finer, is_centred = self._finer(like, upsample), not _flag(self.image, "IS_UNCENTRED")
-        total = jobs.Sum(jobs.Grid(frames.shape, upsample)) if self.image and self.is_sum else None
+        total = (
+            catalog.Sum(catalog.Grid(frames.shape, upsample))
+            if self.image and self.is_sum
+            else None
+        )
         picture, image = Picture(work, frames) if self.plot else None, None
         with ExitStack() as drafts, ExitStack() as opened:
             files = _Files(lambda path: drafts.enter_context(atomic(path)), opened, record)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon.pipeline import jobs
-from torchrecon.pipeline.estimate import estimate, reported
-from torchrecon.pipeline.frames import Frames
+from torchrecon.pipeline import catalog
+from torchrecon.pipeline.images.driver import estimate, reported
+from torchrecon.pipeline.model.sources import joined
+from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
-from torchrecon.pipeline.sources import joined
 
 # The cells along the longer side of the sum of a stack, and the most that one sample gets.
 _SIDE, _FINEST = 900, 8
@@ -21,7 +21,7 @@ class Picture:
         self.work, self.frames, self.total = work, frames, None
         if len(frames) > 1 and len(frames.shape) > 1:
             shape = frames.shape[-2:]
-            self.total = jobs.Sum(jobs.Grid(shape, (min(_SIDE / max(shape), _FINEST),) * 2))
+            self.total = catalog.Sum(catalog.Grid(shape, (min(_SIDE / max(shape), _FINEST),) * 2))
 
     def add(self, spikes: np.ndarray) -> None:
         if self.total:

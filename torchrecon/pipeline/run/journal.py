@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from torchrecon._atomic import atomic, resolved
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Instrument, as_plain, from_plain
-from torchrecon.pipeline.jobs import Findings
-from torchrecon.pipeline.learning.calibration import Calibration
+from torchrecon.pipeline.catalog import Findings
+from torchrecon.pipeline.model.calibration import Calibration
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Instrument, as_plain, from_plain
 
 _VERSION = 4
 _HASHED = 1 << 20

@@ -10,12 +10,13 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.instrument import Camera
-from torchrecon.pipeline.learning.camera import LONG
+from torchrecon.pipeline.common import masking
+from torchrecon.pipeline.images import sparse_start
+from torchrecon.pipeline.images.calibrate.camera import LONG
+from torchrecon.pipeline.images.plain import PlainFit
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Camera
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.plain import PlainFit
-from torchrecon.pipeline.stages import crowds, samples
 
 
 @contextmanager
@@ -38,9 +39,9 @@ def compile_later_kernels(with_plain: bool) -> None:
     settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
     if with_plain:
         PlainFit(settings.knowing(camera=Camera(variance=1.0, cover=0.1)), 1)(frames)
-    scene = samples.open_scene(frames[0], np.zeros(3), settings)
+    scene = masking.open_scene(frames[0], np.zeros(3), settings)
     scene.fine_variance = 0.0  # or the solver would stop before its first step
-    crowds.solve_on_grid([scene], settings)
+    sparse_start.solve_on_grid([scene], settings)
 
 
 def _end_with_parent() -> None:

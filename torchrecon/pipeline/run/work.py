@@ -9,20 +9,23 @@ from typing import Any, Self
 import numpy as np
 
 import torchrecon
-from torchrecon.pipeline import jobs
-from torchrecon.pipeline.families import Family
-from torchrecon.pipeline.frames import Frames
-from torchrecon.pipeline.instrument import Settings
-from torchrecon.pipeline.learning import diagnosis, images, orientation, traces
-from torchrecon.pipeline.learning.calibration import Calibration
-from torchrecon.pipeline.learning.sample import busiest, probes
+from torchrecon.pipeline import catalog, diagnostics
+from torchrecon.pipeline.common.sample import busiest, probes
+from torchrecon.pipeline.images.calibrate import driver as image_calibration
+from torchrecon.pipeline.images.plain import PlainFit
+from torchrecon.pipeline.model.calibration import Calibration
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.plain import PlainFit
-from torchrecon.pipeline.tiles import Box, Job, Tiling
+from torchrecon.pipeline.run import jobs
+from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.tiles import Box, Job, Tiling
+from torchrecon.pipeline.traces import orientation
+from torchrecon.pipeline.traces.calibrate import driver as trace_calibration
 from torchrecon.solvers import Callback
 
 # A job's findings, and the background of its core.
-Solved = tuple[jobs.Findings, np.ndarray]
+Solved = tuple[catalog.Findings, np.ndarray]
 # Plain frames are so quick that a job takes up to this many times more, while there are enough.
 _QUICKER, _ENOUGH_JOBS = 8, 64
 
@@ -45,18 +48,18 @@ def calibrate(
     """The instrument for a whole run of `count` frames."""
     sample = busiest(windows, boxes)
     if family.ndim > 1:
-        return images.learn(family, sample, options, count)
-    learned = traces.learn(family, sample, options, count)
+        return image_calibration.learn(family, sample, options, count)
+    learned = trace_calibration.learn(family, sample, options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
-        return learned._replace(warnings=(diagnosis.TRANSPOSED,))
+        return learned._replace(warnings=(diagnostics.TRANSPOSED,))
     return learned
 
 
 def summary(
-    calibration: Calibration, groups: Sequence[jobs.Findings]
+    calibration: Calibration, groups: Sequence[catalog.Findings]
 ) -> tuple[str, tuple[str, ...], np.ndarray]:
     """The kernel's name, the warnings and the kernel's image."""
-    warnings = calibration.warnings + diagnosis.Symptoms().add(*groups).warnings()
+    warnings = calibration.warnings + diagnostics.Symptoms().add(*groups).warnings()
     return str(calibration.family), warnings, calibration.instrument.image()
 
 
@@ -122,24 +125,24 @@ class Work:
         for number, callbacks in zip(numbers, each, strict=False):
             yield number, self.run(number, frames, callbacks)
 
-    def join(self, parts: Sequence[jobs.Findings]) -> jobs.Findings:
+    def join(self, parts: Sequence[catalog.Findings]) -> catalog.Findings:
         """A group's findings from those of its tiles."""
         return jobs.join(parts, self.tiling.cores, self.tiling.shape, self.settings)
 
-    def groups(self, fetch: Callable[[int], jobs.Findings]) -> Iterator[jobs.Findings]:
+    def groups(self, fetch: Callable[[int], catalog.Findings]) -> Iterator[catalog.Findings]:
         """Each group's findings, given those of each job by its number."""
         tiles = len(self.tiling.cores)
         for first in range(0, len(self), tiles):
             yield self.join([fetch(first + tile) for tile in range(tiles)])
 
-    def draw(self, number: int, group: jobs.Findings, is_centred: bool = True) -> np.ndarray:
+    def draw(self, number: int, group: catalog.Findings, is_centred: bool = True) -> np.ndarray:
         """A job's part of the sparse image."""
         job, upsample = self.job(number), self.settings.upsample
-        grid = jobs.Grid(self.tiling.shape, upsample, is_centred)
-        return jobs.draw_sparse(group.spikes, job.frames, job.core, grid)
+        grid = catalog.Grid(self.tiling.shape, upsample, is_centred)
+        return catalog.draw_sparse(group.spikes, job.frames, job.core, grid)
 
     def paint(
-        self, image: Frames, group: int, found: jobs.Findings, is_centred: bool = True
+        self, image: Frames, group: int, found: catalog.Findings, is_centred: bool = True
     ) -> None:
         """Write a group's part of the sparse image."""
         tiles, upsample = len(self.tiling.cores), self.settings.upsample

@@ -1,0 +1,95 @@
+"""The spike table, and the sparse image that is drawn from it."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.sources import in_three, widths_over_kernel
+from torchrecon.pipeline.run.tiles import Box
+
+COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
+
+
+def table_dtype(ndim: int) -> np.dtype:
+    """The columns of a spike table."""
+    fitted = (*COORDINATES[ndim], "amplitude")
+    errors, widths = (f"{name}_error" for name in fitted), (f"{n}_width" for n in fitted[:-1])
+    names = *fitted, *errors, *widths, "background", "significance"
+    return np.dtype([("frame", np.int64), *((name, np.float64) for name in names)])
+
+
+def places_of(spikes: np.ndarray) -> np.ndarray:
+    """A table's coordinates, of shape (sources, axes)."""
+    names = spikes.dtype.names or ()
+    return np.stack([spikes[name] for name in names[1 : names.index("amplitude")]], 1)
+
+
+def spikes_of(sources: np.ndarray, frames: Any, corner: np.ndarray, psf: Psf) -> np.ndarray:
+    """Rows of the spike table at their places in the whole frame, as yet with no background."""
+    spikes = np.empty(len(sources), table_dtype(psf.ndim))
+    widths = in_three(psf.sigmas, 1) * widths_over_kernel(sources["shape"])
+    for axis, name in enumerate(COORDINATES[psf.ndim], 3 - psf.ndim):
+        spikes[name] = sources["place"][:, axis] + corner[axis - 3]
+        spikes[f"{name}_error"] = sources["place_error"][:, axis]
+        spikes[f"{name}_width"] = widths[:, axis]
+    spikes["frame"] = frames
+    for name in "amplitude", "amplitude_error", "significance":
+        spikes[name] = sources[name]
+    return spikes
+
+
+class Findings(NamedTuple):
+    """What a job, or a group of jobs, found. All but the spikes have one value a frame."""
+
+    spikes: np.ndarray
+    noise: np.ndarray
+    clutter: np.ndarray  # the factor by which it raises the threshold over the sample's
+    saturated: np.ndarray  # samples
+    usable: np.ndarray  # samples
+    inverted: np.ndarray  # pieces of a trace whose events point the other way
+
+
+class Grid(NamedTuple):
+    """A finer grid. Its cells tile each sample, or else start on the first one's centre."""
+
+    shape: tuple[int, ...]  # of the frame
+    upsample: Sequence[float]
+    is_centred: bool = True
+
+    @property
+    def size(self) -> np.ndarray:
+        return np.ceil(np.multiply(self.shape, self.upsample)).astype(int)
+
+    def shares(self, spikes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Cells and amplitudes that keep each source's sum and, inside the frame, its centroid."""
+        half, places = 0.5 * self.is_centred, places_of(spikes)[:, -len(self.shape) :]
+        cells = ((places + half) * self.upsample - half).clip(0, self.size - 1)
+        for corner in itertools.product((0, 1), repeat=len(self.shape)):
+            at = np.floor(cells).astype(int) + corner
+            shares = (1 - np.abs(cells - at)).prod(1) * spikes["amplitude"]
+            yield np.minimum(at, self.size - 1), shares
+
+
+def draw_sparse(spikes: np.ndarray, frames: range, core: Box, grid: Grid) -> np.ndarray:
+    """A core of the finer grid, with each source shared among the cells around it."""
+    start, stop = (np.transpose([(c.start, c.stop) for c in core]) * grid.upsample).astype(int)
+    image = np.zeros((len(frames), *(stop - start)), np.float32)
+    for at, shares in grid.shares(spikes):
+        inside = ((at >= start) & (at < stop)).all(1)
+        index = spikes["frame"][inside] - frames.start, *(at[inside] - start).T
+        np.add.at(image, index, shares[inside].astype(np.float32))
+    return image
+
+
+class Sum:
+    """One image of the sources of all frames."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.image = grid, np.zeros(grid.size)
+
+    def add(self, spikes: np.ndarray) -> None:
+        for at, shares in self.grid.shares(spikes):
+            np.add.at(self.image, tuple(at.T), shares)

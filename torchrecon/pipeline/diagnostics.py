@@ -1,0 +1,206 @@
+"""The warnings. Each names one cause, and its cure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from torchrecon.pipeline.catalog import Findings
+from torchrecon.pipeline.images.driver import reported
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.scene import Scene
+
+# A kept kernel is reported from this error in the logarithm of a width.
+OFF = 0.05
+# The kernel's doubt, as a share of its peak, from which a run warns.
+_POOR_FIT = 0.08
+# The deviations of the noise that it must amount to in the brightest source.
+_BEYOND_NOISE = 10
+_MANY_EXTENDED = 0.3
+# The factor on the threshold from which a frame's clutter is reported.
+_CLUTTERED = 5.0
+
+# Traces differ this many times more than their own samples, and as much as traces so far apart.
+_ROUGHER, _FAR = 2.0, 3
+
+# The variance over that of white noise from which light that was left over is reported.
+UNRESOLVED = 25.0
+
+TOO_DENSE = (
+    "much light at the kernel's scale is neither resolved sources nor smooth background, so only "
+    "the brightest sources were found: if they are densely packed, give their width with --sigma"
+)
+DARK_SPOTS = (
+    "the spots are darker than the background, and only bright ones were sought: add --signed "
+    "(nonneg=False in Python)"
+)
+ECHO = (
+    "the bright sources come in groups that all look alike: if each is one source, as with a trail "
+    "or a ghost, give the image of one as --kernel (kernel= in Python)"
+)
+DOWNWARD = (
+    "the transients point down, so they were found with negative amplitudes: to seek both signs, "
+    "add --signed (nonneg=False in Python)"
+)
+COOPERATIVE = (
+    "events grow with the level that they start from, as under GCaMP, so amplitudes are in "
+    "proportion to calcium: for plain heights, give the kernel's numbers and --no-fit-kernel "
+    "(fit_kernel=False in Python)"
+)
+OFF_CENTRE = (
+    "the wavelet is faint at its origin, where each source is placed: name the tap with --origin, "
+    "0 for its start (origin= in Python)"
+)
+CLIPPED = (
+    "the strongest echoes are clipped, so each counts as one source, of an uncertain amplitude: "
+    "record with less gain"
+)
+DIPS = (
+    "the events point down, and only upward ones were sought: add --signed (nonneg=False in Python)"
+)
+NO_CLEAR_ECHO = (
+    "no echo stands alone, so the wavelet has the traces' spectrum and is taken to be of zero "
+    "phase: if you know it better, give it as --kernel (kernel= in Python)"
+)
+LONE_SAMPLES = (
+    "the wavelet that fits best is a single sample, so these sources may be glitches or counts: "
+    "if you know the pulse, give it as --kernel (kernel= in Python)"
+)
+TRANSPOSED = (
+    "time seems to run along the other axis: give --axes with T on that one, as TQ or QT (in "
+    "Python, pass data.T)"
+)
+# The doubt of a trace's kernel from which a run warns.
+POOR_PULSE = 0.3
+
+
+def _other_pulse(family: Family) -> str:
+    is_learned = family.name == "wavelet"
+    return "look at --plot" if is_learned else "try --kernel wavelet (kernel= in Python)"
+
+
+def pulse_is_off(family: Family, doubt: float) -> str:
+    return (
+        "the pulses differ from the kernel, or overlap densely, so a source under "
+        f"{doubt:.0%} of its neighbour is missed: {_other_pulse(family)}"
+    )
+
+
+def echoes_may_pass_for_noise(family: Family) -> str:
+    return (
+        "most of the traces' power was taken for filtered noise, and if it is overlapping echoes, "
+        f"only the strongest were found: {_other_pulse(family)}"
+    )
+
+
+def nothing_to_learn_from(guess: Family) -> str:
+    return (
+        f"no source was clear enough to fit the kernel to, so {guess} is a guess: give its numbers "
+        "if you know them"
+    )
+
+
+def kept_kernel_is_off(given: Family, better: Family) -> str:
+    cure = "add --fit-kernel (fit_kernel=True in Python)"
+    if given.measured is not None:
+        factors = " and ".join(f"{factor:.2f}" for factor in better.values)
+        return f"the kernel has the wrong width: it fits better stretched by {factors}; {cure}"
+    return (
+        f"the kernel has the wrong width: {better} fits the sources better than {given}; {cure}, "
+        "or give those numbers"
+    )
+
+
+def of_rows(window: np.ndarray) -> list[str]:
+    """On an image that is smooth along one axis, while neighbours along the other are unrelated."""
+    if window.ndim != 2 or min(window.shape) < 2 * _FAR or not np.isfinite(window).all():
+        return []
+    steps = [
+        [np.abs(rows[lag:] - rows[:-lag]).mean() for lag in (1, _FAR)]
+        for rows in (window.astype(np.float64), window.T.astype(np.float64))
+    ]
+    (along, _), (across, far_across) = sorted(steps)
+    warning = (
+        "neighbouring rows or columns are unrelated, but were taken as one image: if they are "
+        "traces, give --kernel calcium or wavelet (kernel= in Python)"
+    )
+    return [warning] * bool(across > max(_ROUGHER * along, 0.8 * far_across))
+
+
+def of_level(scenes: Sequence[Scene], settings: Settings) -> list[str]:
+    """On data that has a background, though the user said that it has none."""
+    if settings.has_background:
+        return []
+    floors = [
+        np.percentile(scene.data[scene.valid > 0], 10) / scene.fine_variance**0.5
+        for scene in scenes
+        if scene.valid.any()
+    ]
+    warning = (
+        "the data lies on a level above 0, which passes for sources: leave out --background 0 "
+        "(background=0 in Python)"
+    )
+    return [warning] * bool(floors and np.median(floors) > 1)
+
+
+def of_shapes(scenes: Sequence[Scene], settings: Settings) -> list[str]:
+    """On sources that no one kernel explains."""
+    psf, warnings = settings.psf, []
+    sources = np.concatenate([reported(scene, settings) for scene in scenes])
+    extended = sources["is_extended"]
+    error = settings.instrument.blur.doubt.max() / psf.peak
+    if len(extended) >= 10 and extended.mean() > _MANY_EXTENDED:
+        warnings.append(
+            f"{extended.mean():.0%} of the sources are no points, and each is reported as one wide "
+            "source: tell them apart by the table's widths"
+        )
+    elif error > _POOR_FIT and error * sources["significance"].max(initial=0) > _BEYOND_NOISE:
+        warnings.append(
+            f"bright sources differ in shape from the kernel by {error:.0%} or more: close pairs "
+            "will count as one, so look at --plot, and leave out frames or regions that are out "
+            "of focus"
+        )
+    return warnings
+
+
+@dataclass
+class Symptoms:
+    """What the frames of a run have shown so far."""
+
+    frames: int = 0
+    cluttered: int = 0
+    saturated: int = 0
+    empty: int = 0
+    inverted: int = 0
+
+    def add(self, *groups: Findings) -> Self:
+        for findings in groups:
+            self.frames += len(findings.clutter)
+            self.cluttered += int(np.count_nonzero(findings.clutter > _CLUTTERED))
+            self.empty += int(np.count_nonzero(findings.usable == 0))
+            self.inverted += int(np.count_nonzero(findings.inverted))
+            self.saturated += int(findings.saturated.sum())
+        return self
+
+    def warnings(self) -> tuple[str, ...]:
+        saturation = (
+            f"{self.saturated:,} samples are saturated, so the sources there were measured by "
+            "their flanks alone: lower the exposure for better amplitudes"
+        )
+        clutter = (
+            f"{self.cluttered:,} of {self.frames:,} frames hold far more structure than is "
+            "explained, so their fainter sources are missed: look at the residual in --plot, and "
+            "run frames of another kind on their own"
+        )
+        empty = (
+            f"{self.empty:,} of {self.frames:,} frames hold only missing samples: check the file"
+        )
+        inverted = (
+            f"in {self.inverted:,} of {self.frames:,} traces the transients point the other way, "
+            "so what was found there is not them: add --signed (nonneg=False in Python)"
+        )
+        counts = {saturation: self.saturated, clutter: self.cluttered, empty: self.empty}
+        counts[inverted] = self.inverted
+        return tuple(warning for warning, count in counts.items() if count)

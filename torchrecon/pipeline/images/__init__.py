@@ -1,0 +1,1 @@
+"""Point sources in images and volumes."""

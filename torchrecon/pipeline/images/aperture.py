@@ -1,0 +1,81 @@
+"""Sources so bright that the kernel's error outweighs the noise.
+
+A wrong shape moves light about and keeps its sum, so there the sum is surer than the fit.
+"""
+
+import numpy as np
+from scipy import spatial
+
+from torchrecon.pipeline.model.instrument import Instrument
+from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.sources import clusters_of, in_three, joined, linked
+
+# In widths: the radius within which light is summed, and within which sources touch.
+_APERTURE = 3.3
+# Touching sources within this factor in brightness are one object if they leave this share.
+_ALIKE, _MISFIT, _FEWEST = 5, 0.1, 3
+# In widths.
+_TWINS = 0.7
+
+
+def _leftovers(scene: Scene, places: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """Around each place, the sum and the norm of the kernel's error over those of the model."""
+    radii = _APERTURE * in_three(instrument.psf.widths, 0.1)
+    reach = np.ceil(radii).astype(int) * (radii > 1)
+    samples = np.rint(places)[:, None] + np.argwhere(np.ones(2 * reach + 1)) - reach
+    at = scene.nearest(samples.reshape(-1, 3))
+    is_near = np.linalg.norm((samples - places[:, None]) / radii, axis=2) < 1
+    is_inside = (np.transpose(at) == samples.reshape(-1, 3)).all(1)
+    weights = is_near * (scene.valid[at] * is_inside).reshape(is_near.shape)
+    model, doubt = scene.model[at], scene.doubt[at] ** 2
+    noise = scene.quiet(at) * scene.clutter[at] + scene.variance.gain * model.clip(0)
+    error = (scene.data[at] - scene.background[at] - model) * doubt / (doubt + noise)
+    sums = (np.reshape([error, model, error**2, model**2], (4, *weights.shape)) * weights).sum(2)
+    return np.stack([sums[0] / (sums[1] + 1e-30), np.sqrt(sums[2] / (sums[3] + 1e-30))])
+
+
+def _as_one(parts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """One extended source with the parts' sum, centroid and spread."""
+    one = parts[[parts["amplitude"].argmax()]]
+    shares = parts["amplitude"] / parts["amplitude"].sum()
+    one["amplitude"], one["place"] = parts["amplitude"].sum(), shares @ parts["place"]
+    spread = shares @ (parts["place"] - one["place"]) ** 2
+    z, y, x = np.log1p(spread / widths**2) / 2
+    one["shape"] = one["usual_shape"] + [(y + x) / 2, (y - x) / 2, 0, z]
+    one["amplitude_error"] = np.linalg.norm(parts["amplitude_error"])
+    one["place_error"], one["is_extended"] = np.sqrt(shares @ parts["place_error"] ** 2), 1
+    return one
+
+
+def _objects(sources: np.ndarray, misfits: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """With each cluster that fits badly as one source: a flat-topped star, or a bright blob."""
+    pairs = spatial.KDTree(sources["place"] / widths).query_pairs(_APERTURE, output_type="ndarray")
+    first, second = sources["amplitude"][pairs.T]
+    pairs = pairs[(first < _ALIKE * second) & (second < _ALIKE * first)]
+    labels = linked(pairs, len(sources))
+    sizes = np.bincount(labels)
+    is_one = (sizes >= _FEWEST) & (np.bincount(labels, misfits) > _MISFIT * sizes)
+    merged = (_as_one(sources[labels == label], widths) for label in np.flatnonzero(is_one))
+    return joined(sources[~is_one[labels]], *merged)
+
+
+def merge_twins(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """So close a pair differs from one source by less than a learned kernel may be wrong."""
+    widths = in_three(instrument.psf.widths, 1)
+    labels = clusters_of(sources["place"] / widths, _TWINS)
+    is_one = (np.bincount(labels) > 1) & (np.bincount(labels, sources["amplitude"] <= 0) == 0)
+    merged = (_as_one(sources[labels == label], widths) for label in np.flatnonzero(is_one))
+    return joined(sources[~is_one[labels]], *merged)
+
+
+def trust_the_light(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+    """The sources with the light that their fit left over, and without the parts of one object."""
+    at, psf = scene.nearest(sources["place"]), instrument.psf
+    noise = scene.quiet(at) * scene.clutter[at] + scene.variance.gain * scene.model[at]
+    is_bright = (scene.doubt[at] ** 2 > noise) & (sources["amplitude"] > 0)
+    if not psf.is_positive or not is_bright.any():
+        return sources
+    bright = sources[is_bright]
+    sums, misfits = _leftovers(scene, bright["place"], instrument)
+    bright["amplitude"] *= 1 + sums.clip(-0.3, 0.3)
+    return joined(sources[~is_bright], _objects(bright, misfits, in_three(psf.widths, 1)))

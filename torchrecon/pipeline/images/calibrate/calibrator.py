@@ -1,0 +1,255 @@
+"""A sample of images or volumes, and the instrument as far as it has been learned from them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchrecon.pipeline.common.background import (
+    STIFF,
+    fit_background,
+    no_suppler_than,
+    smoothing_lengths,
+)
+from torchrecon.pipeline.common.sample import Sample
+from torchrecon.pipeline.common.threads import for_each
+from torchrecon.pipeline.images import driver as image_driver
+from torchrecon.pipeline.images.calibrate import noise, psf_error
+from torchrecon.pipeline.images.calibrate.kernel import Kernel, learn_kernel
+from torchrecon.pipeline.images.calibrate.shapes import learn_shapes
+from torchrecon.pipeline.images.calibrate.stack import (
+    Stack,
+    hills_follow_sources,
+    is_outshone,
+    stack_of,
+)
+from torchrecon.pipeline.images.local_variance import measure_clutter
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Blur, Instrument, Settings, Shapes
+from torchrecon.pipeline.model.noise_model import Noise
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.sources import MODES, widening
+from torchrecon.pipeline.options import Options
+
+# The spread of shapes that is allowed for until it has been measured.
+_OPEN_MINDED = 0.2
+# A mean shape is adopted from this many standard errors.
+_CLEAR = 3.0
+# The sharpest sample that a source can make is at least this; see `pixels.drop_sharp`.
+_BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
+# Learning is over when the kernel changes by less than this share in a round.
+_SETTLED = 0.004
+# A sample of this size is enough if it holds so many sources.
+_ENOUGH_SAMPLES, _ENOUGH_SOURCES = 1 << 16, 80
+# More sources than these teach little more.
+_PLENTY = 300
+# The samples of a crowd that are worth their time.
+_CROWD = {2: 1 << 14, 3: 1 << 16}
+# Which modes of a shape a stretched kernel can take on, and which act within a plane.
+_ALONG_AXES, _IN_PLANE = np.not_equal(MODES, "shear"), np.not_equal(MODES, "depth")
+
+
+def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
+    """Along each axis, how far the peak of a narrower kernel stands above its neighbours."""
+    peak = np.unravel_index(np.abs(psf.taps).argmax(), psf.taps.shape)
+    centre = [offsets[i] for offsets, i in zip(psf.offsets, peak, strict=True)]
+    cube = psf.sample([at + np.array([-1, 0, 1]) / narrowing for at in centre])
+    lines = (np.moveaxis(cube, axis, -1)[(1,) * (psf.ndim - 1)] for axis in range(psf.ndim))
+    return tuple(max(float(1 - (a + c) / (2 * b)), _BLUNTEST) for a, b, c in lines)
+
+
+class Learner:
+    """It starts from a doubted kernel and a supple background, so that nothing is split early."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        guess: Family,
+        options: Options,
+        known: Noise,
+        start: Psf | None = None,
+    ) -> None:
+        """`start` takes the place of the guess's own kernel, which then only names the result."""
+        self.sample, self.guess, self.options = sample, guess, options
+        self.is_free = options.fit_kernel is not False
+        self.kernel = Kernel.around(start or guess.psf)
+        self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
+        self.mean = np.zeros(4)  # the sources' shape, against the first guess
+        self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
+        psf = self.kernel.psf
+        instrument = Instrument(
+            Blur(psf, 0.5 * psf_error.most_doubt(psf, self.kernel.radii)),
+            Shapes.alike(_OPEN_MINDED),
+            smoothing_lengths(psf.widths, options.background)
+            * (1 if options.background else STIFF),
+            known,
+            sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
+        )
+        # The user's threshold says what to report, not what to learn from.
+        self.settings = replace(options, upsample=1, threshold=None).settings(guess, instrument)
+        self._restart()
+
+    @property
+    def instrument(self) -> Instrument:
+        return self.settings.instrument
+
+    def _know(self, **facts: Any) -> None:
+        self.settings = self.settings.knowing(**facts)
+
+    def _restart(self) -> None:
+        """Forget the sources, and keep the instrument."""
+        windows = zip(*self.sample, strict=True)
+        self.scenes = [
+            image_driver.begin(frame, corner, self.settings) for frame, corner in windows
+        ]
+
+    def fit(self) -> None:
+        for_each(lambda scene: image_driver.improve(scene, self.settings), self.scenes)
+        counts = np.cumsum([len(scene.sources) for scene in self.scenes])
+        places = len(np.unique(self.sample.corners, axis=0))
+        if (kept := max(int(np.searchsorted(counts, _PLENTY)) + 1, places, 4)) < len(counts):
+            self.sample, self.scenes = self.sample.first(kept), self.scenes[:kept]
+
+    def fit_enough(self) -> None:
+        """A first fit, which lets part of a large sample go if the rest has many sources."""
+        scenes, needed = self.scenes, -(-_ENOUGH_SAMPLES // self.sample.frames[0].size)
+        needed = max(needed, len(np.unique(self.sample.corners, axis=0)))
+        self.scenes = scenes[:needed]
+        self.fit()
+        if sum(len(scene.sources) for scene in self.scenes) >= _ENOUGH_SOURCES:
+            self.sample = self.sample.first(needed)
+        else:
+            for_each(lambda scene: image_driver.improve(scene, self.settings), scenes[needed:])
+            self.scenes = scenes
+
+    def learn_from_lone_sources(self) -> float:
+        """A round without faint companions: if all sources have one, it is part of the kernel."""
+        self.fit()
+        for scene in self.scenes:
+            lone = scene.sources[~is_outshone(scene.sources, self.instrument.psf)]
+            scene.replace(lone, self.instrument)
+        self._learn_noise()
+        return self._learn_kernel()
+
+    def practise(self, rounds: int) -> None:
+        """Fit and learn in turn, until the instrument stays as it is."""
+        for _ in range(rounds):
+            before = self.instrument
+            self.fit()
+            self._learn_noise()
+            change = self._learn_kernel()
+            now, then = self.instrument.blur.doubt, before.blur.doubt
+            is_surer = now.max() < 0.75 * then.max() or now.sum() < 0.7 * then.sum()
+            noises = [each.noise.colour * each.noise.clutter for each in (before, self.instrument)]
+            is_surer |= bool((self.instrument.shapes.spread < 0.5 * before.shapes.spread).any())
+            if change < _SETTLED and not is_surer and max(noises) < 1.1 * min(noises):
+                break
+
+    def assume_a_crowd(self) -> None:
+        """Start from the sparse solve, on as much of the sample as is worth the time.
+
+        It trusts the kernel and a stiff background, or each clump would pass for one source.
+        """
+        psf = self.instrument.psf
+        self.sample = self.sample.first(max(1, _CROWD[psf.ndim] // self.sample.frames[0].size))
+        self._know(
+            is_crowded=True,
+            blur=Blur(psf, 0.2 * psf_error.most_doubt(psf, None)),
+            shapes=Shapes.alike(),
+            smoothing=smoothing_lengths(psf.widths, self.options.background),
+        )
+        self._restart()
+        image_driver.resolve_crowds(self.scenes, self.settings)
+        for _ in range(2):  # or the misfit of a wrong width would pass for noise
+            self.fit()
+            self._learn_kernel()
+
+    def _learn_noise(self) -> None:
+        if self.options.background is None:
+            self._know(smoothing=noise.learn_smoothing(self.scenes, self.settings))
+            for scene in self.scenes:
+                fit_background(scene, self.settings)
+        spectrum = noise.learn_spectrum(self.scenes, self.settings)
+        self._know(noise=noise.learn_gain(self.scenes, spectrum))
+
+    def _learn_kernel(self) -> float:
+        """Returns by what share it changed."""
+        before, known = self.kernel, self.instrument.noise
+        stack = stack_of(self.scenes, self.instrument)
+        if stack and self.is_free:
+            self.kernel = learn_kernel(
+                before, stack, self._stack_with_wings() or stack, known.colour / known.per_sample
+            )
+        step = self._learn_shapes()
+        self._know(blur=Blur(self.kernel.psf, self._doubt(before, stack)))
+        shapes = self.instrument.shapes
+        brighter = self.kernel.raw.taps.sum() / before.raw.taps.sum()
+        for scene in self.scenes:
+            sources = scene.sources
+            sources["amplitude"] *= brighter
+            sources["usual_shape"] = shapes.usual(sources["place"] + scene.corner)
+            is_own = (shapes.spread > 0) | (sources["is_extended"][:, None] > 0)
+            sources["shape"] = np.where(is_own, sources["shape"] - step, sources["usual_shape"])
+            scene.replace(sources, self.instrument)
+            fit_background(scene, self.settings)
+        change = np.abs(self.kernel.raw.taps - before.raw.taps).max() / before.raw.peak
+        return float(max(change, np.abs(step).max()))
+
+    def _stack_with_wings(self) -> Stack | None:
+        """Over a stiff background, if the present one is so supple that it took the wings up."""
+        stiff = no_suppler_than(self.settings, 1.0)
+        if stiff is self.settings:
+            return None
+        scenes = [replace(scene) for scene in self.scenes]
+        for scene in scenes:
+            fit_background(scene, stiff)
+        if not hills_follow_sources(self.scenes, scenes):
+            return None
+        for scene in scenes:
+            measure_clutter(scene, stiff)
+        return stack_of(scenes, stiff.instrument)
+
+    def _learn_shapes(self) -> np.ndarray:
+        """Stretch the kernel to the sources' mean shape, and return that step."""
+        ndim = self.guess.ndim
+        shapes, offset, error = learn_shapes(self.scenes, self.instrument)
+        mean = self.adopted + offset
+        self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
+        adopted = self.mean * _ALONG_AXES * self.is_free
+        step, self.adopted = adopted - self.adopted, adopted
+        # While the doubt is large it hides the spread, and a spread that is denied keeps it large.
+        lately = 0.3 * self.instrument.shapes.spread
+        spread, field = np.maximum(shapes.spread, lately * (lately > 0.03)), shapes.field.copy()
+        field[0] += self.mean - adopted  # every source must make up for the rest
+        shapes = replace(shapes, spread=spread, field=field)
+        self.kernel = replace(self.kernel, base=self.kernel.base.stretched(widening(step)[-ndim:]))
+        self._know(shapes=shapes, shear=float(self.mean[2]) * self.is_free)
+        return step
+
+    def _doubt(self, before: Kernel, stack: Stack | None) -> np.ndarray:
+        """What the sources left of the last kernel, and what the sample cannot say of the wings."""
+        kernel = self.kernel
+        if stack is None:  # with only extended sources, the kernel is no surer than it was
+            has_sources = any(len(scene.sources) for scene in self.scenes)
+            return self.instrument.blur.doubt if has_sources else psf_error.least_doubt(kernel.psf)
+        left = psf_error.learn_doubt(before.psf, kernel.radii, stack) / before.scale
+        return kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
+
+    def finished(self) -> Settings:
+        """With the limits on samples that follow from all that was learned."""
+        shapes = self.instrument.shapes
+        least = min(-np.abs(shapes.field).sum(0) @ _IN_PLANE - 2 * shapes.spread.sum(), 0)
+        ceilings = [scene.as_read(np.array(scene.ceiling)) for scene in self.scenes]
+        self._know(
+            sharpest=sharpest(self.instrument.psf, 0.8 * np.exp(least)),
+            ceiling=float(min(ceilings)),
+        )
+        return self.settings
+
+    def family(self) -> Family:
+        """The first guess, with the numbers that match the sources."""
+        ndim, kernel = self.guess.ndim, self.kernel
+        factors = widening(self.mean)[-ndim:] * self.head_start
+        if kernel.rings.any() or kernel.table.any():
+            factors = factors * kernel.raw.sigmas / kernel.base.sigmas
+        return self.guess.scaled(factors)

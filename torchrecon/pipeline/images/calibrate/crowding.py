@@ -1,0 +1,125 @@
+"""Telling a crowd of sources from a structured background.
+
+No peak stands out in either, and enough sources can imitate any background. So the two
+explanations are compared by how briefly they describe the data.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from torchrecon.pipeline.common import background
+from torchrecon.pipeline.common.filters import bell, filtered
+from torchrecon.pipeline.images import local_variance
+from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.sources import in_three
+
+# Sources in a cell of one width along each axis, by the number of axes, from which they overlap.
+_DENSE = {2: 0.012, 3: 0.003}
+# From this many times that density, peaks begin to fail.
+_VERY_DENSE = 1.5
+# A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
+_PATCH, _BANDS = 10, 8
+# Explanations within this χ² are equally good.
+_MARGIN = 50
+# In a carpet that imitates a background, neighbours cancel all but this share of a curvature.
+_FLAT = 0.3
+# The variance over that of white noise from which what a background leaves may be a crowd.
+_LEFT, _LEFT_BY_SUPPLE = 2, 8
+
+
+def _density(scenes: Sequence[Scene], psf: Psf) -> float:
+    """Of the sources, over that from which they overlap."""
+    room = sum(float(scene.valid.sum()) for scene in scenes) / math.prod(psf.widths)
+    return sum(len(scene.sources) for scene in scenes) / (_DENSE[psf.ndim] * room + 1e-9)
+
+
+def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
+    """Whether many sources were found, or many more may be left."""
+    is_dense = _density(scenes, settings.psf) > 1
+    # A supple background leaves more of white noise than a stiff one.
+    is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
+    return is_dense or leaves_light(scenes, settings, _LEFT_BY_SUPPLE if is_supple else _LEFT)
+
+
+def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
+    """Whether peaks alone found a crowd on a smooth background, and left only noise."""
+    noise, psf = settings.instrument.noise, settings.psf
+    is_stiff = background.no_suppler_than(settings, background.STIFF) is settings
+    is_white = noise.colour * noise.clutter < _LEFT
+    return is_stiff and is_white and _density(scenes, psf) > _VERY_DENSE
+
+
+def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:
+    """Whether this many times the white noise is left, and leans to the sources' side."""
+    noise, stiff = settings.instrument.noise, background.no_suppler_than(settings, background.STIFF)
+    if noise.colour * noise.clutter < variance * noise.per_sample**0.5:
+        return False
+    parts = []
+    for scene in map(replace, scenes):
+        background.fit_background(scene, stiff)
+        parts.append(local_variance.matched(*scene.weighed(), stiff)[scene.valid > 0])
+    scores = np.concatenate(parts)
+    limit = 6 * np.median(np.abs(scores))
+    scores = scores.clip(-limit, limit)
+    skew = np.mean((scores - scores.mean()) ** 3) / (scores.std() ** 3 + 1e-30)
+    return bool((skew if settings.nonneg else abs(skew)) > 0.2)
+
+
+def _description_length(
+    scenes: Sequence[Scene], yardsticks: Sequence[Scene], widths: np.ndarray
+) -> float:
+    """−2 log-likelihood of all but the sources, as noise whose spectrum may change by the patch.
+
+    The `yardsticks` weigh the samples, and must be the same for all that are compared.
+    """
+    shape = np.array(scenes[0].data.shape)
+    sides = shape // np.maximum(shape // (_PATCH * in_three(widths, 1)), 1).astype(int)
+    radii = np.sqrt(sum(waves**2 for waves in np.ix_(*(np.arange(n) / n for n in sides))))
+    bands = np.unique((_BANDS * radii).astype(int), return_inverse=True)[1].ravel()
+    members, length = np.eye(bands.max() + 1)[bands], 0.0
+    counts, cut = members.sum(0), np.c_[shape // sides, sides]
+    for scene, yardstick in zip(scenes, yardsticks, strict=True):
+        residual, weights = scene.weighed()[0], yardstick.weighed()[1]
+        rest = residual * np.sqrt(weights * scene.valid) + scene.background * np.sqrt(
+            weights.mean()
+        )
+        patches = (
+            rest[tuple(map(slice, cut.prod(1)))].reshape(cut.ravel()).transpose(0, 2, 4, 1, 3, 5)
+        )
+        power = fft.dctn(patches.astype(float), axes=(3, 4, 5), norm="ortho") ** 2
+        power = power.reshape(-1, len(bands)) @ members
+        length += (np.log(power / counts + 1e-30) @ counts).sum()
+    return length
+
+
+def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
+    """How many sources lie where the data has almost none of the curvature that they would make."""
+    narrow, wide = ([bell(factor * width) for width in psf.widths] for factor in (0.5, 1.0))
+    unit, count = np.pad(psf.pixels, 4), 0
+    own = np.abs(filtered(unit, narrow) - filtered(unit, wide)).max()
+    for scene in scenes:
+        light = np.where(scene.valid > 0, scene.data - scene.background, scene.model)
+        detail = filtered(light, narrow) - filtered(light, wide)
+        seen = ndimage.map_coordinates(detail, scene.sources["place"].T, order=1, mode="nearest")
+        count += int(np.sum(np.abs(seen) < _FLAT * own * np.abs(scene.sources["amplitude"])))
+    return count
+
+
+def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Settings) -> bool:
+    """Whether the first explanation of some windows is briefer than the second, and no carpet."""
+    widths, sparse = settings.psf.widths, sparse[: len(crowd)]
+    before, after = (sum(len(scene.sources) for scene in own) for own in (sparse, crowd))
+    # Some sources of a true crowd are flat by chance, and more of those that only it can find.
+    if _flat_sources(crowd, settings.psf) > 0.06 * after + 0.15 * max(after - before, 0):
+        return False
+    gain = _description_length(sparse, crowd, widths) - _description_length(crowd, crowd, widths)
+    # A crowd takes longer, so it must win clearly, unless peaks would fail in a denser frame.
+    margin = -_MARGIN if _density(crowd, settings.psf) > _VERY_DENSE else _MARGIN
+    # A source's amplitude and place take about this much to describe.
+    return gain > (4 + 5 * len(widths)) * (after - before) + margin

@@ -1,0 +1,170 @@
+"""The noise's gain and spectrum, and how closely the background must be followed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.pipeline.common import background
+from torchrecon.pipeline.common.robust_stats import clipped_scale, thinned
+from torchrecon.pipeline.images import local_variance
+from torchrecon.pipeline.images.frame_noise import light_under_roughness, roughness
+from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.noise_model import Noise
+from torchrecon.pipeline.model.scene import Scene
+
+_SAMPLES = 20_000
+# The background's lengths to choose from, over the longest.
+_LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
+# What a shorter one must gain in the size of the faintest source that can be found.
+_WORTHWHILE = 0.97
+
+
+def _rise(squares: np.ndarray, light: np.ndarray, doubt: np.ndarray) -> tuple[float, float]:
+    """The slope of a variance of about 1 against the light, and its error."""
+    if len(squares) == 0:
+        return 0.0, np.inf
+    variance = np.ones_like(light)
+    for _ in range(4):
+        weights = 1 / (variance + doubt) ** 2
+        weights, total = weights / weights.sum(), weights.sum()
+        seen = np.minimum(squares, 9 * variance) / 0.995
+        # Sums and not dot products, for which BLAS would wake its threads.
+        offsets = light - (weights * light).sum()
+        scatter = (weights * offsets**2).sum() + 1e-200
+        slope = (weights * offsets * seen).sum() / scatter
+        variance = np.maximum((weights * seen).sum() + slope * offsets, 0.1)
+    # Neighbouring differences share samples, which makes the error about twice as large.
+    return float(slope), float(np.sqrt(8 / (scatter * total)))
+
+
+def _photon_transfer(
+    scenes: Sequence[Scene], colour: float, is_fitted: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The arguments of `_rise` for some samples, and which of those lie under a source."""
+    parts = []
+    for scene in scenes:
+        rough, light = roughness(scene).ravel(), light_under_roughness(scene, is_fitted).ravel()
+        # Few samples are bright, and those tell the most.
+        is_bright = np.abs(light - scene.background.ravel()) > 3 * scene.fine_variance**0.5
+        stride = 1 + len(scenes) * len(rough) // _SAMPLES
+        chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[::stride]]
+        chosen = chosen[~np.isnan(rough[chosen])]
+        light, doubt = (light[chosen] - scene.level) / scene.unit, scene.doubt.ravel()[chosen]
+        columns = np.array([rough[chosen] ** 2, light, doubt**2 / colour], float)
+        parts.append((columns / scene.fine_variance, is_bright[chosen]))
+    columns, is_bright = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
+    return columns, is_bright
+
+
+def first_gain(scenes: Sequence[Scene]) -> Noise:
+    """With no sources to go by: counts of light scatter more wherever more of them fell."""
+    gain, error = _rise(*_photon_transfer(scenes, 1.0, is_fitted=False)[0])
+    return Noise(gain, gain) if gain > 3 * error else Noise()
+
+
+def learn_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
+    """How the finest variance rises with the light; not at all unless that is clear."""
+    columns, is_bright = _photon_transfer(scenes, noise.colour, is_fitted=True)
+    (gain, error), (slope, slope_error) = _rise(*columns), _rise(*columns[:, ~is_bright])
+    if gain < 3 * error:  # a doubted kernel hides the shot noise, so an earlier finding stands
+        gain = min(noise.gain or first_gain(scenes).gain, max(gain + 2 * error, 0))
+    is_less = slope + 3 * slope_error < gain
+    return replace(noise, gain=gain, slope=max(slope, 0) if is_less else gain)
+
+
+def _beyond_chance(ratio: float, independent: float) -> float:
+    """A measured ratio of variances, or 1 unless it is clearly larger."""
+    return ratio if ratio > 1 + 3 * np.sqrt(2 / max(independent, 1)) + 0.03 else 1.0
+
+
+def _fine_slope(scenes: Sequence[Scene]) -> float:
+    """The variance of first differences over that of second ones, which no background raises."""
+    ratios, count, each = [], 0, 2 * _SAMPLES // len(scenes)
+    for scene in scenes:
+        sizes = [np.abs(thinned(roughness(scene, order), each)) for order in (1, 2)]
+        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), each)
+        first, second = (
+            clipped_scale(own**2, np.zeros_like(own), scene.fine_variance, scene.least_variance)
+            for own in (size[usable] for size in sizes)
+        )
+        ratios.append(first / second if usable.any() else 1.0)
+        count += int(usable.sum())
+    return _beyond_chance(float(np.median(ratios)), count)
+
+
+def _is_dim(scene: Scene) -> np.ndarray:
+    """The samples between the sources, or else the darkest third."""
+    light = np.abs(scene.model)
+    dim = max(np.quantile(thinned(light, 1024), 0.33), (scene.variance.least * 10) ** 0.5)
+    return (light <= dim) & (scene.valid > 0)
+
+
+def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tuple[float, ...]:
+    """See `Noise.placing`. The scores' slope is what moves a source."""
+    taps, ratios = settings.psf.pixels, []
+    for axis, slope in enumerate(slopes):
+        steps = np.diff(taps, axis=axis, prepend=0, append=0)
+        kept = background.share_kept(settings) / background.share_kept(settings, steps)
+        white = np.linalg.norm(steps) / np.linalg.norm(taps)
+        ratios.append(kept * np.median(np.abs(slope)) / (white * np.median(np.abs(scores)) + 1e-30))
+    return tuple(np.clip(np.square(ratios), 0.1, 2).tolist())
+
+
+def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
+    """The variance of a sample and at the kernel's scale, between the sources where that can be."""
+    noise, psf = settings.instrument.noise, settings.psf
+    singles, scores, slopes, count = [], [], [], 0
+    each = _SAMPLES // len(scenes)
+    for scene in scenes:
+        residual, weights = replace(scene, doubt=np.zeros_like(scene.doubt)).weighed()
+        chosen = _is_dim(scene)
+        count += int(chosen.sum())
+        singles.append(thinned((residual**2 * weights)[chosen], each))
+        matched = local_variance.matched(residual, weights, settings)
+        scores.append(thinned(matched[chosen], each))
+        steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
+        slopes.append([thinned(step[chosen], each) for step in steps])
+    single, score = np.concatenate(singles), np.concatenate(scores)
+    placing = _placing(score, np.concatenate(slopes, 1), settings) if len(score) else ()
+    score = score[score < 0] if settings.nonneg else score
+    if len(score) == 0:
+        return noise
+    per_sample = noise.colour * clipped_scale(single, np.zeros_like(single), single.mean(), 1e-6)
+    per_sample = _beyond_chance(per_sample, count / 4)
+    total = noise.colour * float(np.median(np.abs(score)) / MEDIAN_DEVIATION) ** 2
+    total = _beyond_chance(total, count / np.prod(2.5 * psf.widths) / 4)
+    # Smoothed noise shows in the spectrum's slope at the finest scales. These powers of it bracket
+    # what interpolation and Gaussian smoothing give. What lies above is background, and what lies
+    # below was taken up by the sources.
+    slope = _fine_slope(scenes)
+    per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
+    colour = float(np.clip(total, slope**4, slope**8))
+    # What a crowd leaves, beyond what the background's own freedom adds, is mostly faint sources.
+    is_crowd = settings.instrument.is_crowded
+    typical = 1 / background.share_kept(settings) if is_crowd else max(total / colour, 1.0)
+    return replace(noise, per_sample=per_sample, colour=colour, clutter=typical, placing=placing)
+
+
+def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
+    """The background's length at which the least is left over at the kernel's scale."""
+    longest = background.smoothing_lengths(settings.psf.widths, None)
+    best, least = longest, np.inf
+    # In a crowd, a supple background and the sources take each other's light.
+    is_crowded = settings.instrument.is_crowded
+    for share in _LENGTHS[: 3 if is_crowded else None]:
+        trial = settings.knowing(smoothing=share * longest)
+        spread = 0.0
+        for scene in map(replace, scenes):
+            background.fit_background(scene, trial)
+            scores = local_variance.matched(*scene.weighed(), trial)
+            spread += (
+                np.log(local_variance.local_variance(scene, scores, trial)[1] + 1e-9).mean()
+                / 2
+                / len(scenes)
+            )
+        if spread >= least + np.log(_WORTHWHILE) * (1 + 3 * is_crowded):
+            break
+        best, least = share * longest, spread
+    return best

@@ -1,0 +1,107 @@
+"""What the sample's brightest sources leave over, each sample placed on the kernel's own taps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from torchrecon.pipeline.model.instrument import Instrument
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.sources import in_three, widening
+
+# About this many samples are stacked, but those of at least so many sources.
+_SAMPLES, _FEWEST = 60_000, 24
+
+
+class Stack(NamedTuple):
+    """An entry for each sample of each source."""
+
+    tap: np.ndarray  # the flat index of the nearest
+    height: np.ndarray  # the source's factor on the kernel
+    residual: np.ndarray
+    noise: np.ndarray  # the variance of the sample alone
+    doubt: np.ndarray
+    sources: int
+    high: float  # a height that several sources reach
+
+
+def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[np.ndarray]:
+    psf, noise = instrument.psf, instrument.noise
+    missing, factors = 3 - psf.ndim, widening(sources["shape"])
+    reach = [(0, 0)] * missing + psf.reach
+    inside, index, offsets = np.True_, np.int64(0), []
+    for axis, ((before, after), n) in enumerate(zip(reach, scene.data.shape, strict=True)):
+        shape = [len(sources), 1, 1, 1]
+        centre = sources["place"][:, axis].reshape(shape)
+        steps = np.arange(-before, after + 1).reshape([-1 if k == axis else 1 for k in range(3)])
+        places = np.rint(centre).astype(int) + steps
+        inside = inside & (places >= 0) & (places < n)
+        index = index * n + places
+        offsets.append(places - centre)
+    shear = sources["shape"][:, 2].reshape(shape)
+    if psf.ndim > 1:
+        aspect = psf.widths[-2] / psf.widths[-1]
+        z, y, x = offsets
+        offsets = [z, y - shear * aspect * x, x - shear / aspect * y]
+    tap = np.int64(0)
+    for axis, n in enumerate(psf.taps.shape):
+        scale = psf.density[axis] / factors[:, missing + axis].reshape(shape)
+        own = np.rint(offsets[missing + axis] * scale + psf.origin[axis]).astype(int)
+        inside = inside & (own >= 0) & (own < n)
+        tap = tap * n + own
+    inside = inside & (scene.valid.take(index, mode="clip") > 0)
+    heights = sources["amplitude"] * (1 - shear.ravel() ** 2) / factors[:, missing:].prod(1)
+    tap, index, height = (
+        np.broadcast_to(each, inside.shape)[inside] for each in (tap, index, heights.reshape(shape))
+    )
+    residual, weights = (each.take(index) for each in scene.weighed(scene.clutter))
+    doubt = scene.doubt.take(index)
+    variance = np.maximum(1 / weights - doubt**2, scene.variance.least)
+    return [tap, height, residual, variance * (noise.per_sample / noise.colour), doubt]
+
+
+def stack_of(scenes: Sequence[Scene], instrument: Instrument) -> Stack | None:
+    """Of the clearest point sources, with heights in units of each scene's noise."""
+    size = math.prod(before + after + 1 for before, after in instrument.psf.reach)
+    ranks = [
+        np.abs(scene.sources["amplitude"])
+        * (1 - scene.sources["is_extended"])
+        / scene.fine_variance**0.5
+        for scene in scenes
+    ]
+    ranked = np.sort(np.concatenate(ranks))[::-1][: max(_SAMPLES // size, _FEWEST)]
+    ranked = ranked[ranked > 0]
+    if len(ranked) == 0:
+        return None
+    parts = []
+    for scene, rank in zip(scenes, ranks, strict=True):
+        if (chosen := rank >= ranked[-1]).any():
+            tap, *rest = _around(scene, scene.sources[chosen], instrument)
+            unit = scene.fine_variance**-0.5
+            parts.append([tap, *map(np.multiply, rest, (unit, unit, unit**2, unit))])
+    tap, height, residual, noise, doubt = map(np.concatenate, zip(*parts, strict=True))
+    return Stack(tap, height, residual, noise, doubt, len(ranked), ranked[:5][-1])
+
+
+def is_outshone(sources: np.ndarray, psf: Psf) -> np.ndarray:
+    """Which sources lie within five widths of one that is twice as bright."""
+    found, sizes = np.zeros(len(sources), bool), np.abs(sources["amplitude"])
+    tree = spatial.KDTree(sources["place"] / in_three(psf.widths, 1))
+    pairs = tree.query_pairs(5, output_type="ndarray")
+    for own, other in pairs.T, pairs.T[::-1]:
+        found[own[2 * sizes[own] < sizes[other]]] = True
+    return found
+
+
+def hills_follow_sources(supple: Sequence[Scene], stiff: Sequence[Scene]) -> bool:
+    """Whether one background rises over another under bright sources, as haze would not."""
+    overlap, variance = 0.0, 1e-300
+    for scene, other in zip(supple, stiff, strict=True):
+        hills, heights = scene.background - other.background, scene.sources["amplitude"]
+        weight = 1 / scene.fine_variance
+        overlap += weight * (heights * hills[scene.nearest(scene.sources["place"])]).sum()
+        variance += weight**2 * (heights**2).sum() * hills.var()
+    return bool(abs(overlap) > 3 * variance**0.5)

@@ -1,0 +1,87 @@
+"""Pairs too close to show in their shape, told by their brightness.
+
+In a crowded frame, the count of neighbours at a distance that is resolved says how many pairs hide
+at distances that are not. The frame's own amplitudes then say which sources those are: the ones
+that are likelier as a sum of two than as one.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import spatial
+
+from torchrecon.pipeline.model.sources import in_three, joined
+
+# In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
+_HIDDEN, _RING = 1.3, 2.3
+# The ring's count is short of its own hidden pairs, and neighbours crowd in rather than out.
+_CLUSTERING = 2.0
+_FEWEST_SOURCES, _FEWEST_NEIGHBOURS = 30, 8
+# The least blur of the amplitudes' histogram, as a share of an amplitude.
+_BANDWIDTH = 0.08
+_BINS = 128
+_WIDEST = (_BINS - 1) * _BANDWIDTH / 2
+# A companion fainter than this share of the other is no reason to halve a source.
+_FAINTEST = 0.25
+# How far from the pair's centre its members typically are, and may be put, in widths.
+_SCATTER, _FARTHEST = 0.3, 0.5
+
+
+def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
+    """The share of the sources that are really pairs."""
+    ndim = len(widths)
+    places = sources["place"][:, -ndim:] / widths
+    first, second = places[spatial.cKDTree(places).query_pairs(_RING, output_type="ndarray").T]
+    near, within = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2), len(first)
+    if within - near < _FEWEST_NEIGHBOURS:
+        return 0.0
+    expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
+    return float(np.clip(_CLUSTERING * (expected - near) / len(sources), 0, 0.4))
+
+
+@cache
+def _tables(step: float) -> tuple[np.ndarray, ...]:
+    """For two bins of logarithms: their blur, the bin of their sum, and whether they are alike."""
+    grid = step * np.arange(_BINS)
+    apart = np.abs(grid[:, None] - grid)
+    sums = np.rint(np.logaddexp.outer(grid, grid) / step).astype(int).clip(max=_BINS - 1)
+    blur = np.exp(-((apart / max(_BANDWIDTH, step)).clip(max=12) ** 2) / 2)
+    return blur, sums, apart < -np.log(_FAINTEST)
+
+
+def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Each positive source's probability of being two."""
+    if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
+        return np.zeros(len(sources))
+    logs = np.log(sources["amplitude"])
+    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((np.ptp(logs) + 1) / _WIDEST)), 0)
+    bins = np.rint((logs - logs.min()) / step).astype(int)
+    blur, sums, alike = _tables(step)
+    seen, chance = np.bincount(bins, minlength=_BINS) / len(bins), np.zeros(_BINS)
+    filled, around = np.flatnonzero(seen), blur @ seen + 1e-30
+    sums, alike = (table[filled][:, filled] for table in (sums, alike))
+    for _ in range(5):
+        single = (seen * (1 - chance))[filled] / (seen @ (1 - chance))
+        double = np.bincount(sums.ravel(), (single[:, None] * single * alike).ravel(), _BINS)
+        chance = np.minimum(share * (blur @ double) / around, 0.95)
+    return chance[bins]
+
+
+def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Halve the sources that are likelier two than one, and widen the errors of all that may be."""
+    sources, chance = sources.copy(), pair_chance(sources, widths)
+    is_pair = (chance > 0.5) & (sources["is_extended"] == 0)
+    scatter = _SCATTER * np.outer(np.where(is_pair, 1, 0.6 * chance**0.5), in_three(widths, 0))
+    sources["place_error"] = np.hypot(sources["place_error"], scatter)
+    if not is_pair.any():
+        return sources
+    first = sources[is_pair]
+    first["amplitude"] /= 2
+    first["significance"] /= 2
+    first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
+    length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
+    shift, second = first["half_pair"] * np.minimum(1, _FARTHEST / length), first.copy()
+    first["place"] -= shift
+    second["place"] += shift
+    return joined(sources[~is_pair], first, second)

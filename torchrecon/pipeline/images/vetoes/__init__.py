@@ -1,0 +1,1 @@
+"""Tests that drop a fitted source which is better explained by something else."""

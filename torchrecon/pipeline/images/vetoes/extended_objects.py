@@ -1,0 +1,69 @@
+"""Telling a row or a patch of sources from one smooth object that they only imitate.
+
+Between true sources the data dips. Along a fibre, an edge or a disc it does not.
+"""
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from torchrecon.pipeline.common.filters import bell, filtered
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.sources import in_three, linked, widening
+
+# In widths: sources this near are linked, and the data is smoothed by and compared over the others.
+_LINK, _SMOOTHING, _STEP = 4.5, 0.5, 1.4
+_FEWEST = 4
+# Of a lone source's dip: a smooth object's mean is below the first share, and all below the second.
+_SMOOTH, _MEMBER = 0.2, 0.5
+
+
+def _dips(scene: Scene, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> np.ndarray:
+    """How far the data falls to both sides of each source, over what a lone point would."""
+    whole = np.where(scene.valid > 0, scene.data, scene.background + scene.model)
+    whole = filtered(whole - scene.level, [bell(_SMOOTHING * width) for width in psf.widths])
+    step = (
+        _STEP
+        * in_three(psf.widths, 0)
+        * towards
+        / (np.linalg.norm(towards, axis=1)[:, None] + 1e-9)
+    )
+    before, own, after = (
+        ndimage.map_coordinates(whole, (sources["place"] + way * step).T, order=1, mode="nearest")
+        for way in (-1, 0, 1)
+    )
+    blurring = 1 + _SMOOTHING**2 + 0.2 / psf.widths.min() ** 2  # the last from interpolating
+    areas = widening(sources["shape"])[:, -psf.ndim :].prod(1)
+    heights = sources["amplitude"] * psf.peak / (areas * blurring ** (psf.ndim / 2))
+    return (own - (before + after) / 2) / (heights * (1 - np.exp(-(_STEP**2) / (2 * blurring))))
+
+
+def _links(places: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each source's nearest others, and which of them are near enough to be one object with it."""
+    found = spatial.KDTree(places).query(places, min(count + 1, len(places)))
+    distances, others = (each[:, 1:] for each in found)
+    return others, distances < _LINK * np.sqrt(lengths[:, None] * lengths[others])
+
+
+def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndarray:
+    """Which sources belong to a cluster that is smooth from each member to the next."""
+    found = np.zeros(len(sources), bool)
+    if len(sources) < _FEWEST:
+        return found
+    places = sources["place"] / in_three(psf.widths, 1)
+    lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T)).clip(1)
+    others, is_linked = _links(places, lengths, 2)
+    if np.count_nonzero(is_linked[:, 1]) < _FEWEST - 2:
+        return found
+    chosen = np.flatnonzero(is_linked.any(1))
+    # The nearest neighbour may be a true source beside the object.
+    ways = (places[others[chosen, k]] - places[chosen] for k in range(2))
+    both = np.stack([_dips(scene, sources[chosen], way, psf) for way in ways], 1)
+    dips = np.where(is_linked[chosen], np.abs(both), np.inf).min(1)
+    chosen, dips = chosen[dips < _MEMBER], dips[dips < _MEMBER]
+    if len(chosen) >= _FEWEST:
+        others, is_linked = _links(places[chosen], lengths[chosen], 3)
+        labels = linked(np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen))
+        sizes = np.bincount(labels)
+        found[chosen] = ((sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes))[labels]
+    return found

@@ -1,1 +1,0 @@
-"""Learning the instrument, once for a run, from a sample of its data."""

@@ -1,0 +1,168 @@
+"""What is known about the instrument. It is learned once, and every frame of a run shares it."""
+
+import math
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any, get_origin
+
+import numpy as np
+
+from torchrecon.pipeline.images.compiled.stamps import Stamp, draw
+from torchrecon.pipeline.model.noise_model import Noise
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.sources import SOURCE, as_matrix, in_three
+from torchrecon.pipeline.model.tabulation import tabulate
+from torchrecon.pipeline.traces.template import Pulse, Whitener
+
+# No kernel is known better than this share of the signal nearby, by the number of axes.
+LEAST_DOUBT = {1: 0.007, 2: 0.0015, 3: 0.004}
+# A kernel is handed over down to 2^−_SHOWN of its peak.
+_SHOWN = 16
+
+
+def field_terms(places: np.ndarray) -> np.ndarray:
+    """1, z, y, x, y², yx and x², for places of (count, 3) that run from −1 to 1."""
+    z, y, x = places.T
+    return np.stack([np.ones(len(z)), z, y, x, y * y, y * x, x * x], 1)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """How sources differ from the mean kernel, in the modes that `sources` defines."""
+
+    spread: np.ndarray  # of each mode, from source to source
+    field: np.ndarray  # (terms, modes): the usual shape at each place
+    seen: np.ndarray  # (least and largest, 3): the places that the field was fitted to
+
+    @classmethod
+    def alike(cls, spread: float = 0.0) -> "Shapes":
+        """The same everywhere."""
+        return cls(np.full(4, spread), np.zeros((7, 4)), np.zeros((2, 3)))
+
+    def scaled(self, places: np.ndarray) -> np.ndarray:
+        """Places in the frame as the field takes them. It is level beyond those that were seen."""
+        low, high = self.seen
+        return ((2 * places - low - high) / np.maximum(high - low, 1)).clip(-1.1, 1.1)
+
+    def usual(self, places: np.ndarray) -> np.ndarray:
+        """The mean shape at each of (count, 3) places."""
+        return field_terms(self.scaled(places)) @ self.field
+
+
+@dataclass(frozen=True)
+class Traces:
+    """What only traces have."""
+
+    whitener: Whitener = field(default_factory=Whitener)
+    doubt: float = 0.015  # the share of a source that its misfit may pass for
+    sign: float = 1.0  # −1 if the events point down
+    rails: tuple[float, ...] = ()  # the two values at which a wave is clipped
+    knee: float = math.inf  # of `response`, in deviations of the noise
+    constants: tuple[float, ...] = ()  # the typical rise, decay and smoothing, if cells differ
+
+
+@dataclass(frozen=True)
+class Camera:
+    """The noise of a plain movie, in the data's units."""
+
+    variance: float = 0.0  # or 0 if the movie is not plain
+    level: float = 0.0  # the background at which it is that
+    cover: float = 0.0  # the share of a frame that spots cover
+
+
+@dataclass(frozen=True)
+class Blur:
+    """The mean kernel, and how wrong each of its taps may be for any one source."""
+
+    psf: Psf
+    doubt: np.ndarray
+
+    @cached_property
+    def stamp(self) -> Stamp:
+        return tabulate(self.psf, self.doubt)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Blur, (self.psf, self.doubt)  # the stamp is large, and quick to make again
+
+
+@dataclass(frozen=True)
+class Instrument:
+    blur: Blur
+    shapes: Shapes
+    smoothing: np.ndarray  # the background's length along each axis, in samples
+    noise: Noise = field(default_factory=Noise)
+    sharpest: tuple[float, ...] = ()  # for each axis, the limit of `samples.drop_sharp_samples`
+    ceiling: float = math.inf  # where the detector saturates
+    shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
+    is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
+    traces: Traces = Traces()
+    camera: Camera = Camera()
+
+    @classmethod
+    def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
+        """An exact kernel under white noise."""
+        doubt = LEAST_DOUBT[psf.ndim] * psf.envelope
+        return cls(Blur(psf, doubt), Shapes.alike(), smoothing)
+
+    @property
+    def psf(self) -> Psf:
+        return self.blur.psf
+
+    @property
+    def stamp(self) -> Stamp:
+        return self.blur.stamp
+
+    def image(self) -> np.ndarray:
+        """A unit source of the mean shape, in the middle; a causal kernel's is at the start."""
+        psf = self.psf
+        extent = np.minimum(self.stamp.extents[_SHOWN, -psf.ndim :], psf.reach)
+        after = np.ceil(extent.max(1)).astype(int)
+        before = after * (not psf.is_causal)
+        source = np.zeros(1, SOURCE)
+        source["amplitude"], source["place"] = 1, in_three(before, 0)
+        source["shape"][0, 2] = self.shear
+        image = np.zeros(in_three(before + after + 1, 1), np.float32)
+        draw(as_matrix(source), self.stamp, 1e-30, image, np.zeros_like(image))
+        return image.reshape(image.shape[-psf.ndim :]).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The instrument, and what the user asked for."""
+
+    instrument: Instrument
+    upsample: tuple[int, ...]
+    nonneg: bool
+    threshold: float  # from which a source is fitted
+    has_background: bool
+    least_significance: float = 0.0  # from which it is reported
+
+    @property
+    def psf(self) -> Psf:
+        return self.instrument.psf
+
+    @cached_property
+    def pulse(self) -> Pulse:
+        return Pulse(self.psf, self.instrument.traces.whitener)
+
+    def knowing(self, **facts: Any) -> "Settings":
+        """With these fields of the instrument replaced."""
+        return replace(self, instrument=replace(self.instrument, **facts))
+
+    def doubting(self, doubt: float) -> "Settings":
+        """With this doubt of the traces' kernel."""
+        return self.knowing(traces=replace(self.instrument.traces, doubt=doubt))
+
+
+def as_plain(record: Any) -> Any:
+    """A record of this module as values that JSON can hold."""
+    if is_dataclass(record):
+        return {each.name: as_plain(getattr(record, each.name)) for each in fields(record)}
+    return np.asarray(record).tolist()
+
+
+def from_plain(kind: Any, plain: Any) -> Any:
+    """The reverse of `as_plain`."""
+    if is_dataclass(kind):
+        return kind(**{f.name: from_plain(f.type, plain[f.name]) for f in fields(kind)})  # type: ignore[operator]
+    return np.array(plain) if kind is np.ndarray else (get_origin(kind) or kind)(plain)

@@ -1,0 +1,74 @@
+"""`deconvolve` as a Dask graph, with a task for each job."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchrecon import __version__
+from torchrecon._checks import require_extra
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.work import Work, calibrate, read_probes, summary
+
+
+def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, ...]:
+    """The fields of a `Deconvolution`, as Dask arrays and delayed values."""
+    da, delayed = require_extra("dask.array", "dask"), require_extra("dask", "dask").delayed
+    array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
+    frames, dtype = Frames(array, frames.axes), np.result_type(array.dtype, np.float32)
+    windows, corner, boxes = read_probes(frames)
+    learn = partial(calibrate, boxes=boxes, count=len(frames), family=family, options=options)
+    calibration = delayed(learn)(windows, corner)
+    if not family.values:  # the jobs' sizes depend on the kernel's
+        settled = calibration.compute()
+        family, calibration = settled.family, delayed(settled, traverse=False)
+    tiling, upsample = options.tiling(frames, family), options.factors(family.ndim)
+    work = delayed(partial(Work, tiling, options=options, version=__version__))(calibration)
+    xs, backgrounds, noises, groups = [], [], [], []
+    for group in range(tiling.groups):
+        own = dict(enumerate(tiling.jobs(group), group * len(tiling.cores)))
+        done = {
+            number: delayed(Work.solve, nout=2)(work, number, frames.read(job.frames, job.window))
+            for number, job in own.items()
+        }
+        groups.append(delayed(Work.join)(work, [findings for findings, _ in done.values()]))
+        count = len(tiling.job(group, 0).frames)
+        noises.append(da.from_delayed(groups[-1].noise, (count,), np.float64))
+        for number, job in own.items():
+            size = [axis.stop - axis.start for axis in job.core]
+            drawn = delayed(Work.draw)(work, number, groups[-1])
+            fine = np.multiply(size, upsample).tolist()
+            xs.append(da.from_delayed(drawn, (count, *fine), np.float32))
+            backgrounds.append(da.from_delayed(done[number][1], (count, *size), dtype))
+
+    def assemble(blocks: list[Any]) -> Any:
+        for count in reversed([len(edges) - 1 for edges in tiling.edges]):
+            blocks = [blocks[first : first + count] for first in range(0, len(blocks), count)]
+        whole = da.block(blocks)
+        return whole.reshape(frames.batch + whole.shape[1:])
+
+    return (
+        assemble(xs),
+        delayed(np.concatenate)([group.spikes for group in groups]),
+        assemble(backgrounds),
+        da.concatenate(noises).reshape(frames.batch),
+        *delayed(summary, nout=3)(calibration, groups),
+    )
+
+
+def compute(values: Sequence[Any], options: dict[str, Any]) -> Sequence[Any]:
+    """Evaluate arrays and delayed values together, each job once.
+
+    Dask returns a mix of the two kinds out of order, so the arrays go in as delayed blocks.
+    """
+    dask = require_extra("dask", "dask")
+
+    def delayed(value: Any) -> Any:
+        if not isinstance(value, require_extra("dask.array", "dask").Array):
+            return value
+        return dask.delayed(np.block)(value.to_delayed(optimize_graph=False).tolist())
+
+    return dask.compute(*map(delayed, values), **options)

@@ -1,0 +1,297 @@
+"""Learning the instrument of traces: the kernel, its doubt, the noise and the background."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from torchrecon.pipeline import diagnostics
+from torchrecon.pipeline.common.sample import Sample
+from torchrecon.pipeline.common.threads import for_each
+from torchrecon.pipeline.model.calibration import Calibration
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Settings, Traces
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.traces import calcium, skewness, spike_fit, whitening
+from torchrecon.pipeline.traces import driver as trace_driver
+from torchrecon.pipeline.traces.calibrate import wavelets
+from torchrecon.pipeline.traces.kernel_search import Search, usual_rise
+from torchrecon.pipeline.traces.mute import without_dropouts
+from torchrecon.pipeline.traces.trace import Trace
+
+# In logarithms: the steps of the search, in each of its passes.
+_STEPS = (0.35,), (0.35, 0.12), (0.12, 0.04, 0.013)
+# A given width is corrected by at most this factor, unless a fit was asked for.
+_TRUSTED = 1.6
+# A kept kernel is off if one this much longer or shorter, in logarithms, gains this χ² an event.
+_OFF, _GAIN_AN_EVENT = 0.25, 8
+# The doubt of a wavelet or a bell at most.
+_MOST_DOUBT = 0.5
+# A background may be this much suppler, if that gains this χ² for each length that it adds.
+_SUPPLER, _BEND_PRICE = (0.4, 0.16), 3.0
+_WAVELET_ROUNDS, _SHORTEST = 5, 16
+# The energy that separate echoes leave at most, over their own.
+_UNEXPLAINED = 0.5
+# The share of a residual that its past predicts, from which it may be echoes.
+_PREDICTABLE = 0.25
+# The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
+_FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
+
+
+class Learner:
+    """A sample of traces, fitted with the instrument as far as it is known."""
+
+    def __init__(self, sample: Sample, family: Family, options: Options, known: Traces) -> None:
+        self.sample, self.options = sample, replace(options, upsample=1, threshold=None)
+        self.known, self.suppleness = known, 1.0
+        self.restart(family)
+
+    @property
+    def settings(self) -> Settings:
+        settings = self.options.settings(self.family)
+        smoothing = self.suppleness * settings.instrument.smoothing
+        return settings.knowing(traces=self.known, smoothing=smoothing)
+
+    @property
+    def events(self) -> int:
+        return sum(len(trace.train) for trace in self.traces)
+
+    def leaves(self, share: float) -> bool:
+        """Whether most residuals have more than this share of their sources' energy."""
+        excess = [np.sum(t.residual**2) - share * np.sum(t.model**2) for t in self.traces]
+        return bool(np.median(excess) > 0)
+
+    def know(self, **facts: Any) -> None:
+        self.known = replace(self.known, **facts)
+
+    def restart(self, family: Family) -> None:
+        """Forget the sources."""
+        self.family = family
+        settings = self.settings
+        windows = zip(*self.sample, strict=True)
+        self.traces = [trace_driver.begin(frame, corner, settings) for frame, corner in windows]
+        for_each(lambda trace: trace_driver.settle(trace, settings, 2), self.traces)
+
+    def learn_noise(self) -> None:
+        """Its spectrum, and what the kernel's misfit adds to it."""
+        is_active = any(trace.is_active for trace in self.traces)
+        psf, covariance = self.family.psf, whitening.covariance_of(self.traces)
+        self.know(whitener=whitening.whitener(*covariance, psf, is_active))
+        settings = self.settings
+        for trace in self.traces:
+            trace.pulse = settings.pulse
+            trace_driver.measure_noise(trace, settings)
+        if not is_active:  # what a burst leaves is events that are still to be found
+            self.learn_doubt()
+        settings = self.settings
+        for_each(lambda trace: trace_driver.settle(trace, settings, 1), self.traces)
+
+    def learn_doubt(self) -> None:
+        """From the wariest fit. In any other, false sources would hide the misfit."""
+        wary = [replace(trace) for trace in self.traces]
+        settings = self.settings.doubting(_MOST_DOUBT)
+        for_each(lambda trace: trace_driver.fit(trace, settings, 3), wary)
+        self.know(doubt=spike_fit.doubt_of(wary, _MOST_DOUBT))
+
+    def cost_beside(self, judges: list[Trace], settings: Settings) -> float:
+        """χ² plus prices, under the noise of other fits of the same traces."""
+        total = 0.0
+        for own, judge in zip(self.traces, judges, strict=True):
+            pulse = own.pulse.under(judge.pulse.whitener)
+            judged = replace(
+                judge, pulse=pulse, train=own.train, model=own.model, background=own.background
+            )
+            total += spike_fit.cost_of(judged, spike_fit.prices_of(judge, settings))
+        return total
+
+    def learn_smoothing(self) -> None:
+        """Bleaching or drift that a stiff background cannot follow would pass for events."""
+        if self.options.background is not None:
+            return
+        judges, settings = self.traces, self.settings
+        bends = self.sample.frames.size / settings.instrument.smoothing[0]
+        least = self.cost_beside(judges, settings) + _BEND_PRICE * bends
+        for share in _SUPPLER:
+            before = self.suppleness, self.traces
+            self.suppleness = share
+            self.restart(self.family)
+            cost = self.cost_beside(judges, settings) + _BEND_PRICE * bends / share
+            if cost > least:
+                self.suppleness, self.traces = before
+                break
+            least = cost
+
+    def learn_filter(self) -> None:
+        """What smoothed the noise has often smoothed the onsets too."""
+        is_kept = self.options.fit_kernel is False or not self.family.psf.is_causal
+        if is_kept or self.known.whitener.fill > _FILTERED:
+            return
+        search = Search(self.traces, self.family, self.settings)
+        for sigma in _FILTERS:
+            if not search.takes(replace(self.family, smoothing=sigma)):
+                break
+        self.family, self.traces = search.family, search.traces
+
+    def search(self, steps: tuple[float, ...], given: Family | None) -> None:
+        """Over the kernel's numbers, or over its length alone and near a `given` one's."""
+
+        def prior(family: Family) -> float:
+            ratio = family.psf.widths[0] / (given or family).psf.widths[0]
+            return 0.0 if 1 / _TRUSTED < ratio < _TRUSTED else math.inf
+
+        search = Search(self.traces, self.family, self.settings)
+        for step in steps:
+            search.descend(step, given is None, prior)
+        self.family, self.traces = search.family, search.traces
+
+    def refit_wavelet(self) -> None:
+        self.restart(_wavelet(wavelets.refitted(self.traces, self.family.psf)))
+
+
+def _wavelet(psf: Psf) -> Family:
+    return Family("wavelet", 1, (1.0,), psf)
+
+
+def _centred(frames: np.ndarray) -> np.ndarray:
+    """With 0 for what is missing."""
+    values = np.ma.masked_invalid(frames.astype(np.float64))
+    return np.ma.filled(values - values.mean(1, keepdims=True), 0)
+
+
+def first_guess(family: Family, frames: np.ndarray) -> Family:
+    """Numbers to start from, for a kernel that was given by its name alone."""
+    if family.name == "calcium":
+        decay = skewness.decay_of(frames)
+        return replace(family, values=(usual_rise(decay), decay))
+    if family.name == "gaussian":
+        return replace(family, values=(2.0,))
+    length = min(frames.shape[-1], 256)
+    frequencies, power = scipy.signal.welch(_centred(frames), nperseg=length, detrend="linear")
+    # Without its floor of noise, a Ricker's power has its mean at 1.06 times its peak frequency.
+    power = (power.sum(0) - np.median(power.sum(0))).clip(0) + 1e-300
+    frequency = np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)
+    return replace(family, values=(float(frequency),))
+
+
+def _rails(frames: np.ndarray) -> tuple[float, ...]:
+    """The least and the largest value, if samples pile up at both."""
+    values = frames[np.isfinite(frames)]
+    if len(np.unique(values)) < 50:
+        return ()
+    ends = float(values.min()), float(values.max())
+    apart = np.minimum(values - ends[0], ends[1] - values) / (ends[1] - ends[0])
+    is_piled = np.count_nonzero(apart == 0) > 3 + np.count_nonzero(apart < 0.1) / 5
+    return ends if is_piled and min(np.count_nonzero(values == end) for end in ends) > 1 else ()
+
+
+def _is_off_centre(family: Family) -> bool:
+    if family.measured is None or family.measured.origin[0] < len(family.measured.taps) / 4:
+        return False
+    return bool(family.psf.envelope[round(family.psf.origin[0])] < 0.1 * family.psf.peak)
+
+
+def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[Traces, list[str]]:
+    """What shows without a fit: which way events point, and where waves are clipped."""
+    if family.is_wave:
+        rails = _rails(frames)
+        warnings = [diagnostics.CLIPPED] * bool(rails)
+        warnings += [diagnostics.OFF_CENTRE] * _is_off_centre(family)
+        return Traces(doubt=_MOST_DOUBT, rails=rails), warnings
+    is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
+    known = Traces(doubt=_MOST_DOUBT / 2) if is_bell else Traces()
+    if options.nonneg is False or not skewness.point_down(frames, 1 + is_bell):
+        return known, []
+    if is_bell or options.nonneg:
+        return known, [diagnostics.DIPS]
+    return replace(known, sign=-1.0), [diagnostics.DOWNWARD]
+
+
+def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
+    if sample.frames.shape[1] < _SHORTEST or not _centred(sample.frames).any():
+        raise ValueError(
+            f"a wavelet is estimated from traces that vary, of {_SHORTEST} samples or more: check "
+            "the axes (--axes), or give the kernel's numbers, as in ricker:0.1"
+        )
+    learners = [
+        Learner(sample, _wavelet(psf), options, known)
+        for psf in wavelets.guesses(_centred(sample.frames))
+    ]
+    for learner in learners:
+        learner.refit_wavelet()
+    judge = min(learners, key=lambda each: sum(trace.deviation for trace in each.traces))
+    best = min(learners, key=lambda each: each.cost_beside(judge.traces, judge.settings))
+    for _ in range(_WAVELET_ROUNDS):
+        best.learn_noise()
+        best.refit_wavelet()
+    return best
+
+
+def _is_dense(learner: Learner) -> bool:
+    """Whether the layers rather than the pulse have shaped the wavelet."""
+    energy = np.cumsum(learner.family.psf.pixels**2)
+    is_long = (
+        np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(learner.traces[0]) / 3
+    )
+    is_poor = learner.known.doubt > diagnostics.POOR_PULSE and learner.leaves(_UNEXPLAINED)
+    return bool(not learner.events or is_long or is_poor)
+
+
+def _may_hide_echoes(learner: Learner) -> bool:
+    """Echoes that overlap everywhere cannot be told from noise with their spectrum."""
+    return learner.leaves(1) and whitening.predictable_share(learner.traces) > _PREDICTABLE
+
+
+def _better_than_kept(learner: Learner) -> Family | None:
+    search = Search(learner.traces, learner.family, learner.settings)
+    start = search.cost
+    search.descend(_OFF, False)
+    return search.family if start - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
+
+
+def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
+    """`count` is that of the run's traces."""
+    frames = np.stack([without_dropouts(own.astype(np.float64)) for own in sample.frames])
+    (known, warnings), is_blind = _first_facts(family, frames, options), not family.values
+    is_free = bool(options.fit_kernel) or is_blind
+    if family.name == "wavelet":
+        learner = _learn_wavelet(sample, options, known)
+        if _is_dense(learner):
+            even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
+            learner = Learner(sample, even, options, known)
+            warnings.append(diagnostics.NO_CLEAR_ECHO)
+        if wavelets.is_one_sample(learner.family.psf):
+            warnings.append(diagnostics.LONE_SAMPLES)
+    else:
+        given = first_guess(family, known.sign * frames) if is_blind else family
+        learner = Learner(sample, given, options, known)
+        if is_free or (options.fit_kernel is None and family.name == "gaussian"):
+            for steps in _STEPS:
+                learner.learn_noise()
+                if steps is _STEPS[-1]:
+                    learner.learn_filter()
+                learner.search(steps, None if is_free else given)
+                learner.restart(learner.family)
+        else:
+            learner.learn_noise()
+            learner.learn_filter()
+            if better := _better_than_kept(learner):
+                warnings.append(diagnostics.kept_kernel_is_off(given, better))
+    for _ in range(2):
+        learner.learn_noise()
+    learner.learn_smoothing()
+    if is_blind and not learner.events and not warnings:
+        warnings.append(diagnostics.nothing_to_learn_from(learner.family))
+    if learner.known.doubt > diagnostics.POOR_PULSE and not warnings:
+        warnings.append(diagnostics.pulse_is_off(learner.family, learner.known.doubt))
+    if family.is_wave and not warnings and _may_hide_echoes(learner):
+        warnings.append(diagnostics.echoes_may_pass_for_noise(learner.family))
+    warnings = diagnostics.of_level(learner.traces, learner.settings) or warnings
+    if options.fit_kernel is not False and learner.family.psf.is_causal:
+        learner.know(knee=calcium.knee_of(learner.traces))
+        warnings += [diagnostics.COOPERATIVE] * (learner.known.knee < math.inf)
+    if is_free and family.name == "calcium" and count > 1:
+        learner.know(constants=(*learner.family.values, learner.family.smoothing))
+    return Calibration(learner.family, learner.settings.instrument, tuple(warnings))

@@ -1,0 +1,1 @@
+"""The inner loops of the spike fit, compiled by Numba."""

@@ -1,0 +1,93 @@
+"""A search over the numbers of a trace's kernel, for the least χ² plus prices."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchrecon.pipeline.common import background
+from torchrecon.pipeline.model.families import Family
+from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.traces import spike_fit
+from torchrecon.pipeline.traces.template import Pulse
+from torchrecon.pipeline.traces.trace import Trace
+
+# Cheap sources would patch up a kernel that is too short, so here they cost this many times more.
+_STRICTNESS = 1.5
+# A burst looks like a slow rise, and a slow onset like a late and fast one. So each event also
+# pays this χ² for a rise that is e times off the usual one.
+_ODD_RISE = 20.0
+# And this for a decay that is e times longer, which over a sunken baseline imitates a short one.
+_LONG_DECAY = 3.0
+# The moves of a rise and a decay: both longer, and one for the other.
+_WAYS = np.array([[0.7, 1], [-1, 0.4]])
+# What a move must gain, since the fit itself is a little erratic.
+_LEAST_GAIN, _MOST_TRIALS = 4.0, 40
+
+
+def usual_rise(decay: float) -> float:
+    """In samples. The slower an indicator, the smaller a share of its decay the rise is."""
+    return min(0.32 * decay**0.7, 0.15 * decay)
+
+
+def _oddness(family: Family) -> float:
+    """The χ² that each event pays for its kernel."""
+    if family.name != "calcium":
+        return 0.0
+    rise, decay = max(family.values[0], 0.2), family.values[1]
+    oddity = math.log1p(math.log(rise / usual_rise(decay)) ** 2)
+    return _ODD_RISE * oddity + _LONG_DECAY * math.log(decay)
+
+
+class Search:
+    """Holds the best kernel so far, and the traces as it fits them, all under one noise."""
+
+    def __init__(self, traces: Sequence[Trace], family: Family, settings: Settings) -> None:
+        self.traces, self.family, self.settings = list(traces), family, settings
+        self.prices = [spike_fit.prices_of(trace, settings).times(_STRICTNESS) for trace in traces]
+        self.cost, self.traces = self._trial(family)
+        self.trials = 0
+
+    @property
+    def events(self) -> int:
+        return sum(len(trace.train) for trace in self.traces)
+
+    def _trial(self, family: Family) -> tuple[float, list[Trace]]:
+        fitted, cost = [replace(trace) for trace in self.traces], 0.0
+        for trace, prices in zip(fitted, self.prices, strict=True):
+            height = trace.pulse.psf.peak / family.psf.peak
+            trace.adopt(trace.train * [1, height], Pulse(family.psf, trace.pulse.whitener))
+            for may_change in (False, True):
+                spike_fit.fit_train(trace, prices, may_change)
+                background.fit_background(trace, self.settings)
+            spike_fit.fit_train(trace, prices)
+            cost += spike_fit.cost_of(trace, prices)
+        return cost, fitted
+
+    def descend(
+        self, step: float, is_free: bool, prior: Callable[[Family], float] = lambda _: 0.0
+    ) -> None:
+        """By steps in the logarithm of the kernel's length and, if free, of its shape."""
+        has_shape = is_free and self.family.name == "calcium"
+        for way in _WAYS if has_shape else np.ones((1, len(self.family.values))):
+            start = self.family
+            for sign in (1, -1):
+                while self.takes(self.family.scaled(np.exp(sign * step * way)), prior):
+                    pass
+                if self.family is not start:
+                    break
+
+    def takes(self, moved: Family, prior: Callable[[Family], float] = lambda _: 0.0) -> bool:
+        """Adopt a kernel if it is better."""
+        is_absurd = moved.is_too_narrow or moved.psf.widths[0] > len(self.traces[0]) / 4
+        if self.trials == _MOST_TRIALS or not self.events or is_absurd or prior(moved) == math.inf:
+            return False
+        self.trials += 1
+        cost, traces = self._trial(moved)
+        events = min(self.events, sum(len(trace.train) for trace in traces))
+        new, old = (prior(each) + events * _oddness(each) for each in (moved, self.family))
+        if cost + new > self.cost + old - _LEAST_GAIN:
+            return False
+        self.family, self.cost, self.traces = moved, cost, traces
+        return True

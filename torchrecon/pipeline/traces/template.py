@@ -1,0 +1,183 @@
+"""A trace's kernel as the fit sees it: whitened, and on a grid of cells finer than the samples."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy
+from scipy import fft
+
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.traces.compiled import overlaps
+
+# The share of its norm by which a pulse between two cells may differ from their best sum.
+_BETWEEN, _MOST_SHIFT = 0.004, 3
+# A pulse ends where it has fallen to this share of its peak.
+_TAIL = 1e-3
+# Two pulses that correlate by this much are alike, can stand in for each other, and are coupled.
+_ALIKE, _RIVAL, _COUPLED = 0.96, 0.45, 0.03
+
+
+def _end_of(shapes: np.ndarray) -> int:
+    size = np.abs(shapes).max(0)
+    return int(np.flatnonzero(size >= _TAIL * size.max())[-1]) + 1
+
+
+@lru_cache(maxsize=4)
+def _gaps(usable: bytes, start: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """`Overlaps.gaps` and `Overlaps.next_gap`."""
+    is_gap = np.ones(slots + 2, bool)
+    is_gap[0] = is_gap[-1] = False
+    is_gap[start + 1 : start + 1 + len(usable)] = ~np.frombuffer(usable, bool)
+    gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
+    return gaps, np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """A causal filter that makes the noise white, but for frequencies at which there is little."""
+
+    taps: tuple[float, ...] = (1.0,)
+    fill: float = 1.0  # the variance that it leaves, over that of noise which had those too
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A source in cell c lies at sample c / phases − lead. Slot s is sample s − lead − before."""
+
+    psf: Psf
+    whitener: Whitener = Whitener()
+
+    @cached_property
+    def _fine(self) -> np.ndarray:
+        """The pulse at the finest phases and half-way between them, and one sample later."""
+        (before, after), count = self.psf.reach[0], 2 << _MOST_SHIFT
+        offsets = np.arange(-before, after + 2) - np.arange(count + 1)[:, None] / count
+        fine = self.psf.sample([offsets.ravel()]).reshape(offsets.shape)
+        return fine[:, : max(_end_of(fine), before + 1)]
+
+    def under(self, whitener: Whitener) -> "Pulse":
+        """With another filter, and with what is known of the shape."""
+        if whitener == self.whitener:
+            return self
+        other = Pulse(self.psf, whitener)
+        vars(other).update(_fine=self._fine, shift=self.shift)
+        return other
+
+    @cached_property
+    def shift(self) -> int:
+        for shift in range(_MOST_SHIFT):
+            left, middle, right = self._fine[
+                : 3 << (_MOST_SHIFT - shift) : 1 << (_MOST_SHIFT - shift)
+            ]
+            ends = np.stack([left, right], 1)
+            misfit = ends @ np.linalg.lstsq(ends, middle)[0] - middle
+            if np.linalg.norm(misfit) < _BETWEEN * np.linalg.norm(middle):
+                return shift
+        return _MOST_SHIFT
+
+    @property
+    def phases(self) -> int:
+        return 1 << self.shift
+
+    @property
+    def before(self) -> int:
+        return self.psf.reach[0][0]
+
+    @property
+    def lead(self) -> int:
+        """How many samples outside the trace a source may lie."""
+        return int(max(self.psf.outside[0])) + 1
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """Of shape (phases, taps)."""
+        return np.ascontiguousarray(self._fine[: -1 : 2 << (_MOST_SHIFT - self.shift)])
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        return np.stack([np.convolve(shape, self.whitener.taps) for shape in self.shapes])
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """See `Overlaps.table`."""
+        phases, taps = self.whitened.shape
+        size = fft.next_fast_len(2 * taps + 3, real=True)
+        spectra = fft.rfft(self.whitened, size)
+        by_lag = fft.irfft(spectra[:, None] * spectra.conj(), size)
+        own = np.arange(phases)[:, None]
+        lag, phase = np.divmod(own + np.arange(-taps * phases, taps * phases + 1), phases)
+        return np.ascontiguousarray(by_lag[own, phase, lag])
+
+    @cached_property
+    def tail(self) -> tuple[int, float]:
+        """`Overlaps.geometric` and `Overlaps.tail`."""
+        shape = self.whitened[-1, : self.shapes.shape[1]]
+        late, later = np.array([0.6, 0.8]) * len(shape) // 1
+        if not shape[int(late)] > shape[int(later)] > 0:
+            return self.whitened.shape[1], 0.0
+        rate = np.log(shape[int(late)] / shape[int(later)]) / (later - late)
+        falling = shape[int(late)] * np.exp((rate * (late - np.arange(len(shape)))).clip(max=50))
+        last = np.flatnonzero(np.r_[True, np.abs(shape - falling) > 2e-5 * shape.max()])[-1]
+        return int(last if last < late else self.whitened.shape[1]), -1 / np.expm1(-2 * rate)
+
+    @cached_property
+    def likeness(self) -> np.ndarray:
+        """The correlation of two pulses that lie 0, 1, … cells apart."""
+        row = self.table[0, self.table.shape[1] // 2 :]
+        return row / row[0]
+
+    @property
+    def norm(self) -> float:
+        return float(self.table[0, self.table.shape[1] // 2]) ** 0.5
+
+    @cached_property
+    def spans(self) -> tuple[int, int, int]:
+        """In cells: `Setting.stride`, `Room.reach` and `Room.coupling`."""
+        stride = max(int(np.argmax(self.likeness < _ALIKE)) - 1, 1)
+        rival, coupled = (
+            int(np.flatnonzero(np.abs(self.likeness) > least)[-1]) for least in (_RIVAL, _COUPLED)
+        )
+        return stride, rival + 2 * stride, coupled + rival + 2 * stride
+
+    def cells(self, length: int) -> int:
+        return (length + 2 * self.lead) * self.phases
+
+    def in_slots(self, values: np.ndarray) -> np.ndarray:
+        """A trace with zeros around it, as far as any pulse reaches."""
+        start = self.lead + self.before
+        slots = np.zeros(len(values) + 2 * self.lead + self.whitened.shape[1] - 1)
+        slots[start : start + len(values)] = values
+        return slots
+
+    def pulls(self, whitened: np.ndarray) -> np.ndarray:
+        """Each cell's inner product with a whitened trace."""
+        slots = self.in_slots(whitened)
+        if self.whitened.shape[1] < 1000:
+            pulls = np.empty((len(slots) - self.whitened.shape[1] + 1, self.phases))
+            overlaps.correlate(slots.astype(np.float32), self.whitened.astype(np.float32), pulls)
+            return pulls.ravel()
+        return scipy.signal.fftconvolve(slots[None], self.whitened[:, ::-1], "full", 1)[
+            :, self.whitened.shape[1] - 1 : len(slots)
+        ].T.ravel()
+
+    def overlaps(self, usable: np.ndarray) -> overlaps.Overlaps:
+        """For a trace of which only these samples count."""
+        slots = len(usable) + 2 * self.lead + self.whitened.shape[1]
+        gaps = _gaps(usable.tobytes(), self.lead + self.before, slots)
+        return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, *gaps)
+
+    def draw(self, train: np.ndarray, length: int) -> np.ndarray:
+        """The trace of a train, whose rows are a place in cells and an amplitude."""
+        slots = self.in_slots(np.zeros(length))
+        overlaps.draw(self.shapes, train, slots)
+        return slots[self.lead + self.before :][:length]
+
+    def exact(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places in samples and the amplitudes of the true pulses that a train stands for."""
+        between = self._fine[: 1 + (2 << (_MOST_SHIFT - self.shift))]
+        left, right = np.linalg.lstsq(between[[0, -1]].T, between.T)[0]
+        cell, share = np.divmod(train[:, 0], 1)
+        shares = np.maximum.accumulate(right / (left + right))
+        cell = cell + np.interp(share, shares, np.linspace(0, 1, len(shares)))
+        return cell / self.phases - self.lead, train[:, 1] / np.interp(share, shares, left + right)
