@@ -57,7 +57,7 @@ def compare(name, data, truth, sigma):
     found = tr.deconvolve(data, sigma=sigma, upsample=4)
     rate = len(data) / seconds(lambda: tr.deconvolve(data, sigma=sigma, upsample=4))
     told = [tr.deconvolve(data, sigma=sigma * factor).spikes for factor in (0.9, 1.1)]
-    with mock.patch.object(sparse_start, "add_clumps"):
+    with mock.patch.object(sparse_start, "add_components"):
         unaided = tr.deconvolve(data, sigma=sigma, upsample=4).spikes
     # The baselines are given our background.
     flat, kernel = data - found.background.numpy(), tr.gaussian_kernel((sigma, sigma)).numpy()

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, optimize
 
 from torchrecon.pipeline.common import background, masking, sample
-from torchrecon.pipeline.common.background import stiffen
+from torchrecon.pipeline.common.background import whittaker_smooth
 from torchrecon.pipeline.common.filters import filtered
 from torchrecon.pipeline.images import detection, local_variance, psf_fit, sparse_start
 from torchrecon.pipeline.images import driver as image_driver
@@ -62,7 +62,7 @@ def test_the_smoother_solves_its_normal_equations(length):
     values, weights = np.random.default_rng(length).uniform(0.1, 1, (2, length, 1))
     bends = np.diff(np.eye(length), 2, axis=0)
     expected = np.linalg.solve(np.diag(weights[:, 0]) + 7 * bends.T @ bends, weights * values)
-    stiffen(values, weights, 7.0)
+    whittaker_smooth(values, weights, 7.0)
     np.testing.assert_allclose(values, expected)
 
 
@@ -78,7 +78,7 @@ def test_the_background_follows_a_ramp_through_a_hole():
 def test_the_gain_of_a_camera(gain):
     light = np.linspace(20, 400, 128) * np.ones((128, 1))
     scene = begun(100 + gain * np.random.default_rng(0).poisson(light))
-    assert learned_noise.learn_gain([scene], Noise()).gain == pytest.approx(gain, rel=0.15)
+    assert learned_noise.estimate_gain([scene], Noise()).gain == pytest.approx(gain, rel=0.15)
 
 
 def test_the_noise_is_measured_beside_sources():
@@ -89,7 +89,7 @@ def test_the_noise_is_measured_beside_sources():
 def test_a_hot_pixel_is_dropped_and_a_source_is_not():
     frame = noisy(spot(30_000, 20, 20))
     frame[8, 30] += 100
-    scene = begun(frame, SETTINGS.knowing(sharpest=(0.6, 0.6)))
+    scene = begun(frame, SETTINGS.with_instrument(sharpest=(0.6, 0.6)))
     assert np.argwhere(scene.valid[0] == 0).tolist() == [[8, 30]]
 
 
@@ -102,14 +102,14 @@ def test_a_ceiling_needs_a_pile_of_samples():
 def test_clutter_rises_with_texture_and_only_there():
     texture = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(96, 192)), 2)
     scene = begun(noisy(30 * texture * (np.arange(192) > 96)))
-    local_variance.measure_clutter(scene, SETTINGS)
-    assert np.median(scene.clutter[..., :60]) == 1
-    assert scene.clutter[..., 130:].min() > 20
+    local_variance.measure_excess_variance(scene, SETTINGS)
+    assert np.median(scene.excess_variance[..., :60]) == 1
+    assert scene.excess_variance[..., 130:].min() > 20
 
 
 def test_a_peak_becomes_a_source_of_about_its_amplitude():
     scene = begun(noisy(spot(200, 17.3, 22.6)))
-    detection.add_peaks(scene, *local_variance.measure_clutter(scene, SETTINGS), SETTINGS)
+    detection.add_peaks(scene, *local_variance.measure_excess_variance(scene, SETTINGS), SETTINGS)
     np.testing.assert_allclose(scene.sources["place"], [[0, 17.3, 22.6]], atol=0.2)
     assert scene.unit * scene.sources["amplitude"][0] == pytest.approx(200, rel=0.15)
 

@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 import torchrecon as tr
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.traces.compiled.overlaps import of_cells
-from torchrecon.pipeline.traces.template import Pulse, Whitener
+from torchrecon.pipeline.traces.template import Template, Whitener
 
 
 @numba.njit
@@ -37,7 +37,7 @@ def correlation(found, counts):
     "family", [Family("calcium", 1, (2.0, 30.0)), Family("ricker", 1, (0.1,))], ids=str
 )
 def test_tabled_overlaps_are_those_of_the_usable_samples(family):
-    pulse, random = Pulse(family.psf, Whitener((1.0, -0.4, 0.1))), np.random.default_rng(0)
+    pulse, random = Template(family.psf, Whitener((1.0, -0.4, 0.1))), np.random.default_rng(0)
     usable = np.ones(300, bool)
     usable[100:120] = usable[170] = False
     table, mask = pulse.overlaps(usable), pulse.in_slots(usable)

@@ -21,7 +21,8 @@ def demo(
     from torchrecon._atomic import atomic
     from torchrecon.monitor.figures import comparison
 
-    console, results = Console(highlight=False, markup=False, soft_wrap=True), {}
+    console = Console(highlight=False, markup=False, soft_wrap=True)
+    results = {}
     table = Table("Solver", "To 10% error", "Steps", "Error", "Time", "Status")
     console.print("8 spikes under a Gaussian blur of 4 pixels, on 50 x 50 pixels, with 0.1% noise.")
     with console.status("Solving. The first run compiles the kernels, in about half a minute."):
@@ -40,7 +41,8 @@ def demo(
             )
             start = time.perf_counter()
             solver(problem.y)
-            seconds, error = time.perf_counter() - start, result.history["error"]
+            seconds = time.perf_counter() - start
+            error = result.history["error"]
             reached = (error < 0.1).nonzero()
             steps = str(int(reached[0]) + 1) if len(reached) else "never"
             table.add_row(

@@ -76,7 +76,8 @@ def check_logdir(logdir: Path | None, source: Path) -> None:
     """A log only adds files, which harms nothing but a store."""
     if logdir is None:
         return
-    target, store = resolved(logdir), resolved(source)
+    target = resolved(logdir)
+    store = resolved(source)
     if target.exists() and not target.is_dir():
         raise ValueError(f"--logdir takes a folder, and {logdir} is a file: choose another name")
     if is_zarr(store) and (_is_same(store, target) or _holds(store, target)):

@@ -129,10 +129,10 @@ def _left_over(problem: Problem, correction: Tensor, residual: Tensor, damping: 
     In float32 its value would be amplified rounding, so there it is 0.
     """
     operator, fixed = problem.operator, correction.detach()
-    pull = operator.adjoint(residual.detach() - operator(fixed))
+    correlation = operator.adjoint(residual.detach() - operator(fixed))
     if damping.dtype != torch.float64:
-        return pull - pull.detach()
-    return pull - batch.per_problem(damping.detach(), fixed) * fixed
+        return correlation - correlation.detach()
+    return correlation - batch.per_problem(damping.detach(), fixed) * fixed
 
 
 def _damped_solve(factors: _Factors, target: Tensor, damping: Tensor) -> Tensor:

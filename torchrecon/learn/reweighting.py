@@ -1,6 +1,6 @@
-"""A least-squares fit of the lit cells that draws each clump together.
+"""A least-squares fit of the lit cells that draws each connected component together.
 
-The weights are those of FOCUSS (Gorodnitsky and Rao, 1997), with a price for the noise. The steps
+The weights are those of FOCUSS (Gorodnitsky and Rao, 1997), with a penalty for the noise. The steps
 are Chebyshev's of the fourth kind (Lottes, 2023), which need only a bound on the eigenvalues. Those
 of conjugate gradients follow the data, and their slopes are chaotic.
 """
@@ -58,17 +58,17 @@ class Refit(NamedTuple):
     def of(cls, problem: Problem, unit: Tensor, energy: Tensor) -> Self:
         return cls(problem, unit, energy, normal_of(problem), _bound(problem))
 
-    def __call__(self, x: Tensor, price: Tensor) -> Tensor:
-        """Steps from x to the v with the least ‖Av − y‖²/‖a‖² + price · Σ (v / (unit · x))².
+    def __call__(self, x: Tensor, penalty: Tensor) -> Tensor:
+        """Steps from x to the v with the least ‖Av − y‖²/‖a‖² + penalty · Σ (v / (unit · x))².
 
         An empty cell stays empty.
         """
         problem, operator = self.problem, self.problem.operator
-        unit, energy, price = (batch.per_problem(v, x) for v in (self.unit, self.energy, price))
+        unit, energy, penalty = (batch.per_problem(v, x) for v in (self.unit, self.energy, penalty))
         size = (unit * x).abs()
-        # Each clump gets the step of Richardson and Lucy, which puts the eigenvalues in [0, 1].
-        curvature = size * self.bound(size).relu() / energy + price
-        on_misfit, on_size = size * size / (curvature * energy), price / curvature
+        # Each connected component gets a Richardson–Lucy step, so the eigenvalues are in [0, 1].
+        curvature = size * self.bound(size).relu() / energy + penalty
+        on_misfit, on_size = size * size / (curvature * energy), penalty / curvature
         descent = -(on_misfit * operator.adjoint(operator(x) - problem.y) + on_size * x)
         move = 4 / 3 * descent
         x = x + move

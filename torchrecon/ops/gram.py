@@ -66,15 +66,15 @@ def signed_fit(
 
 
 def search_supports(
-    gram: Gram, x: np.ndarray, gradient: np.ndarray, price: float, nonneg: bool
+    gram: Gram, x: np.ndarray, gradient: np.ndarray, penalty: float, nonneg: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lower twice that quadratic plus a price for each non-zero, by moves of one or two entries.
+    """Lower twice that quadratic plus a penalty for each non-zero, by moves of one or two entries.
 
     Returns the result and, for each non-zero, what the best move that removes it would cost.
     """
     from torchrecon.ops.cpu.search import search
 
-    return search(*gram.in_three(), x.astype(float), gradient.astype(float), float(price), nonneg)
+    return search(*gram.in_three(), x.astype(float), gradient.astype(float), float(penalty), nonneg)
 
 
 def small_lasso(

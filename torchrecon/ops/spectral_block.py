@@ -83,8 +83,8 @@ def _advance(
     shape, size = room.shape, own["x"].numel()
     numbers = {name: float(own[name]) for name in NUMBERS if name in own}
     momentum, threshold = numbers.get("momentum", 0.0), numbers["threshold"]
-    pull = torch.lerp(own["residual"], own["previous_residual"], -momentum)
-    gradient = blur.adjoint(pull - own["excess"] if "excess" in own else pull)
+    extrapolated = torch.lerp(own["residual"], own["previous_residual"], -momentum)
+    gradient = blur.adjoint(extrapolated - own["excess"] if "excess" in own else extrapolated)
     gradient = torch.view_as_complex(gradient.contiguous().view(*room.blocks, 2))
     x, previous = (room.in_strips(own[name]) for name in FIELDS[:2])
     truth = room.in_strips(own["truth"]) if "truth" in own else None

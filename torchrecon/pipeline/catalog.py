@@ -16,7 +16,8 @@ COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
 def table_dtype(ndim: int) -> np.dtype:
     """The columns of a spike table."""
     fitted = (*COORDINATES[ndim], "amplitude")
-    errors, widths = (f"{name}_error" for name in fitted), (f"{n}_width" for n in fitted[:-1])
+    errors = (f"{name}_error" for name in fitted)
+    widths = (f"{n}_width" for n in fitted[:-1])
     names = *fitted, *errors, *widths, "background", "significance"
     return np.dtype([("frame", np.int64), *((name, np.float64) for name in names)])
 
@@ -46,7 +47,7 @@ class Findings(NamedTuple):
 
     spikes: np.ndarray
     noise: np.ndarray
-    clutter: np.ndarray  # the factor by which it raises the threshold over the sample's
+    excess_variance: np.ndarray  # the factor by which it raises the threshold over the sample's
     saturated: np.ndarray  # samples
     usable: np.ndarray  # samples
     inverted: np.ndarray  # pieces of a trace whose events point the other way
@@ -65,7 +66,8 @@ class Grid(NamedTuple):
 
     def shares(self, spikes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cells and amplitudes that keep each source's sum and, inside the frame, its centroid."""
-        half, places = 0.5 * self.is_centred, places_of(spikes)[:, -len(self.shape) :]
+        half = 0.5 * self.is_centred
+        places = places_of(spikes)[:, -len(self.shape) :]
         cells = ((places + half) * self.upsample - half).clip(0, self.size - 1)
         for corner in itertools.product((0, 1), repeat=len(self.shape)):
             at = np.floor(cells).astype(int) + corner
@@ -88,7 +90,8 @@ class Sum:
     """One image of the sources of all frames."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.image = grid, np.zeros(grid.size)
+        self.grid = grid
+        self.image = np.zeros(grid.size)
 
     def add(self, spikes: np.ndarray) -> None:
         for at, shares in self.grid.shares(spikes):

@@ -128,17 +128,17 @@ def deconvolve(
 def _in_memory(
     frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
 ) -> Deconvolution:
-    work, parts = Work.of(frames, family, options), {}
+    work = Work.of(frames, family, options)
+    parts = {}
     background = np.empty(frames.array.shape, np.result_type(frames.array.dtype, np.float32))
     for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
-        job, parts[number] = work.job(number), solved[0]
+        job = work.job(number)
+        parts[number] = solved[0]
         Frames(background, frames.axes).write(job.frames, job.core, solved[1])
     groups = list(work.groups(parts.__getitem__))
     spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
-    grid, whole = (
-        Grid(frames.shape, work.settings.upsample),
-        tuple(slice(0, n) for n in frames.shape),
-    )
+    grid = Grid(frames.shape, work.settings.upsample)
+    whole = tuple(slice(0, n) for n in frames.shape)
     x = draw_sparse(spikes, range(len(frames)), whole, grid)
     x = x.reshape(*frames.batch, *x.shape[1:])
     images = torch.from_numpy(x), spikes, torch.from_numpy(background)

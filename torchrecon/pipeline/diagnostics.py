@@ -14,16 +14,17 @@ from torchrecon.pipeline.model.scene import Scene
 
 # A kept kernel is reported from this error in the logarithm of a width.
 OFF = 0.05
-# The kernel's doubt, as a share of its peak, from which a run warns.
+# The kernel's model error, as a share of its peak, from which a run warns.
 _POOR_FIT = 0.08
 # The deviations of the noise that it must amount to in the brightest source.
 _BEYOND_NOISE = 10
 _MANY_EXTENDED = 0.3
-# The factor on the threshold from which a frame's clutter is reported.
-_CLUTTERED = 5.0
+# The factor on the threshold from which a frame's excess variance is reported.
+_HIGH_EXCESS = 5.0
 
 # Traces differ this many times more than their own samples, and as much as traces so far apart.
-_ROUGHER, _FAR = 2.0, 3
+_ROUGHER = 2.0
+_FAR = 3
 
 # The variance over that of white noise from which light that was left over is reported.
 UNRESOLVED = 25.0
@@ -36,7 +37,7 @@ DARK_SPOTS = (
     "the spots are darker than the background, and only bright ones were sought: add --signed "
     "(nonneg=False in Python)"
 )
-ECHO = (
+MULTIPLETS = (
     "the bright sources come in groups that all look alike: if each is one source, as with a trail "
     "or a ghost, give the image of one as --kernel (kernel= in Python)"
 )
@@ -72,26 +73,26 @@ TRANSPOSED = (
     "time seems to run along the other axis: give --axes with T on that one, as TQ or QT (in "
     "Python, pass data.T)"
 )
-# The doubt of a trace's kernel from which a run warns.
-POOR_PULSE = 0.3
+# The model error of a trace's kernel from which a run warns.
+POOR_TEMPLATE = 0.3
 
 
-def _other_pulse(family: Family) -> str:
+def _other_template(family: Family) -> str:
     is_learned = family.name == "wavelet"
     return "look at --plot" if is_learned else "try --kernel wavelet (kernel= in Python)"
 
 
-def pulse_is_off(family: Family, doubt: float) -> str:
+def template_is_off(family: Family, psf_error: float) -> str:
     return (
         "the pulses differ from the kernel, or overlap densely, so a source under "
-        f"{doubt:.0%} of its neighbour is missed: {_other_pulse(family)}"
+        f"{psf_error:.0%} of its neighbour is missed: {_other_template(family)}"
     )
 
 
 def echoes_may_pass_for_noise(family: Family) -> str:
     return (
         "most of the traces' power was taken for filtered noise, and if it is overlapping echoes, "
-        f"only the strongest were found: {_other_pulse(family)}"
+        f"only the strongest were found: {_other_template(family)}"
     )
 
 
@@ -147,10 +148,11 @@ def of_level(scenes: Sequence[Scene], settings: Settings) -> list[str]:
 
 def of_shapes(scenes: Sequence[Scene], settings: Settings) -> list[str]:
     """On sources that no one kernel explains."""
-    psf, warnings = settings.psf, []
+    psf = settings.psf
+    warnings = []
     sources = np.concatenate([reported(scene, settings) for scene in scenes])
     extended = sources["is_extended"]
-    error = settings.instrument.blur.doubt.max() / psf.peak
+    error = settings.instrument.blur.psf_error.max() / psf.peak
     if len(extended) >= 10 and extended.mean() > _MANY_EXTENDED:
         warnings.append(
             f"{extended.mean():.0%} of the sources are no points, and each is reported as one wide "
@@ -170,15 +172,15 @@ class Symptoms:
     """What the frames of a run have shown so far."""
 
     frames: int = 0
-    cluttered: int = 0
+    high_excess: int = 0
     saturated: int = 0
     empty: int = 0
     inverted: int = 0
 
     def add(self, *groups: Findings) -> Self:
         for findings in groups:
-            self.frames += len(findings.clutter)
-            self.cluttered += int(np.count_nonzero(findings.clutter > _CLUTTERED))
+            self.frames += len(findings.excess_variance)
+            self.high_excess += int(np.count_nonzero(findings.excess_variance > _HIGH_EXCESS))
             self.empty += int(np.count_nonzero(findings.usable == 0))
             self.inverted += int(np.count_nonzero(findings.inverted))
             self.saturated += int(findings.saturated.sum())
@@ -189,8 +191,8 @@ class Symptoms:
             f"{self.saturated:,} samples are saturated, so the sources there were measured by "
             "their flanks alone: lower the exposure for better amplitudes"
         )
-        clutter = (
-            f"{self.cluttered:,} of {self.frames:,} frames hold far more structure than is "
+        excess_variance = (
+            f"{self.high_excess:,} of {self.frames:,} frames hold far more structure than is "
             "explained, so their fainter sources are missed: look at the residual in --plot, and "
             "run frames of another kind on their own"
         )
@@ -201,6 +203,6 @@ class Symptoms:
             f"in {self.inverted:,} of {self.frames:,} traces the transients point the other way, "
             "so what was found there is not them: add --signed (nonneg=False in Python)"
         )
-        counts = {saturation: self.saturated, clutter: self.cluttered, empty: self.empty}
+        counts = {saturation: self.saturated, excess_variance: self.high_excess, empty: self.empty}
         counts[inverted] = self.inverted
         return tuple(warning for warning, count in counts.items() if count)

@@ -46,9 +46,10 @@ class Options:
         """Checked, and with defaults for this kernel. With no instrument, one is assumed."""
         require_positive(self.threshold, "threshold")
         require_positive(self.background, "background", or_zero=True)
-        psf, usual = family.psf, _THRESHOLDS[family.ndim]
+        psf = family.psf
+        usual = _THRESHOLDS[family.ndim]
         threshold = float(self.threshold or usual)
-        # Clear sources that were left out of the fit would pass for clutter, and hide the others.
+        # Clear sources that were left out of the fit would pass for noise, and hide the others.
         fitted = min(threshold, 1.6 * usual)
         return Settings(
             instrument or Instrument.assumed(psf, smoothing_lengths(psf.widths, self.background)),

@@ -221,7 +221,9 @@ class Solver(nn.Module, Generic[S]):
                 f"that y of shape {tuple(y.shape)} lacks"
             )
         if x0 is None:
-            x, residual, misfit = torch.zeros_like(like), -y, size
+            x = torch.zeros_like(like)
+            residual = -y
+            misfit = size
         else:
             x = _like_unknown(x0, like, "x0")
             residual = self.operator(x) - y

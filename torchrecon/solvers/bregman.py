@@ -10,10 +10,10 @@ from torchrecon._checks import require_count
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.block import Recipe
-from torchrecon.solvers import defaults, finishing, opening
+from torchrecon.solvers import defaults, opening, support_refinement
+from torchrecon.solvers.continuation import BregmanSolver, BregmanState
 from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.state import Result
-from torchrecon.solvers.steering import BregmanSolver, BregmanState
 from torchrecon.terms.proximal import PenaltyLike
 
 
@@ -83,7 +83,9 @@ class FPCBregman(BregmanSolver):
         # x would stay 0 until this many Bregman updates had added up to the default threshold.
         idles = self.threshold is None and x0 is None and not self.transport
         excess = idles * defaults.LEVEL_WITHOUT * problem.y
-        return BregmanState(**self._steered_fields(fields, self.threshold is None), excess=excess)
+        return BregmanState(
+            **self._continuation_fields(fields, self.threshold is None), excess=excess
+        )
 
     def step(self, state: BregmanState) -> BregmanState:
         z, residual = state.extrapolated()
@@ -158,7 +160,12 @@ class PDEFPCBregman(FPCBregman):
     def _opening(self, y: Tensor, length: int) -> dict[str, Any] | None:
         is_default = self._runs_on_defaults and self.threshold is None and self.noise is None
         is_default &= type(self) is PDEFPCBregman and self.inner_steps % 2 == 0
-        if is_default and self.finish and self.tol and self.max_iter >= finishing.next_try(0):
+        if (
+            is_default
+            and self.finish
+            and self.tol
+            and self.max_iter >= support_refinement.next_try(0)
+        ):
             return opening.opening(self.operator, y, self._recipe(), self.tol, length)
         return None
 
@@ -167,5 +174,5 @@ class PDEFPCBregman(FPCBregman):
         return torch.from_numpy(run["x"]) if run else None
 
     def _result_at_once(self, y: Tensor) -> Result | None:
-        run = self._opening(y, finishing.next_try(0))
+        run = self._opening(y, support_refinement.next_try(0))
         return opening.result_of(run, self.operator, y, self.nonneg) if run else None

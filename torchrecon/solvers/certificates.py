@@ -36,9 +36,12 @@ def duality_gap(
 
     `gradient` is Aᴴ of `dual`, which may be the residual itself.
     """
-    penalty, ndim, data_ndim = problem.penalty, problem.ndim, problem.data_ndim
-    pull = penalty.dual_norm((-gradient).relu() if problem.nonneg else gradient, ndim)
-    share, size = torch.where(pull > lam, lam / pull, 1), lam * penalty.value(x, ndim)
+    penalty = problem.penalty
+    ndim = problem.ndim
+    data_ndim = problem.data_ndim
+    dual_norm = penalty.dual_norm((-gradient).relu() if problem.nonneg else gradient, ndim)
+    share = torch.where(dual_norm > lam, lam / dual_norm, 1)
+    size = lam * penalty.value(x, ndim)
     apart = batch.norm(residual - batch.per_problem(share, dual) * dual, data_ndim)
     gap = apart**2 / 2 + size + share * batch.dot(x, gradient, ndim)
     return gap.detach().clamp(min=0), (batch.norm(residual, data_ndim) ** 2 / 2 + size).detach()
@@ -52,7 +55,9 @@ def sharper_gap(
 
     The plain gap is linear in the error of x, so rounding can keep it open. This is quadratic.
     """
-    operator, ndim, support = problem.operator, problem.ndim, x != 0
+    operator = problem.operator
+    ndim = problem.ndim
+    support = x != 0
     slope = support * (gradient + batch.per_problem(lam, x) * problem.penalty._slope(x, ndim))
     change = conjugate_gradient(lambda v: support * operator.normal(v), -slope, ndim, 60, 1e-4)
     dual = residual + operator(change)
@@ -90,7 +95,8 @@ class PenalizedSolver(ThresholdingSolver[P]):
 
     def _penalized_fields(self, problem: Problem, x0: Tensor | None) -> dict[str, Any]:
         problem = problem.with_noise(None) if self.lam is None else problem
-        step, lam = defaults.step(problem, self.step_size, 1.0), defaults.lam(problem, self.lam)
+        step = defaults.step(problem, self.step_size, 1.0)
+        lam = defaults.lam(problem, self.lam)
         # Momentum amplifies transport, so a default dt starts lower, and fades.
         dt_gain = 0.3 if self._is_accelerated else 1.0
         return self._threshold_fields(problem, x0, step, step * lam, dt_gain) | {"lam": lam}
@@ -126,7 +132,9 @@ class PenalizedSolver(ThresholdingSolver[P]):
         """With its gap: the duality gap where there is one, and no less than a step's length."""
         if not self.tol:
             return state
-        problem, x, residual = state.problem, state.x.detach(), state.residual.detach()
+        problem = state.problem
+        x = state.x.detach()
+        residual = state.residual.detach()
         gap, scale = duality_gap(problem, x, residual, gradient, state.lam, residual)
         has_gap = (state.lam > 0) & has_dual(problem.penalty)
         movement = self._movement(state, gradient)
@@ -134,7 +142,8 @@ class PenalizedSolver(ThresholdingSolver[P]):
         if _is_sharpened(state.iteration) and is_close.any():
             sharper = sharper_gap(problem, x, residual, gradient, state.lam)
             gap = torch.where(is_close, gap.minimum(sharper), gap)
-        gap, scale = torch.where(has_gap, gap, 0), torch.where(has_gap, scale, 1)
+        gap = torch.where(has_gap, gap, 0)
+        scale = torch.where(has_gap, scale, 1)
         gap = gap.maximum(movement * scale)
         state = replace(state, gap=gap, scale=scale)
         if state.dt is None:
@@ -148,7 +157,8 @@ class PenalizedSolver(ThresholdingSolver[P]):
 
     def _with_noise(self, state: P, is_late: bool) -> P:
         """Raise a default λ to the noise that the run's residual or a trial path shows."""
-        problem, running = state.problem, state.code == Status.RUNNING
+        problem = state.problem
+        running = state.code == Status.RUNNING
         if not self._seeks_noise or (problem.is_noise_known | ~running).all():
             return state
         is_done = running & (state.gap <= self.tol * state.scale)

@@ -12,11 +12,13 @@ from torchrecon.solvers.problem import Problem, Setting, each_problem
 # A residual this many times larger than at the start means divergence.
 DIVERGENCE = 1e4
 # Bregman's step times ‖A‖², and the same for an odd number of inner steps, whose overshoots add up.
-BREGMAN_GAIN, ODD_BREGMAN_GAIN = 1.8, 1.2
+BREGMAN_GAIN = 1.8
+ODD_BREGMAN_GAIN = 1.2
 # Without noise to go by, λ is this share of the λ above which x = 0.
 LEAST_LAM = 1e-3
 # Bregman's threshold over step · ‖Aᴴy‖∞, on clean data.
-LEVEL_WITH_TRANSPORT, LEVEL_WITHOUT = 0.1, 5.0
+LEVEL_WITH_TRANSPORT = 0.1
+LEVEL_WITHOUT = 5.0
 # Linearized Bregman's threshold over the brightest spike: high enough for the ℓ1 minimiser.
 _LINEARIZED_LEVEL = 5.0
 

@@ -28,7 +28,8 @@ def solve_on_support(
 
 def refit(problem: Problem, x: Tensor) -> Tensor:
     """Least squares on the support. With `nonneg`, entries that turn negative leave it."""
-    operator, support = problem.operator, x != 0
+    operator = problem.operator
+    support = x != 0
     while True:
         slope = operator.adjoint(problem.y - operator(x))
         x = x + solve_on_support(operator, support, slope, problem.ndim)

@@ -90,7 +90,8 @@ class Lasso(PenalizedSolver[LassoState]):
         self.debias = bool(debias)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> LassoState:
-        problem, operator = self._known(y), self.operator
+        problem = self._known(y)
+        operator = self.operator
         is_small = isinstance(operator, Matrix) and min(operator.matrix.shape) < working_set.LARGEST
         is_small |= working_set.decay_of(problem) is not None
         return self._begin(problem, x0, is_small and working_set.is_possible(problem))
@@ -180,7 +181,9 @@ class Lasso(PenalizedSolver[LassoState]):
         if lams is None:
             shares = defaults.LEAST_LAM ** torch.linspace(0, 1, 20).to(peak)
             lams = shares.reshape(-1, *[1] * peak.ndim) * peak
-        lams, solutions, x = torch.as_tensor(lams, dtype=peak.dtype, device=peak.device), [], None
+        lams = torch.as_tensor(lams, dtype=peak.dtype, device=peak.device)
+        solutions = []
+        x = None
         for lam in lams:
             result = with_settings(self, lam=lam).solve(y, x0=x)
             solutions.append(result.x)
@@ -195,7 +198,9 @@ class Lasso(PenalizedSolver[LassoState]):
         return iteration - iteration % period + period
 
     def _certified(self, state: LassoState, gradient: Tensor) -> LassoState:
-        x, residual, size = state.x, state.residual, batch.norm(state.y, self._data_ndim)
+        x = state.x
+        residual = state.residual
+        size = batch.norm(state.y, self._data_ndim)
         gap, scale = duality_gap(state.problem, x, residual, gradient, state.lam, residual)
         rounding = _ROUNDING * torch.finfo(gap.dtype).eps * size**2
         return replace(state, gap=(gap - rounding).relu(), scale=scale)

@@ -9,14 +9,14 @@ from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
 from torchrecon.ops.krylov import conjugate_gradient
 from torchrecon.solvers import defaults
+from torchrecon.solvers.continuation import ContinuationSolver, ContinuationState
 from torchrecon.solvers.momentum import next_momentum
 from torchrecon.solvers.problem import Problem, Setting
-from torchrecon.solvers.steering import SteeredSolver, SteeredState
 from torchrecon.terms.proximal import PenaltyLike
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearizedState(SteeredState):
+class LinearizedState(ContinuationState):
     """Adds the sum v of gradient steps, and its last move there and in the data's space."""
 
     momentum: Tensor
@@ -26,7 +26,7 @@ class LinearizedState(SteeredState):
     data_stride: Tensor
 
 
-class LinearizedBregman(SteeredSolver[LinearizedState]):
+class LinearizedBregman(ContinuationSolver[LinearizedState]):
     """Minimise ‖x‖₁ + ‖x‖²/(2·threshold) subject to Ax = y, which for a high threshold is min ‖x‖₁.
 
     An iteration is v ← v − step · Aᴴ(Ax − y) and x = shrink(v, threshold). Shapes, `noise`,
@@ -87,7 +87,8 @@ class LinearizedBregman(SteeredSolver[LinearizedState]):
     @torch.no_grad()
     def _in_range(self, state: LinearizedState) -> Tensor:
         """The Aᴴw nearest to v on the support: no step would ever remove any other part of v."""
-        operator, support = self.operator, state.x != 0
+        operator = self.operator
+        support = state.x != 0
 
         def gram(w: Tensor) -> Tensor:
             return operator(support * operator.adjoint(w))
@@ -100,13 +101,14 @@ class LinearizedBregman(SteeredSolver[LinearizedState]):
         step = defaults.step(problem, self.step_size, 1.0)
         threshold = defaults.linearized_threshold(problem, self.threshold)
         fields = self._threshold_fields(problem, x0, step, threshold)
-        x, zero = fields["x"], torch.zeros_like(threshold)
+        x = fields["x"]
+        zero = torch.zeros_like(threshold)
         if x0 is None:  # nothing happens until v reaches the threshold, so it starts there
             v = batch.per_problem(batch.ratio(threshold, problem.peak), x) * problem.correlation
         else:
             v = x + batch.per_problem(threshold, x) * x.sgn()
         return LinearizedState(
-            **self._steered_fields(fields, may_lower=False),
+            **self._continuation_fields(fields, may_lower=False),
             momentum=zero,
             age=zero + 1,
             v=v,
@@ -128,7 +130,8 @@ class LinearizedBregman(SteeredSolver[LinearizedState]):
         v = state.v + batch.per_problem(state.momentum, stride) * stride - descent
         x = self._shrink(v, state.threshold)
         if state.dt is not None:
-            dt, ndim = batch.per_problem(state.dt, x), self.operator.ndim
+            dt = batch.per_problem(state.dt, x)
+            ndim = self.operator.ndim
             options = {"limiter": self.limiter, "circular": self.operator._circular}
             moved = transport(x, gradient, dt, ndim=ndim, **options)
             x, v = moved, v + moved - x

@@ -46,7 +46,9 @@ def blocks(
     running = state.code == Status.RUNNING
     latest = _measure(state, truth) if running.ndim else None
     while state.iteration < solver.max_iter and running.any():
-        before, review, goal = state, solver.next_review(state), _goal(solver, state)
+        before = state
+        review = solver.next_review(state)
+        goal = _goal(solver, state)
         ends = (state.iteration - state.iteration % pause + pause for pause in pauses)
         length = min(solver.max_iter, review, *ends) - state.iteration
         with full_precision():
@@ -90,7 +92,9 @@ def _named(traces: Tensor, truth_norm: Tensor | None) -> dict[str, Tensor]:
 
 def _measure(state: State, truth: Tensor | None) -> Tensor:
     """‖Ax − y‖₂, ‖x‖₁ and ‖x − truth‖₂, of shape (3, *batch)."""
-    x, misfit, ndim = state.x.detach(), state.misfit.detach(), state.x.ndim - state.code.ndim
+    x = state.x.detach()
+    misfit = state.misfit.detach()
+    ndim = state.x.ndim - state.code.ndim
     error = torch.zeros_like(misfit) if truth is None else batch.norm(x - truth, ndim)
     return torch.stack([misfit, batch.norm(x, ndim, 1), error])
 
@@ -108,7 +112,8 @@ def take_steps(
     solver: Method, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
 ) -> tuple[S, Tensor, Tensor]:
     """Step the running problems. Off the CPU, nothing here waits for the device."""
-    steps, rows = torch.zeros_like(state.steps), []
+    steps = torch.zeros_like(state.steps)
+    rows = []
     for _ in range(length):
         stepped = solver.step(state)
         state = stepped if running.is_cpu and running.all() else stepped.where(running, state)

@@ -58,7 +58,8 @@ class MotionFlow(Solver[MotionState]):
     ) -> None:
         super().__init__(operator, max_iter=max_iter, tol=tol)
         self._keep("dt", dt, or_zero=True)
-        self.limiter, self.nonneg = bool(limiter), bool(nonneg)
+        self.limiter = bool(limiter)
+        self.nonneg = bool(nonneg)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> MotionState:
         y = self._data(y)
@@ -79,7 +80,8 @@ class MotionFlow(Solver[MotionState]):
         )
 
     def step(self, state: MotionState) -> MotionState:
-        pressure, dt = self.operator.adjoint(state.residual), batch.per_problem(state.dt, state.x)
+        pressure = self.operator.adjoint(state.residual)
+        dt = batch.per_problem(state.dt, state.x)
         x = transport(
             state.x,
             pressure,

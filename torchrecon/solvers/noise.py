@@ -17,13 +17,16 @@ _COLOURING = 6.0
 # Neighbours of white noise correlate by at most this, beyond chance.
 _CORRELATION = 0.06
 # The steps at each λ of the trial path, and those of a refit.
-_PATH_STEPS, _REFIT_STEPS = 30, 20
+_PATH_STEPS = 30
+_REFIT_STEPS = 20
 # Where the path ends, over the λ that gives x = 0: for a blur, and for other operators.
-_LOWEST_FOR_BLURS, _LOWEST = 2e-3, 1e-5
+_LOWEST_FOR_BLURS = 2e-3
+_LOWEST = 1e-5
 # A λ is consistent with a noise whose chance peak is up to this many times higher.
 _CONSISTENT = 1.3
 # A fit on this share of the measurements refutes a noise if it suggests so many times less.
-_WIDE_SHARE, _REFUTING = 0.75, 100
+_WIDE_SHARE = 0.75
+_REFUTING = 100
 # A fit with more non-zeros than this share of the measurements proves little.
 SPARSE_SHARE = 0.6
 # A residual below this many ε of y may be rounding.
@@ -45,7 +48,8 @@ def _taken(problem: Problem) -> Tensor:
 
 def is_white(problem: Problem, residual: Tensor) -> Tensor:
     """Whether measurements one and two apart are unrelated, along each axis."""
-    ndim, axes = problem.data_ndim, range(-problem.operator.out_ndim, 0)
+    ndim = problem.data_ndim
+    axes = range(-problem.operator.out_ndim, 0)
     shifts = [(lag, axis) for axis in axes for lag in (1, 2) if residual.shape[axis] > 2 * lag]
     if not shifts:
         return problem.peak >= 0
@@ -80,14 +84,19 @@ def _refit(problem: Problem, x: Tensor, steps: int = _REFIT_STEPS) -> tuple[Tens
 
     The same steps on noise of deviation 1 show how much of it the fit takes up.
     """
-    operator, ndim, data_ndim = problem.operator, problem.ndim, problem.data_ndim
+    operator = problem.operator
+    ndim = problem.ndim
+    data_ndim = problem.data_ndim
     residual = operator(x) - problem.y
-    shape, generator = residual.shape[residual.ndim - data_ndim :], torch.Generator().manual_seed(0)
+    shape = residual.shape[residual.ndim - data_ndim :]
+    generator = torch.Generator().manual_seed(0)
     probe = torch.randn(shape, generator=generator, dtype=residual.dtype).sgn().to(residual.device)
     left = torch.stack([residual, probe * _taken(problem)])
-    direction, power = torch.zeros_like(x), torch.zeros_like(problem.peak)
+    direction = torch.zeros_like(x)
+    power = torch.zeros_like(problem.peak)
     for _ in range(steps):
-        slope, before = (x != 0) * operator.adjoint(left), power
+        slope = (x != 0) * operator.adjoint(left)
+        before = power
         power = batch.dot(slope, slope, ndim)
         direction = slope + batch.per_problem(batch.ratio(power, before), slope) * direction
         image = operator(direction)
@@ -111,11 +120,14 @@ def _judged(problem: Problem, x: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
 def _descend(problem: Problem, x: Tensor, lam: Tensor, steps: int = _PATH_STEPS) -> Tensor:
     """Some steps of FISTA."""
     step = batch.per_problem(defaults.step(problem, None, 1.0), x)
-    previous, age, momentum = x, torch.ones_like(lam), torch.zeros_like(lam)
+    previous = x
+    age = torch.ones_like(lam)
+    momentum = torch.zeros_like(lam)
     for _ in range(steps):
         z = ahead(x, previous, momentum)
         v = z - step * (problem.operator.normal(z) - problem.correlation)
-        v, previous = v.relu() if problem.nonneg else v, x
+        v = v.relu() if problem.nonneg else v
+        previous = x
         x = problem.penalty.prox(v, step * batch.per_problem(lam, x), problem.ndim)
         age, momentum = next_momentum(age, points_uphill(z, x, previous, problem.ndim))
     return x
@@ -164,10 +176,12 @@ def from_path(problem: Problem, wanted: Tensor, harmless: Tensor) -> Problem:
         wanted = wanted & (noise_level(problem.y, problem.data_ndim) >= harmless)
     if not wanted.any():
         return problem
-    is_blur, found = colours_misfits(problem), problem
+    is_blur = colours_misfits(problem)
+    found = problem
     is_doubtful = wanted & (~is_blur | (problem.operator._reach() is None))
     lowest = problem.peak * torch.where(is_blur, _LOWEST_FOR_BLURS, _LOWEST)
-    x, lam = torch.zeros_like(problem.correlation), problem.peak
+    x = torch.zeros_like(problem.correlation)
+    lam = problem.peak
     for _ in range(math.ceil(-math.log2(_LOWEST))):
         lam = torch.where(wanted, lam / 2, lam)
         x = torch.where(batch.per_problem(wanted, x), _descend(problem, x, lam), x)

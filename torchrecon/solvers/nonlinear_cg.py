@@ -13,7 +13,8 @@ from torchrecon.solvers.base import Solver
 from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.terms.lp import SmoothedLp, power, squared
 
-_ARMIJO, _LONGEST = 1e-4, 4
+_ARMIJO = 1e-4
+_LONGEST = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,8 @@ class NonlinearCG(Solver[DescentState]):
         if self.noise is not None or (estimates_noise and self.lam is None):
             problem = problem.with_noise(self.noise)
         fields = self._first_fields(problem.y, problem.correlation, x0)
-        x, zero = fields["x"], torch.zeros_like(problem.peak)
+        x = fields["x"]
+        zero = torch.zeros_like(problem.peak)
         levels = schedule.first_levels(
             problem, self.prior, fields["residual"], self.lam, self.smoothing
         )
@@ -107,7 +109,8 @@ class NonlinearCG(Solver[DescentState]):
         )
 
     def step(self, state: DescentState) -> DescentState:
-        prior, ndim = self.prior, self._ndim
+        prior = self.prior
+        ndim = self._ndim
         base = prior._base(state.z, state.smoothing)
         weights = batch.per_problem(state.lam, base) * prior._weights(base)
         gradient = self.operator.adjoint(state.residual) + prior.transform.adjoint(
@@ -123,10 +126,11 @@ class NonlinearCG(Solver[DescentState]):
         )
         uphill = batch.per_problem(batch.dot(gradient, direction, ndim) >= 0, turn)
         direction = torch.where(uphill, -gradient, direction)
-        image, dz = self.operator(direction), prior.transform(direction)
+        image = self.operator(direction)
+        dz = prior.transform(direction)
         length = state.step * self._backtrack(state, base, weights, gradient, direction, image, dz)
         residual = state.residual.addcmul(batch.per_problem(length, image), image)
-        pull = state.lam * state.smoothing ** ((prior.p - 1) / 2)
+        prior_gradient = state.lam * state.smoothing ** ((prior.p - 1) / 2)
         state = replace(
             state,
             x=state.x.addcmul(batch.per_problem(length, direction), direction),
@@ -136,7 +140,7 @@ class NonlinearCG(Solver[DescentState]):
             direction=direction,
             iteration=state.iteration + 1,
             misfit=batch.norm(residual.detach(), self._data_ndim),
-            gap=(batch.norm(gradient, ndim, torch.inf) / pull).detach(),
+            gap=(batch.norm(gradient, ndim, torch.inf) / prior_gradient).detach(),
         )
         return schedule.narrowed(state, base, prior.p, self.tol, self.lam, self.smoothing)
 
@@ -154,13 +158,15 @@ class NonlinearCG(Solver[DescentState]):
         dz: Tensor,
     ) -> Tensor:
         """Halve Newton's step until the cost falls enough, as it must at the majorizer's step."""
-        prior, axes = self.prior, base.ndim - state.lam.ndim
+        prior = self.prior
+        axes = base.ndim - state.lam.ndim
         slope = batch.dot(gradient, direction, self._ndim)
         curvature = batch.dot(image, image, self._data_ndim)
         if state.anchor_weight is not None:
             stretch = batch.dot(direction, direction, self._ndim)
             curvature = curvature + state.anchor_weight * stretch
-        cross, square = (state.z.conj() * dz).real, squared(dz)
+        cross = (state.z.conj() * dz).real
+        square = squared(dz)
         bound = curvature + batch.dot(weights, square, axes)
         exact = bound + (prior.p - 2) * batch.dot(weights, cross * cross / base, axes)
         safe = batch.ratio(-slope, bound)

@@ -8,12 +8,12 @@ from torchrecon.operators import Operator
 from torchrecon.operators.base import NoAdjointError
 from torchrecon.operators.columns import Columns
 from torchrecon.solvers.problem import Setting
-from torchrecon.solvers.widths import NarrowingSolver, NumericalState
+from torchrecon.solvers.smoothing_schedule import NumericalState, SmoothingScheduleSolver
 from torchrecon.terms import losses
 from torchrecon.terms.proximal import PenaltyLike
 
 
-class NumericalGradISTA(NarrowingSolver):
+class NumericalGradISTA(SmoothingScheduleSolver):
     """Minimise F(x) + λ‖x‖₁, where F = Σ loss(Ax, y), with no adjoint and no autograd.
 
     Entry i of the gradient is (F(x + h·eᵢ) − F(x − h·eᵢ)) / 2h, from the column Aeᵢ. With the ℓ2
@@ -94,7 +94,9 @@ class NumericalGradISTA(NarrowingSolver):
         self._keep("h", h)
         self._keep("background", background, or_zero=True)
         self._keep("delta", delta)
-        self.loss, self.momentum, self.memory = loss, bool(momentum), memory
+        self.loss = loss
+        self.momentum = bool(momentum)
+        self.memory = memory
         self._is_accelerated = self.momentum
 
     @property
@@ -112,7 +114,8 @@ class NumericalGradISTA(NarrowingSolver):
             problem = self._problem(y)
         except NoAdjointError:
             problem = self._problem(y, columns)
-        fields, zero = self._penalized_fields(problem, x0), torch.zeros_like(problem.peak)
+        fields = self._penalized_fields(problem, x0)
+        zero = torch.zeros_like(problem.peak)
         state = NumericalState(
             **fields,
             momentum=zero,

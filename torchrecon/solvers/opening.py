@@ -17,10 +17,10 @@ from torchrecon.ops.block import Recipe, advance
 from torchrecon.ops.dispatch import backend
 from torchrecon.ops.gram import signed_fit
 from torchrecon.ops.separable import Separable
-from torchrecon.solvers import defaults, finishing, supports
+from torchrecon.solvers import defaults, support_refinement, supports
+from torchrecon.solvers.continuation import MOST_LOWERING, BregmanState
 from torchrecon.solvers.problem import L1, Problem
 from torchrecon.solvers.state import Result, Status
-from torchrecon.solvers.steering import MOST_LOWERING, BregmanState
 
 _MOST_CELLS = 80 * 80
 # Where x alone is asked for, an exact fit is the same whenever it is found, so it is tried early.
@@ -42,7 +42,8 @@ def _settings(blur: Separable, y: np.ndarray, size: float) -> dict[str, Any] | N
     """What `Problem` and `defaults` would give, unless noise shows."""
     from torchrecon.ops.cpu import differences
 
-    orders, taps = orders_for(y.shape), blur.kernel.numpy()
+    orders = orders_for(y.shape)
+    taps = blur.kernel.numpy()
     rows = [orders, *([int(a == b) for a in range(y.ndim)] for b in range(-1, y.ndim))]
     leaked, energy, *slopes = differences.energies_of(taps, rows, (1,) * y.ndim).tolist()
     median = float(differences.medians_of(y, orders, _MOST_CELLS))
@@ -66,10 +67,13 @@ def _fitted(
     blur: Separable, x: np.ndarray, correlation: np.ndarray, tol: float
 ) -> np.ndarray | None:
     """Least squares on the support of x with its signs kept, if that leaves few members."""
-    cells, fit, most = x.ravel().nonzero()[0], np.zeros(x.size, x.dtype), supports.CROWDED * x.size
+    cells = x.ravel().nonzero()[0]
+    fit = np.zeros(x.size, x.dtype)
+    most = supports.CROWDED * x.size
     if not 0 < len(cells) <= supports.MOST_CELLS:
         return None
-    signed_zeros, gradient = 0 * x.take(cells), -correlation.take(cells)
+    signed_zeros = 0 * x.take(cells)
+    gradient = -correlation.take(cells)
     fit[cells] = signed_fit(blur.gram(cells), signed_zeros, gradient, tol, math.ceil(most))
     return fit.reshape(x.shape) if np.count_nonzero(fit) < most else None
 
@@ -93,7 +97,7 @@ def opening(
         return None
     residual = blur.on_array(x, adjoint=False) - data
     misfit = math.sqrt(np.vdot(residual, residual))
-    if not misfit <= size * finishing.exactness(tol, y.dtype):
+    if not misfit <= size * support_refinement.exactness(tol, y.dtype):
         return None
     ending = {"x": x, "residual": residual, "misfit": misfit, "gap": traces[0, -1], "scale": size}
     return run | ending | {"excess": fields["excess"], "steps": steps, "traces": traces}
@@ -102,7 +106,8 @@ def opening(
 def result_of(run: dict[str, Any], operator: Any, y: Tensor, nonneg: bool) -> Result:
     """As the loop would have returned it."""
     run, x = dict(run), run["x"]
-    steps, traces = run.pop("steps"), run.pop("traces")
+    steps = run.pop("steps")
+    traces = run.pop("traces")
     traces[:2, -1] = run["misfit"], np.abs(x).sum()
     run |= {
         "noise": run["misfit"] / math.sqrt(x.size - np.count_nonzero(x)),
@@ -112,7 +117,9 @@ def result_of(run: dict[str, Any], operator: Any, y: Tensor, nonneg: bool) -> Re
         "best_misfit": run["scale"],
     }
     fields: dict[str, Any] = {n: torch.from_numpy(np.asarray(v, x.dtype)) for n, v in run.items()}
-    yes, no, zero = torch.tensor(True), torch.tensor(False), torch.tensor(0)
+    yes = torch.tensor(True)
+    no = torch.tensor(False)
+    zero = torch.tensor(0)
     known = [fields.pop(name) for name in ("correlation", "peak", "noise")]
     state = BregmanState(
         **fields,

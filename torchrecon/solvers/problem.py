@@ -1,4 +1,4 @@
-"""What is known about a problem. Defaults, steering and finishing are functions of it."""
+"""What is known about a problem. Defaults, continuation and support refinement go by it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -39,7 +39,8 @@ class Problem:
         cls, operator: Operator, y: Tensor, penalty: Penalty | None = None, nonneg: bool = False
     ) -> Self:
         """With nothing known of the noise."""
-        penalty, correlation = penalty or L1, operator.adjoint(y)
+        penalty = penalty or L1
+        correlation = operator.adjoint(y)
         peak = penalty.dual_norm(correlation, operator.ndim + penalty.extra_axes)
         no = torch.zeros_like(peak, dtype=torch.bool)
         zero = torch.zeros_like(peak)
@@ -50,7 +51,8 @@ class Problem:
         if given is None:
             level = self.operator._noise_level(self.y)
             level = level.mean(-1) if self.penalty.extra_axes else level
-            noise, is_known = each_problem(level, self.peak, "noise"), level > 0
+            noise = each_problem(level, self.peak, "noise")
+            is_known = level > 0
         else:
             noise = each_problem(given, self.peak, "noise")
             is_known = torch.ones_like(self.is_noise_known)

@@ -12,7 +12,8 @@ from torchrecon.ops import batch
 from torchrecon.solvers.problem import Problem
 from torchrecon.terms.losses import huber
 
-_STEPS, _BETWEEN_LOOKS = 300, 10
+_STEPS = 300
+_BETWEEN_LOOKS = 10
 
 
 def objective(problem: Problem, x: Tensor, lam: Tensor, delta: Tensor) -> Tensor:
@@ -25,10 +26,16 @@ def best_nearby(
     problem: Problem, x: Tensor, lam: Tensor, delta: Tensor, shrink: Callable[..., Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The best point that some steps from x find, and its objective."""
-    operator, y, norm = problem.operator, problem.y, problem.norm
+    operator = problem.operator
+    y = problem.y
+    norm = problem.norm
     balance = 0.1 * batch.norm(y, problem.data_ndim) / (norm * problem.measurements**0.5)
-    step, dual_step = balance / norm, batch.per_problem(batch.ratio(1 / norm, balance), y)
-    best, least, ahead, dual = x, objective(problem, x, lam, delta), x, torch.zeros_like(y)
+    step = balance / norm
+    dual_step = batch.per_problem(batch.ratio(1 / norm, balance), y)
+    best = x
+    least = objective(problem, x, lam, delta)
+    ahead = x
+    dual = torch.zeros_like(y)
     for count in range(1, _STEPS + 1):
         dual = (dual + dual_step * (operator(ahead) - y)) / (
             1 + dual_step * batch.per_problem(delta, y)
@@ -38,5 +45,6 @@ def best_nearby(
         x, ahead = moved, 2 * moved - x
         if count % _BETWEEN_LOOKS == 0:
             cost = objective(problem, x, lam, delta)
-            best, least = torch.where(batch.per_problem(cost < least, x), x, best), least.fmin(cost)
+            best = torch.where(batch.per_problem(cost < least, x), x, best)
+            least = least.fmin(cost)
     return best, least

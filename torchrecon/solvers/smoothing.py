@@ -15,13 +15,16 @@ from torchrecon.terms.lp import SmoothedLp
 
 # On clean data: the smoothing over the mean square of x, and the prior's curvature on flat ground
 # over ‖A‖².
-_SMOOTHING, _STIFFNESS = 3e-5, 0.1
-# Under noise: the smoothing over σ · the size of x, and the prior's pull over the noise's.
-_NOISY_SMOOTHING, _NOISY_PULL = 0.03, 1.4
+_SMOOTHING = 3e-5
+_CURVATURE = 0.1
+# Under noise: the smoothing over σ · the size of x, and the prior's gradient over the noise's.
+_NOISY_SMOOTHING = 0.03
+_NOISY_GRADIENT = 1.4
 # The first smoothing over the square of the largest error that the start is thought to have.
 _FIRST_SMOOTHING = 0.005
-# The smoothing falls by this factor whenever the gradient is below this share of the prior's pull.
-_NARROWING, _SETTLED = 0.5, 0.3
+# The smoothing falls by this factor whenever the gradient is below this share of the prior's.
+_NARROWING = 0.5
+_SETTLED = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,10 @@ def first_levels(
     problem: Problem, prior: SmoothedLp, residual: Tensor, lam: Setting, smoothing: Setting
 ) -> dict[str, Any]:
     """The fields of a `SmoothedState`, for a start with this residual and the given settings."""
-    ndim, data_ndim, norm, p = problem.ndim, problem.data_ndim, problem.norm, prior.p
+    ndim = problem.ndim
+    data_ndim = problem.data_ndim
+    norm = problem.norm
+    p = prior.p
     count = min(problem.unknowns, math.prod(problem.y.shape[problem.peak.ndim :]))
     mean_square = batch.ratio(batch.norm(problem.y, data_ndim).detach() ** 2, norm**2 * count)
     mean_square = torch.where(mean_square > 0, mean_square, 1)
@@ -56,12 +62,14 @@ def first_levels(
     error = multiple * batch.norm(slope, ndim, torch.inf) * problem.unknowns / count
     first = (_FIRST_SMOOTHING * error**2).detach().clamp(least, least.maximum(10 * mean_square))
     gain = 8 / prior.transform.norm(problem.correlation) ** 2
-    stiffness = _STIFFNESS * norm**2 * gain / p
+    curvature = _CURVATURE * norm**2 * gain / p
     if lam is None:
-        pull = _NOISY_PULL * problem.noise * (gain * problem.spike_response[0]).sqrt()
-        lam = torch.maximum(stiffness * least ** (1 - p / 2), pull * least ** ((1 - p) / 2) / p)
+        noise_gradient = _NOISY_GRADIENT * problem.noise * (gain * problem.spike_response[0]).sqrt()
+        lam = torch.maximum(
+            curvature * least ** (1 - p / 2), noise_gradient * least ** ((1 - p) / 2) / p
+        )
     least_lam = each_problem(lam, problem.peak, "lam")
-    first_lam = torch.maximum(least_lam, stiffness * first ** (1 - p / 2))
+    first_lam = torch.maximum(least_lam, curvature * first ** (1 - p / 2))
     return {"lam": first_lam, "least_lam": least_lam, "smoothing": first, "least_smoothing": least}
 
 

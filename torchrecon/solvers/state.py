@@ -60,7 +60,8 @@ class State:
         """This state for the problems that meet the condition, and the other for the rest."""
         mixed: dict[str, Any] = {}
         for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            mine = getattr(self, field.name)
+            theirs = getattr(other, field.name)
             if isinstance(mine, Tensor) and mine is not theirs:
                 mixed[field.name] = torch.where(per_problem(condition, mine), mine, theirs)
             elif isinstance(mine, Problem) and mine is not theirs:

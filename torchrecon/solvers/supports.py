@@ -23,14 +23,15 @@ Box = tuple[slice, ...]
 # A fit costs up to the cube of its cells.
 MOST_CELLS = 2500
 # By the number of axes: the least side of a block's core, and how far a member may move in a round.
-_CORE, _MOVE = {1: 256, 2: 32, 3: 12}, {1: 3, 2: 2, 3: 1}
+_CORE = {1: 256, 2: 32, 3: 12}
+_MOVE = {1: 3, 2: 2, 3: 1}
 # A support is worth a member from this many σ²·ln(cells).
-_PRICE = 2.6
+_PENALTY = 2.6
 # A fit with more members than this share of the measurements is not sparse.
 CROWDED = 0.3
 # A member's place is settled if any other costs this many σ² more.
 _SETTLED = 4.0
-# The most cells outside the support that a block tries for their pull on the residual alone.
+# The most cells outside the support that a block tries for their gradient on the residual alone.
 _NEWCOMERS = 100
 
 
@@ -73,7 +74,8 @@ def _boxes(shape: tuple[int, ...], reach: tuple[int, ...] | None) -> list[tuple[
 def _around(combine: np.ufunc, values: np.ndarray, ndim: int) -> np.ndarray:
     """Each value combined with its neighbours along the last axes: far quicker than SciPy's."""
     for axis in range(-ndim, 0):
-        line, values = values.swapaxes(axis, 0), values.copy()
+        line = values.swapaxes(axis, 0)
+        values = values.copy()
         out = values.swapaxes(axis, 0)
         combine(out[1:], line[:-1], out=out[1:])
         combine(out[:-1], line[1:], out=out[:-1])
@@ -84,7 +86,8 @@ class Fitter:
     """Fits the wanted problems of a batch. Its arrays have the shape (problems, *shape)."""
 
     def __init__(self, problem: Problem, x: Tensor, wanted: Tensor) -> None:
-        self.problem, self.like = problem, x
+        self.problem = problem
+        self.like = x
         self.shape = tuple(x.shape[wanted.ndim :])
         self.x = self._array(x).copy()
         self.margins = np.zeros_like(self.x)
@@ -148,7 +151,8 @@ class Fitter:
         self, active: np.ndarray, gradient: np.ndarray, fit: Callable[..., np.ndarray | None]
     ) -> None:
         """Fit each block, with the rest held."""
-        before, self._residual = self.x.copy(), None
+        before = self.x.copy()
+        self._residual = None
         for block in self._blocks(active):
             at: Any = (block.problem, *block.window)
             fitted = fit(block, before[at], gradient[at]) if self.wanted[block.problem] else None
@@ -169,7 +173,8 @@ class Fitter:
     def _thin(self, most: np.ndarray) -> None:
         """Keep only so many of each problem's largest members."""
         for number in np.flatnonzero(self.wanted & (self._members() > most)):
-            own, self._residual = self.x[number].reshape(-1), None
+            own = self.x[number].reshape(-1)
+            self._residual = None
             own[np.argsort(-np.abs(own))[int(most[number]) :]] = 0
 
     def touching(self) -> Tensor:
@@ -189,12 +194,15 @@ class Fitter:
         if self.blur and is_one_block(self.shape):
             # From zero, in float64, the fit depends on its cells alone and not on the way there.
             each = self.y.reshape(-1, *self.y.shape[-len(self.shape) :])
-            held, gradient = 0, -np.stack([self.blur.correlation(y) for y in each])
+            held = 0
+            gradient = -np.stack([self.blur.correlation(y) for y in each])
         else:
-            held, gradient = 1, self._gradient()
+            held = 1
+            gradient = self._gradient()
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
-            cells, fitted = np.nonzero(x), np.zeros_like(x)
+            cells = np.nonzero(x)
+            fitted = np.zeros_like(x)
             most = math.ceil(CROWDED * self.measurements[block.problem] * x.size / self.x[0].size)
             if len(cells[0]):
                 if (gram := self._gram(block, cells)) is None:
@@ -207,28 +215,31 @@ class Fitter:
         self._round(self.wanted, gradient, fit)
 
     def _candidates(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The members, the cells around them, and the peaks of the residual's pull."""
-        pull = -gradient if self.problem.nonneg else np.abs(gradient)
-        peaks = np.flatnonzero((pull == _around(np.maximum, pull, x.ndim)) & (pull > 0))
+        """The members, the cells around them, and the peaks of the residual's gradient."""
+        descent = -gradient if self.problem.nonneg else np.abs(gradient)
+        peaks = np.flatnonzero((descent == _around(np.maximum, descent, x.ndim)) & (descent > 0))
         chosen = x != 0
         for _ in range(_MOVE.get(x.ndim, 0)):
             if np.count_nonzero(wider := _around(np.maximum, chosen, x.ndim)) > MOST_CELLS:
                 break
             chosen = wider
-        chosen.flat[peaks[np.argsort(-pull.flat[peaks])[:_NEWCOMERS]]] = True
+        chosen.flat[peaks[np.argsort(-descent.flat[peaks])[:_NEWCOMERS]]] = True
         return np.nonzero(chosen)
 
     def search(self, least_noise: Tensor, rounds: int = 8) -> None:
-        """Minimise the squared residual plus a price a member, and estimate the noise, in turn."""
+        """Minimise the squared residual plus a penalty a member, in turn with the noise."""
         least = least_noise.numpy(force=True).ravel().astype(float) ** 2 + 1e-300
-        active, most = self.wanted.copy(), CROWDED * self.measurements
+        active = self.wanted.copy()
+        most = CROWDED * self.measurements
         # A full support has mostly fitted noise, so its largest members are the better start.
         self._thin(np.where(self._members() >= most - 1, most / 3, np.inf))
-        cost = _PRICE * math.log(max(self.problem.unknowns, 8))
+        cost = _PENALTY * math.log(max(self.problem.unknowns, 8))
 
         def fit(block: Block, x: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
-            cells, (fitted, margins) = self._candidates(x, gradient), np.zeros((2, *x.shape))
-            own, nonneg = variance[block.problem], self.problem.nonneg
+            cells = self._candidates(x, gradient)
+            fitted, margins = np.zeros((2, *x.shape))
+            own = variance[block.problem]
+            nonneg = self.problem.nonneg
             if len(cells[0]):
                 if (gram := self._gram(block, cells)) is None:
                     return None
@@ -239,7 +250,8 @@ class Fitter:
 
         variance = np.maximum(self._variance(), least)
         for _ in range(rounds):
-            support, assumed = self.x != 0, variance
+            support = self.x != 0
+            assumed = variance
             self._round(active, self._gradient(), fit)
             variance = np.maximum(self._variance(), least)
             has_moved = ((self.x != 0) != support).reshape(len(self.x), -1).any(1)
@@ -249,7 +261,9 @@ class Fitter:
                 break
 
     def found(self) -> Found:
-        y, peak, members = self.problem.y, self.problem.peak, self._members()
+        y = self.problem.y
+        peak = self.problem.peak
+        members = self._members()
         noise = np.sqrt(self._variance() * (1 + y.is_complex()))
         return Found(
             self._tensor(self.x.copy(), self.like),

@@ -11,7 +11,7 @@ from torchrecon.ops.block import READ, Recipe, run_block
 from torchrecon.ops.convolution import Spectral
 from torchrecon.ops.descent import descend, move
 from torchrecon.ops.spectral_block import run_spectral_block
-from torchrecon.solvers import defaults, finishing
+from torchrecon.solvers import defaults, support_refinement
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.momentum import ahead
 from torchrecon.solvers.problem import L1, Problem, Setting
@@ -45,7 +45,7 @@ T = TypeVar("T", bound=ThresholdState)
 class ThresholdingSolver(Solver[T]):
     """x ← shrink(transport(z − step · p), threshold), for a point z and a gradient p.
 
-    Its reviews are tries at finishing, and the checks that a subclass defines.
+    Its reviews are tries at support refinement, and the checks that a subclass defines.
     """
 
     step_size: Setting
@@ -70,13 +70,17 @@ class ThresholdingSolver(Solver[T]):
         penalty = as_penalty(penalty)
         if finish and penalty:
             raise ValueError("the search over supports knows no penalty: leave out finish")
-        self.penalty, self.finish = penalty, bool(finish)
-        self.nonneg, self.transport, self.limiter = bool(nonneg), False, True
+        self.penalty = penalty
+        self.finish = bool(finish)
+        self.nonneg = bool(nonneg)
+        self.transport = False
+        self.limiter = True
 
     def _set_transport(self, transport: bool, dt: Setting, limiter: bool) -> None:
         if not transport and (dt is not None or not limiter):
             raise ValueError("dt and limiter belong to the transport step: add transport=True")
-        self.transport, self.limiter = bool(transport), bool(limiter)
+        self.transport = bool(transport)
+        self.limiter = bool(limiter)
         self._keep("dt", dt, or_zero=True)
 
     @property
@@ -117,12 +121,15 @@ class ThresholdingSolver(Solver[T]):
         }
 
     def _update(self, state: T, z: Tensor, gradient: Tensor) -> Tensor:
-        step, dt, circular = state.step, state.dt, self.operator._circular
+        step = state.step
+        dt = state.dt
+        circular = self.operator._circular
         if self.penalty is None:
             options = {"nonneg": self.nonneg, "limiter": self.limiter, "circular": circular}
             return descend(z, gradient, step, state.threshold, dt, **options)
         if self.penalty.extra_axes:  # mass moves within each vector
-            step, dt = step[..., None], None if dt is None else dt[..., None]
+            step = step[..., None]
+            dt = None if dt is None else dt[..., None]
         return self._shrink(move(z, gradient, step, dt, self.limiter, circular), state.threshold)
 
     def _shrink(self, v: Tensor, threshold: Tensor) -> Tensor:
@@ -148,24 +155,31 @@ class ThresholdingSolver(Solver[T]):
     def next_review(self, state: T) -> int:
         check = self._next_check(state, state.iteration)
         return (
-            min(check, finishing.next_try(state.iteration)) if self.finish and self.tol else check
+            min(check, support_refinement.next_try(state.iteration))
+            if self.finish and self.tol
+            else check
         )
 
     def review(self, state: T) -> T:
         now = state.iteration
-        if self.finish and self.tol and finishing.next_try(now - 1) == now:
-            state = finishing.finish(state, state.code == Status.RUNNING, self.tol)
+        if self.finish and self.tol and support_refinement.next_try(now - 1) == now:
+            state = support_refinement.finish(state, state.code == Status.RUNNING, self.tol)
         is_due = self._next_check(state, now - 1) == now and (state.code == Status.RUNNING).any()
         if not is_due:
             return state
-        running, checked = state.code == Status.RUNNING, self._check(state)
+        running = state.code == Status.RUNNING
+        checked = self._check(state)
         checked = checked if running.all() else checked.where(running, state)
         stopped = running & (checked.code != Status.RUNNING)
         return self._conclude(checked, stopped) if stopped.any() else checked
 
     def _conclude(self, state: T, stopped: Tensor) -> T:
-        """A last try at finishing."""
-        return finishing.finish(state, stopped, self.tol) if self.finish and self.tol else state
+        """A last try at support refinement."""
+        return (
+            support_refinement.finish(state, stopped, self.tol)
+            if self.finish and self.tol
+            else state
+        )
 
     def _recipe(self) -> Recipe:
         raise NotImplementedError
@@ -180,7 +194,8 @@ class ThresholdingSolver(Solver[T]):
         # A block can watch only the misfit, which is the gap of the solvers that have an excess.
         is_watched = values["excess"] is not None
         values |= {"truth": truth, "goal": goal if is_watched else None}
-        block, plan = None, (running, state.iteration, length, self._recipe())
+        block = None
+        plan = (running, state.iteration, length, self._recipe())
         if parts := self.operator._separable(state.x):
             block = run_block(parts[0], values | {"mask": parts[1]}, *plan)
         elif isinstance(blur := self.operator._method(state.x), Spectral):

@@ -16,11 +16,13 @@ from torchrecon.solvers.state import Status
 from torchrecon.terms import WeightedL1
 
 # A working set holds the support and as many columns again, within these bounds.
-_FEWEST_NEW, LARGEST = 150, 6000
+_FEWEST_NEW = 150
+LARGEST = 6000
 # Between FISTA's blocks, a larger one costs more than it saves.
 BETWEEN_STEPS = 1500
-# A cautious round's λ, over the strongest pull that it leaves out.
-_CAUTION, _CAUTIOUS_ROUNDS = 0.2, 5
+# A cautious round's λ, over the strongest gradient that it leaves out.
+_CAUTION = 0.2
+_CAUTIOUS_ROUNDS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,8 @@ def improve(state: LassoState, tol: float, largest: int) -> LassoState:
     else:
         x = _solved(state, 0.1 * tol, largest)
     residual = operator(x) - state.y
-    misfit, gradient = batch.norm(residual, operator.out_ndim), operator.adjoint(residual)
+    misfit = batch.norm(residual, operator.out_ndim)
+    gradient = operator.adjoint(residual)
     moved = replace(state, x=x, residual=residual, misfit=misfit, gradient=gradient)
     return replace(moved, previous=x, previous_residual=residual)
 
@@ -67,13 +70,16 @@ def improve(state: LassoState, tol: float, largest: int) -> LassoState:
 def _solved(state: LassoState, slack: float, largest: int) -> Tensor:
     """A problem whose set would be too large is left as it is.
 
-    In the first rounds, λ is raised if columns outside the set still pull hard: the set would
-    otherwise fill up with entries that only stand in for those.
+    In the first rounds, λ is raised if columns outside the set still have a large gradient: the
+    set would otherwise fill up with entries that only stand in for those.
     """
-    operator, nonneg = state.problem.operator, state.problem.nonneg
-    x, gradient = state.x, state.gradient
+    operator = state.problem.operator
+    nonneg = state.problem.nonneg
+    x = state.x
+    gradient = state.gradient
     lam = batch.per_problem(state.lam, x) * getattr(state.problem.penalty, "weights", 1)
-    lam, cautious = lam.expand_as(x), state.iteration < _CAUTIOUS_ROUNDS
+    lam = lam.expand_as(x)
+    cautious = state.iteration < _CAUTIOUS_ROUNDS
     wanted = (state.code == Status.RUNNING) & (state.lam > 0)
     shape = tuple(x.shape[wanted.ndim :])
     values, slopes, weights = (
@@ -81,17 +87,19 @@ def _solved(state: LassoState, slack: float, largest: int) -> Tensor:
     )
     values = values.copy()
     for problem in np.flatnonzero(wanted.numpy(force=True)):
-        value, slope, weight = values[problem], slopes[problem], weights[problem].astype(np.float64)
+        value = values[problem]
+        slope = slopes[problem]
+        weight = weights[problem].astype(np.float64)
         support = np.flatnonzero(value)
-        pull = (-slope if nonneg else np.abs(slope)) / weight
-        pull[support] = 0
+        violation = (-slope if nonneg else np.abs(slope)) / weight
+        violation[support] = 0
         # Columns just short of joining come along, since the others' moves may bring them in.
-        near = np.flatnonzero(pull > 0.7)
+        near = np.flatnonzero(violation > 0.7)
         room = min(max(_FEWEST_NEW, len(support)), largest - len(support))
-        near = near[np.argsort(-pull[near])]
+        near = near[np.argsort(-violation[near])]
         columns = np.sort(np.concatenate([support, near[: max(room, 0)]]))
         if cautious and 0 < room < len(near):
-            weight = weight * max(1, _CAUTION * pull[near[room]])
+            weight = weight * max(1, _CAUTION * violation[near[room]])
         gram = operator._gram(columns, shape, x) if room > 0 and len(columns) else None
         if gram is not None:
             value[columns] = small_lasso(

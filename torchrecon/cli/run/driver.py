@@ -125,7 +125,7 @@ def _at_work(
             client = stack.enter_context(dask_cluster.connect(how.scheduler, how.workers))
         console = Console(stderr=True)
         bar = Progress(console=console, transient=True, disable=not console.is_terminal)
-        task = bar.add_task("Learning the instrument", total=None)
+        task = bar.add_task("Calibrating", total=None)
         stack.enter_context(bar)
 
         def on_a_first_run() -> None:
@@ -178,7 +178,8 @@ def run(
     how: Execution,
 ) -> None:
     """Check everything, do the jobs that are not yet done, and write the outputs."""
-    start, family = time.perf_counter(), choice.family(source.signal_ndim)
+    start = time.perf_counter()
+    family = choice.family(source.signal_ndim)
     source, notes = _upright(source, family)
     frames = Frames(source, source.kernel_axes(family.ndim))
     like = source.calibrated(family.ndim, spacing, unit)

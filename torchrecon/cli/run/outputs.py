@@ -21,7 +21,8 @@ from torchrecon.pipeline import catalog
 from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
-_PICTURES, _HDF5 = (".png", ".pdf", ".svg", ".jpg"), (".hdf5", ".h5")
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_HDF5 = (".hdf5", ".h5")
 
 
 def _flag(path: Path | None, name: str) -> bool:
@@ -39,7 +40,8 @@ def _finer(like: Recording, upsample: Sequence[int], is_sum: bool, is_centred: b
     factors = {n: own.get(a, 1) for n, a in enumerate(like.axes) if a in own or not is_sum}
     shape = [like.data.shape[n] * factor for n, factor in factors.items()]
     letters = "".join(like.axes[n] for n in factors)
-    header, names = like.header | {"factors": factors}, () if is_sum else like.names
+    header = like.header | {"factors": factors}
+    names = () if is_sum else like.names
     finer = replace(_shaped(like, shape), axes=letters, header=header, names=names)
     axes = {a: axis.finer(own.get(a, 1), is_centred) for a, axis in axes_of(like).items()}
     return with_axes(finer, axes)
@@ -55,7 +57,9 @@ class _Files:
     """Opens outputs under the hidden names that `hide` gives, each with the file beside it."""
 
     def __init__(self, hide: Callable[[Path], Path], opened: ExitStack, record: dict[str, Any]):
-        self.hide, self.opened, self.record = hide, opened, record
+        self.hide = hide
+        self.opened = opened
+        self.record = record
 
     def _record_beside(self, path: Path, like: Recording) -> None:
         text = json.dumps(self.record | describe(like), indent=1)
@@ -80,7 +84,8 @@ class _Files:
             style, catalog.table_dtype(len(letters)).names or (), like, names
         )
         self._record_beside(path, like)
-        is_ascii, is_numbered = "".join(names).isascii(), style == "thunderstorm"
+        is_ascii = "".join(names).isascii()
+        is_numbered = style == "thunderstorm"
         return self.opened.enter_context(
             tables.create(self.hide(path), columns, is_ascii, is_numbered)
         )
@@ -185,14 +190,17 @@ class Outputs:
         record: dict[str, Any],
     ) -> None:
         """No file takes its name until all are complete."""
-        letters, upsample = like.header["kernel axes"], work.settings.upsample
-        finer, is_centred = self._finer(like, upsample), not _flag(self.image, "IS_UNCENTRED")
+        letters = like.header["kernel axes"]
+        upsample = work.settings.upsample
+        finer = self._finer(like, upsample)
+        is_centred = not _flag(self.image, "IS_UNCENTRED")
         total = (
             catalog.Sum(catalog.Grid(frames.shape, upsample))
             if self.image and self.is_sum
             else None
         )
-        picture, image = Picture(work, frames) if self.plot else None, None
+        picture = Picture(work, frames) if self.plot else None
+        image = None
         with ExitStack() as drafts, ExitStack() as opened:
             files = _Files(lambda path: drafts.enter_context(atomic(path)), opened, record)
             if self.image:

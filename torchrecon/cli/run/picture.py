@@ -11,14 +11,17 @@ from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
 # The cells along the longer side of the sum of a stack, and the most that one sample gets.
-_SIDE, _FINEST = 900, 8
+_SIDE = 900
+_FINEST = 8
 
 
 class Picture:
     """The first frame or its first tile, or the traces of the first job; and a stack's sum."""
 
     def __init__(self, work: Work, frames: Frames) -> None:
-        self.work, self.frames, self.total = work, frames, None
+        self.work = work
+        self.frames = frames
+        self.total = None
         if len(frames) > 1 and len(frames.shape) > 1:
             shape = frames.shape[-2:]
             self.total = catalog.Sum(catalog.Grid(shape, (min(_SIDE / max(shape), _FINEST),) * 2))
@@ -30,11 +33,14 @@ class Picture:
     def figure(self) -> Any:
         from torchrecon.monitor.check import Evidence, Total, figure_of
 
-        job, settings, ndim = self.work.job(0), self.work.settings, len(self.frames.shape)
+        job = self.work.job(0)
+        settings = self.work.settings
+        ndim = len(self.frames.shape)
         data = self.frames.read(job.frames[: None if ndim == 1 else 1], job.window)
         scenes = estimate(data, job.corner, settings)
         tables = [reported(scene, settings) for scene in scenes]
-        sources, noise = joined(*tables), settings.instrument.noise
+        sources = joined(*tables)
+        noise = settings.instrument.noise
         evidence = Evidence(
             data.astype(np.float64),
             np.reshape([s.as_read(s.background + s.model) for s in scenes], data.shape),

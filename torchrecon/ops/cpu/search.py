@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
     raw: np.ndarray  # of G, by slot
     diagonal: np.ndarray  # of M
     norms: np.ndarray  # the diagonal of G
-    pull: np.ndarray  # c
+    correlation: np.ndarray  # c
 
 
 class Choice(NamedTuple):
@@ -68,7 +68,7 @@ def _swept(fit: Sweep, gram: Any, i: int, j: int) -> float:
 @helper
 def _toggle(fit: Sweep, gram: Any, column: int) -> None:
     """Take a column in or out."""
-    count, width, leaves = fit.count[0], len(fit.pull), _is_member(fit, column)
+    count, width, leaves = fit.count[0], len(fit.correlation), _is_member(fit, column)
     line = np.empty(width)
     if leaves:
         own, count = fit.slots[column], count - 1
@@ -92,11 +92,11 @@ def _toggle(fit: Sweep, gram: Any, column: int) -> None:
         for j in range(width):
             row[j] -= factor * line[j]
         row[column] = sign * factor
-    step = fit.pull[column] * inverse
+    step = fit.correlation[column] * inverse
     for j in range(width):
         fit.diagonal[j] -= line[j] * line[j] * inverse
-        fit.pull[j] -= line[j] * step
-    fit.diagonal[column], fit.pull[column] = -inverse, sign * step
+        fit.correlation[j] -= line[j] * step
+    fit.diagonal[column], fit.correlation[column] = -inverse, sign * step
     if not leaves:
         for j in range(width):
             fit.rows[count, j] = line[j] * inverse
@@ -121,7 +121,7 @@ def _restricted(fit: Sweep, gram: Any, columns: np.ndarray, size: int) -> np.nda
     for i in range(size):
         for j in range(i + 1):
             matrix[i, j] = matrix[j, i] = _swept(fit, gram, columns[i], columns[j])
-        matrix[i, size] = fit.pull[columns[i]]
+        matrix[i, size] = fit.correlation[columns[i]]
     return matrix
 
 
@@ -134,7 +134,7 @@ def _stays_positive(fit: Sweep, gram: Any, move: np.ndarray, size: int) -> bool:
         if not _is_member(fit, move[i]) and matrix[i, size] / matrix[i, i] <= 0:
             return False
     for slot in range(fit.count[0]):
-        value, stays = fit.pull[fit.members[slot]], True
+        value, stays = fit.correlation[fit.members[slot]], True
         for i in range(size):
             value -= fit.rows[slot, move[i]] * matrix[i, size] / matrix[i, i]
             stays &= move[i] != fit.members[slot]
@@ -164,22 +164,25 @@ def _matters(best: Choice, member: int, gain: float) -> bool:
 
 
 @helper
-def _single_moves(fit: Sweep, gram: Any, best: Choice, price: float, nonneg: bool) -> None:
+def _single_moves(fit: Sweep, gram: Any, best: Choice, penalty: float, nonneg: bool) -> None:
     """Add a column, drop a member, or replace one."""
-    move, width, one, two = np.empty(2, np.int64), len(fit.pull), np.int64(1), np.int64(2)
+    move, width, one, two = np.empty(2, np.int64), len(fit.correlation), np.int64(1), np.int64(2)
     has_room = fit.count[0] + 1 < len(fit.members)
     for j in range(width):
         is_member, move[0] = _is_member(fit, j), j
         if is_member or (has_room and fit.diagonal[j] > _INDEPENDENCE * fit.norms[j]):
-            gain = fit.pull[j] ** 2 / fit.diagonal[j] + (price if is_member else -price)
+            gain = fit.correlation[j] ** 2 / fit.diagonal[j] + (penalty if is_member else -penalty)
             if gain > best.gain[0] or is_member:
                 _consider(fit, gram, best, move, one, gain, nonneg)
     for slot in range(fit.count[0]):
         member, row = fit.members[slot], fit.rows[slot]
-        inverse, value, move[0] = 1 / fit.diagonal[member], fit.pull[member], member
+        inverse, value, move[0] = 1 / fit.diagonal[member], fit.correlation[member], member
         for j in range(width):
             left = fit.diagonal[j] - row[j] * row[j] * inverse
-            gain = value * value * inverse + (fit.pull[j] - row[j] * value * inverse) ** 2 / left
+            gain = (
+                value * value * inverse
+                + (fit.correlation[j] - row[j] * value * inverse) ** 2 / left
+            )
             is_free = left > _INDEPENDENCE * fit.norms[j] and not _is_member(fit, j)
             if is_free and _matters(best, member, gain):
                 move[1] = j
@@ -191,7 +194,7 @@ def _nearest(fit: Sweep, slot: int, of_members: bool, most: int) -> np.ndarray:
     """The members, or else the other columns, that are most like a member."""
     own, count = fit.members[slot], 0
     found, likeness = np.empty(most + 1, np.int64), np.empty(most + 1)
-    for j in range(len(fit.pull)):
+    for j in range(len(fit.correlation)):
         cosine = fit.raw[slot, j] ** 2 / (fit.norms[j] * fit.norms[own])
         if cosine > _NEAR and j != own and _is_member(fit, j) == of_members:
             at = count
@@ -204,10 +207,10 @@ def _nearest(fit: Sweep, slot: int, of_members: bool, most: int) -> np.ndarray:
 
 @helper
 def _regroup(
-    fit: Sweep, gram: Any, best: Choice, columns: np.ndarray, out: int, price: float, nonneg: bool
+    fit: Sweep, gram: Any, best: Choice, columns: np.ndarray, out: int, penalty: float, nonneg: bool
 ) -> None:
     """Replace the first `out` of some columns by one or two of the rest."""
-    size, move, base = len(columns), np.empty(4, np.int64), out * price
+    size, move, base = len(columns), np.empty(4, np.int64), out * penalty
     matrix = _restricted(fit, gram, columns, size)
     for pivot in range(out):
         base += matrix[pivot, size] ** 2 / matrix[pivot, pivot]
@@ -216,20 +219,20 @@ def _regroup(
     for i in range(out, size):
         if matrix[i, i] <= _INDEPENDENCE * fit.norms[columns[i]]:
             continue
-        first, move[out] = base - price + matrix[i, size] ** 2 / matrix[i, i], columns[i]
+        first, move[out] = base - penalty + matrix[i, size] ** 2 / matrix[i, i], columns[i]
         if _matters(best, move[0], first):
             _consider(fit, gram, best, move, out + 1, first, nonneg)
         for j in range(out, i):
             share = matrix[i, j] / matrix[i, i]
             left = matrix[j, j] - share * matrix[i, j]
-            pull = matrix[j, size] - share * matrix[i, size]
-            gain, move[out + 1] = first - price + pull * pull / left, columns[j]
+            correlation = matrix[j, size] - share * matrix[i, size]
+            gain, move[out + 1] = first - penalty + correlation * correlation / left, columns[j]
             if left > _INDEPENDENCE * fit.norms[columns[j]] and _matters(best, move[0], gain):
                 _consider(fit, gram, best, move, out + 2, gain, nonneg)
 
 
 @helper
-def _double_moves(fit: Sweep, gram: Any, best: Choice, price: float, nonneg: bool) -> None:
+def _double_moves(fit: Sweep, gram: Any, best: Choice, penalty: float, nonneg: bool) -> None:
     """Split a member, or merge or shift two that are neighbours."""
     most, partners = np.int64(_NEIGHBOURS), np.int64(_PARTNERS)
     around = [_nearest(fit, slot, np.bool_(False), most) for slot in range(fit.count[0])]
@@ -248,45 +251,45 @@ def _double_moves(fit: Sweep, gram: Any, best: Choice, price: float, nonneg: boo
                     for k in range(size):
                         is_new &= columns[k] != column
                     columns[size], size = column, size + is_new
-            _regroup(fit, gram, best, columns[:size], out, price, nonneg)
+            _regroup(fit, gram, best, columns[:size], out, penalty, nonneg)
 
 
 @kernel
 def search(
-    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, price: float, nonneg: bool
+    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, penalty: float, nonneg: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `ops.gram.search_supports`."""
     gram, width, start = (factors, rows), len(x), 0
-    norms, diagonal, pull = np.empty(width), np.empty(width), np.empty(width)
+    norms, diagonal, correlation = np.empty(width), np.empty(width), np.empty(width)
     slots = np.empty(width, np.int64)
     for j in range(width):
         norms[j] = diagonal[j] = _entry(gram, j, j)
-        pull[j], slots[j], start = -gradient[j], width, start + (x[j] != 0)
+        correlation[j], slots[j], start = -gradient[j], width, start + (x[j] != 0)
     room = 2 * start + 32
     members, count = np.empty(room, np.int64), np.zeros(1, np.int64)
     swept, raw = np.empty((room, width)), np.empty((room, width))
-    fit = Sweep(members, slots, count, swept, raw, diagonal, norms, pull)
+    fit = Sweep(members, slots, count, swept, raw, diagonal, norms, correlation)
     for j in range(width):
         if x[j] != 0 and diagonal[j] > _INDEPENDENCE * norms[j]:
             _toggle(fit, gram, j)
-            pull[j] += x[j]
+            correlation[j] += x[j]
         elif x[j] != 0:  # its light goes back into the residual
             for i in range(width):
-                pull[i] += x[j] * _swept(fit, gram, i, j)
+                correlation[i] += x[j] * _swept(fit, gram, i, j)
     best = Choice(np.empty(4, np.int64), np.zeros(1, np.int64), np.zeros(1), np.empty(width))
     for _ in range(10 * room):
-        best.size[0], best.gain[0] = 0, 1e-3 * price
+        best.size[0], best.gain[0] = 0, 1e-3 * penalty
         for j in range(width):
-            best.margins[j] = price
-            if nonneg and _is_member(fit, j) and pull[j] <= 0:
+            best.margins[j] = penalty
+            if nonneg and _is_member(fit, j) and correlation[j] <= 0:
                 best.columns[0], best.size[0], best.gain[0] = j, 1, np.inf
-        _single_moves(fit, gram, best, price, nonneg)
+        _single_moves(fit, gram, best, penalty, nonneg)
         if best.size[0] == 0 and count[0] <= _MOST_FOR_PAIRS:
-            _double_moves(fit, gram, best, price, nonneg)
+            _double_moves(fit, gram, best, penalty, nonneg)
         if best.size[0] == 0:
             break
         for i in range(best.size[0]):
             _toggle(fit, gram, best.columns[i])
     for j in range(width):
-        pull[j] *= _is_member(fit, j)
-    return pull, best.margins
+        correlation[j] *= _is_member(fit, j)
+    return correlation, best.margins

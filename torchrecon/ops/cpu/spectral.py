@@ -44,13 +44,15 @@ def _pull(
     """The gradient's spectrum and the residual's, which is stored."""
     (slot, has_excess, is_fed), taps = flags, load(spectra, i + KERNEL * stride)
     residual = complex_product(x, taps) - load(spectra, i + DATA * stride)
-    pull = fma(ahead, residual - load(spectra, i + (RESIDUALS + 1 - slot) * stride), residual)
+    extrapolated = fma(
+        ahead, residual - load(spectra, i + (RESIDUALS + 1 - slot) * stride), residual
+    )
     store(spectra, i + (RESIDUALS + slot) * stride, residual)
     if is_fed:
         store(spectra, i + EXCESS * stride, load(spectra, i + EXCESS * stride) - residual)
     if has_excess:
-        pull = pull - load(spectra, i + EXCESS * stride)
-    return complex_product(pull, conjugate(taps)), residual
+        extrapolated = extrapolated - load(spectra, i + EXCESS * stride)
+    return complex_product(extrapolated, conjugate(taps)), residual
 
 
 @inner

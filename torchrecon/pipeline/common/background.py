@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.mesh import Cells, cells_of
+from torchrecon.pipeline.common.mesh import Mesh, mesh_of
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
@@ -17,32 +17,38 @@ _SMOOTHNESS = {1: 30, 2: 8, 3: 6}
 # The smoother passes half of a wave of 1 / (_HALF_POWER · length) radians a sample.
 _HALF_POWER = 0.64
 # A background of this share of the longest length leaves most of a source, and of a wide one.
-STIFF = 0.45
+LONG_SMOOTHING = 0.45
 _CLIPPING_ROUNDS = 10
 
 
 @kernel
-def stiffen(values: np.ndarray, weights: np.ndarray, stiffness: float) -> None:
+def whittaker_smooth(values: np.ndarray, weights: np.ndarray, roughness_penalty: float) -> None:
     """Whittaker's smoother along the first of two axes, in place.
 
     Minimises Σ w·(s − v)² + stiffness · Σ (second differences of s)², by LDLᵀ of the five bands.
     """
     n, lines = values.shape
-    near, far = np.zeros((n + 2, lines)), np.zeros((n + 2, lines))
-    pivot, solution = np.zeros((n + 2, lines)), np.zeros((n + 4, lines))
+    near = np.zeros((n + 2, lines))
+    far = np.zeros((n + 2, lines))
+    pivot = np.zeros((n + 2, lines))
+    solution = np.zeros((n + 4, lines))
     for i in range(n):
         # Which of the three differences that could hold sample i exist.
-        ends, centres, starts = i >= 2, 1 <= i <= n - 2, i <= n - 3
-        own = stiffness * (ends + 4 * centres + starts)
-        beside, beyond = -2 * stiffness * (centres + starts), stiffness * starts
+        ends = i >= 2
+        centres = 1 <= i <= n - 2
+        starts = i <= n - 3
+        own = roughness_penalty * (ends + 4 * centres + starts)
+        beside = -2 * roughness_penalty * (centres + starts)
+        beyond = roughness_penalty * starts
         for k in range(lines):
-            one, two = near[i + 1, k], far[i, k]
+            one = near[i + 1, k]
+            two = far[i, k]
             size = weights[i, k] + own - one * one * pivot[i + 1, k] - two * two * pivot[i, k]
             pivot[i + 2, k] = size
             near[i + 2, k] = (beside - one * far[i + 1, k] * pivot[i + 1, k]) / size
             far[i + 2, k] = beyond / size
-            pull = weights[i, k] * values[i, k]
-            solution[i + 2, k] = pull - one * solution[i + 1, k] - two * solution[i, k]
+            gradient = weights[i, k] * values[i, k]
+            solution[i + 2, k] = gradient - one * solution[i + 1, k] - two * solution[i, k]
     for i in range(n + 1, 1, -1):
         for k in range(lines):
             ahead = near[i, k] * solution[i + 1, k] + far[i, k] * solution[i + 2, k]
@@ -56,18 +62,18 @@ def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
     return _SMOOTHNESS[len(widths)] * widths.clip(1)
 
 
-def no_suppler_than(settings: Settings, share: float) -> Settings:
+def smoothing_at_least(settings: Settings, share: float) -> Settings:
     """The same settings, or a copy whose background has this share of the longest length."""
     lengths = share * smoothing_lengths(settings.psf.widths, None)
-    is_suppler = settings.has_background and (settings.instrument.smoothing < 0.85 * lengths).all()
-    return settings.knowing(smoothing=lengths) if is_suppler else settings
+    is_shorter = settings.has_background and (settings.instrument.smoothing < 0.85 * lengths).all()
+    return settings.with_instrument(smoothing=lengths) if is_shorter else settings
 
 
 @lru_cache(maxsize=32)
-def _grid(shape: tuple[int, ...], lengths: tuple[float, ...]) -> tuple[Cells, np.ndarray]:
+def _grid(shape: tuple[int, ...], lengths: tuple[float, ...]) -> tuple[Mesh, np.ndarray]:
     """Cells that resolve the background, and the smoother's scale in cells."""
     scales = _HALF_POWER * in_three(lengths, 1.0)
-    cells = cells_of(shape, tuple(np.round(0.8 * scales).clip(1).tolist()))
+    cells = mesh_of(shape, tuple(np.round(0.8 * scales).clip(1).tolist()))
     return cells, scales / cells.sides
 
 
@@ -89,8 +95,10 @@ def smoothed(
     coarse = cells.sample(start) + sums / (typical * mass)
     for axis in (axis for axis, n in enumerate(cells.shape) if n > 2 and scales[axis]):
         lines, own = (np.ascontiguousarray(each.swapaxes(axis, 0)) for each in (coarse, mass))
-        stiffness = min(scales[axis], 300) ** 4
-        stiffen(lines.reshape(len(lines), -1), own.reshape(len(lines), -1), stiffness)
+        roughness_penalty = min(scales[axis], 300) ** 4
+        whittaker_smooth(
+            lines.reshape(len(lines), -1), own.reshape(len(lines), -1), roughness_penalty
+        )
         coarse = lines.swapaxes(0, axis)
     return cells.spread(coarse)
 
@@ -99,7 +107,7 @@ def fit_background(scene: Scene, settings: Settings) -> None:
     """Fit it afresh to the data less the sources."""
     if not settings.has_background:
         return
-    residual, weights = scene.weighed(scene.clutter, for_background=True)
+    residual, weights = scene.weighed(scene.excess_variance, for_background=True)
     scene.background = smoothed(scene.background, residual, weights, settings.instrument.smoothing)
 
 
@@ -136,7 +144,8 @@ def lower_background(scene: Scene, settings: Settings) -> None:
         below = np.minimum(excess, 0).ravel()
         error = np.sqrt((below * below).sum() / max(np.count_nonzero(below), 1))
         weights = scene.valid * (excess <= max(limit, 1.5 * error))
-        before, lengths = scene.background, settings.instrument.smoothing
+        before = scene.background
+        lengths = settings.instrument.smoothing
         scene.background = smoothed(before, residual, weights, lengths)
         if np.abs(scene.background - before).mean() < 0.1 * limit:
             break

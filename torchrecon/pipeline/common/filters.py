@@ -35,7 +35,8 @@ def filtered(image: np.ndarray, lines: Sequence[tuple[np.ndarray, int]]) -> np.n
     """The correlation with an outer product: for each of the last axes, taps and their centre."""
     for axis, (taps, centre) in enumerate(lines, image.ndim - len(lines)):
         rows = np.ascontiguousarray(image, np.float32).reshape(math.prod(image.shape[:axis]), -1)
-        out, step = np.zeros_like(rows), math.prod(image.shape[axis + 1 :])
+        out = np.zeros_like(rows)
+        step = math.prod(image.shape[axis + 1 :])
         correlate(rows, taps.astype(np.float32), centre, step, out)
         image = out.reshape(image.shape)
     return image
@@ -43,11 +44,13 @@ def filtered(image: np.ndarray, lines: Sequence[tuple[np.ndarray, int]]) -> np.n
 
 def largest(values: np.ndarray, before: int, after: int) -> np.ndarray:
     """Of the values from `before` each to `after` it, by doubling: far quicker than SciPy's."""
-    size, span = before + after + 1, 1
+    size = before + after + 1
+    span = 1
     values = np.concatenate([values[:1].repeat(before), values, values[-1:].repeat(after)])
     while span < size:
         step = min(span, size - span)
-        values, span = np.maximum(values[:-step], values[step:]), span + step
+        values = np.maximum(values[:-step], values[step:])
+        span = span + step
     return values
 
 

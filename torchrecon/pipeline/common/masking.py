@@ -110,8 +110,8 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
         ceiling=(ceiling - offset) / abs(unit),
         background=np.zeros(frame.shape, np.float32),
         model=np.zeros(frame.shape, np.float32),
-        doubt=np.zeros(frame.shape, np.float32),
-        clutter=np.ones(frame.shape, np.float32),
+        psf_error=np.zeros(frame.shape, np.float32),
+        excess_variance=np.ones(frame.shape, np.float32),
     )
 
 

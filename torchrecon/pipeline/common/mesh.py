@@ -25,7 +25,8 @@ def pool(
     mass: np.ndarray,
 ) -> None:
     """Write Σ weights · values and Σ weights for each cell between the `edges` of each axis."""
-    products, totals = np.empty(values.shape[2], np.float32), np.empty(values.shape[2], np.float32)
+    products = np.empty(values.shape[2], np.float32)
+    totals = np.empty(values.shape[2], np.float32)
     for plane in range(sums.shape[0]):
         for row in range(sums.shape[1]):
             for x in range(len(products)):
@@ -39,7 +40,8 @@ def pool(
                 for x in range(np.uint64(edges[2][column]), np.uint64(edges[2][column + 1])):
                     product += products[x]
                     total += totals[x]
-                sums[plane, row, column], mass[plane, row, column] = product, total
+                sums[plane, row, column] = product
+                mass[plane, row, column] = total
 
 
 @kernel
@@ -52,7 +54,9 @@ def interpolate(coarse: np.ndarray, left: np.ndarray, share: np.ndarray, out: np
                 out[outer, i, 0] = before + share[i] * (coarse[outer, left[i] + 1, 0] - before)
             continue
         for i in range(len(left)):
-            low, high, line = coarse[outer, left[i]], coarse[outer, left[i] + 1], out[outer, i]
+            low = coarse[outer, left[i]]
+            high = coarse[outer, left[i] + 1]
+            line = out[outer, i]
             for k in range(len(line)):
                 line[k] = low[k] + share[i] * (high[k] - low[k])
 
@@ -79,7 +83,7 @@ def _resampled(
     return image
 
 
-class Cells:
+class Mesh:
     """Boxes of about `sides` samples that tile a frame of three axes."""
 
     def __init__(self, shape: tuple[int, ...], sides: tuple[float, ...]) -> None:
@@ -96,7 +100,8 @@ class Cells:
 
     def pool(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's Σ weights · values and Σ weights."""
-        sums, mass = np.empty(self.shape), np.empty(self.shape)
+        sums = np.empty(self.shape)
+        mass = np.empty(self.shape)
         pool(values, weights, self.edges, sums, mass)
         return sums, mass
 
@@ -109,4 +114,4 @@ class Cells:
         return _resampled(coarse, self._up, (2, 1, 0))
 
 
-cells_of = lru_cache(maxsize=32)(Cells)
+mesh_of = lru_cache(maxsize=32)(Mesh)

@@ -7,14 +7,14 @@ from torchrecon.pipeline.model.sources import in_three
 
 
 @kernel
-def are_summits(
-    heights: np.ndarray, places: np.ndarray, reach: np.ndarray, out: np.ndarray
-) -> None:
+def are_maxima(heights: np.ndarray, places: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
     """Whether each place is the first of the highest within `reach` along each axis."""
     depth, height, width = heights.shape
     for k in range(len(places)):
         z0, y0, x0 = places[k, 0], places[k, 1], places[k, 2]
-        own, is_past, out[k] = heights[z0, y0, x0], False, True
+        own = heights[z0, y0, x0]
+        is_past = False
+        out[k] = True
         for z in range(max(z0 - reach[0], 0), min(z0 + reach[0] + 1, depth)):
             for y in range(max(y0 - reach[1], 0), min(y0 + reach[1] + 1, height)):
                 if not out[k]:
@@ -25,17 +25,18 @@ def are_summits(
                         out[k] = False
 
 
-def summits(heights: np.ndarray, chosen: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def local_maxima(heights: np.ndarray, chosen: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Those of some flat indices that are highest within `reach`, as places of (count, 3)."""
     places = np.stack(np.unravel_index(chosen, heights.shape), 1)
-    is_summit = np.empty(len(places), bool)
-    are_summits(heights, places, in_three(np.round(reach).clip(1).astype(int), 0), is_summit)
-    return places[is_summit]
+    is_maximum = np.empty(len(places), bool)
+    are_maxima(heights, places, in_three(np.round(reach).clip(1).astype(int), 0), is_maximum)
+    return places[is_maximum]
 
 
-def towards_top(heights: np.ndarray, places: np.ndarray) -> np.ndarray:
+def subpixel_shifts(heights: np.ndarray, places: np.ndarray) -> np.ndarray:
     """From each summit to the top of the parabola through it and its neighbours."""
-    shifts, own = np.zeros(places.shape), heights[tuple(places.T)]
+    shifts = np.zeros(places.shape)
+    own = heights[tuple(places.T)]
     for axis, step in enumerate(np.eye(3, dtype=int)):
         if (last := heights.shape[axis] - 1) > 1:
             before, after = (

@@ -31,7 +31,8 @@ def probes(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
     counts = [-(-n // most) for n, most in zip(shape, _WINDOWS[len(shape)][0], strict=True)]
     sides = [n // count for n, count in zip(shape, counts, strict=True)]
     places = math.prod(counts)
-    wanted, found = min(frames * places, 4 * _kept(sides)), []
+    wanted = min(frames * places, 4 * _kept(sides))
+    found = []
     for number in range(wanted):
         frame, place = divmod((2 * number + 1) * frames * places // (2 * wanted), places)
         if wanted <= frames:  # an even stride could meet the same place in every frame

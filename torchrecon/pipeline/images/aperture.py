@@ -13,7 +13,9 @@ from torchrecon.pipeline.model.sources import clusters_of, in_three, joined, lin
 # In widths: the radius within which light is summed, and within which sources touch.
 _APERTURE = 3.3
 # Touching sources within this factor in brightness are one object if they leave this share.
-_ALIKE, _MISFIT, _FEWEST = 5, 0.1, 3
+_ALIKE = 5
+_MISFIT = 0.1
+_FEWEST = 3
 # In widths.
 _TWINS = 0.7
 
@@ -27,9 +29,10 @@ def _leftovers(scene: Scene, places: np.ndarray, instrument: Instrument) -> np.n
     is_near = np.linalg.norm((samples - places[:, None]) / radii, axis=2) < 1
     is_inside = (np.transpose(at) == samples.reshape(-1, 3)).all(1)
     weights = is_near * (scene.valid[at] * is_inside).reshape(is_near.shape)
-    model, doubt = scene.model[at], scene.doubt[at] ** 2
-    noise = scene.quiet(at) * scene.clutter[at] + scene.variance.gain * model.clip(0)
-    error = (scene.data[at] - scene.background[at] - model) * doubt / (doubt + noise)
+    model = scene.model[at]
+    psf_error = scene.psf_error[at] ** 2
+    noise = scene.quiet(at) * scene.excess_variance[at] + scene.variance.gain * model.clip(0)
+    error = (scene.data[at] - scene.background[at] - model) * psf_error / (psf_error + noise)
     sums = (np.reshape([error, model, error**2, model**2], (4, *weights.shape)) * weights).sum(2)
     return np.stack([sums[0] / (sums[1] + 1e-30), np.sqrt(sums[2] / (sums[3] + 1e-30))])
 
@@ -38,12 +41,14 @@ def _as_one(parts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """One extended source with the parts' sum, centroid and spread."""
     one = parts[[parts["amplitude"].argmax()]]
     shares = parts["amplitude"] / parts["amplitude"].sum()
-    one["amplitude"], one["place"] = parts["amplitude"].sum(), shares @ parts["place"]
+    one["amplitude"] = parts["amplitude"].sum()
+    one["place"] = shares @ parts["place"]
     spread = shares @ (parts["place"] - one["place"]) ** 2
     z, y, x = np.log1p(spread / widths**2) / 2
     one["shape"] = one["usual_shape"] + [(y + x) / 2, (y - x) / 2, 0, z]
     one["amplitude_error"] = np.linalg.norm(parts["amplitude_error"])
-    one["place_error"], one["is_extended"] = np.sqrt(shares @ parts["place_error"] ** 2), 1
+    one["place_error"] = np.sqrt(shares @ parts["place_error"] ** 2)
+    one["is_extended"] = 1
     return one
 
 
@@ -68,11 +73,12 @@ def merge_twins(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     return joined(sources[~is_one[labels]], *merged)
 
 
-def trust_the_light(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
+def aperture_corrected(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     """The sources with the light that their fit left over, and without the parts of one object."""
-    at, psf = scene.nearest(sources["place"]), instrument.psf
-    noise = scene.quiet(at) * scene.clutter[at] + scene.variance.gain * scene.model[at]
-    is_bright = (scene.doubt[at] ** 2 > noise) & (sources["amplitude"] > 0)
+    at = scene.nearest(sources["place"])
+    psf = instrument.psf
+    noise = scene.quiet(at) * scene.excess_variance[at] + scene.variance.gain * scene.model[at]
+    is_bright = (scene.psf_error[at] ** 2 > noise) & (sources["amplitude"] > 0)
     if not psf.is_positive or not is_bright.any():
         return sources
     bright = sources[is_bright]

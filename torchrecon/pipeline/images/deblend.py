@@ -14,18 +14,21 @@ from scipy import spatial
 from torchrecon.pipeline.model.sources import in_three, joined
 
 # In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
-_HIDDEN, _RING = 1.3, 2.3
+_HIDDEN = 1.3
+_RING = 2.3
 # The ring's count is short of its own hidden pairs, and neighbours crowd in rather than out.
 _CLUSTERING = 2.0
-_FEWEST_SOURCES, _FEWEST_NEIGHBOURS = 30, 8
+_FEWEST_SOURCES = 30
+_FEWEST_NEIGHBOURS = 8
 # The least blur of the amplitudes' histogram, as a share of an amplitude.
 _BANDWIDTH = 0.08
 _BINS = 128
 _WIDEST = (_BINS - 1) * _BANDWIDTH / 2
-# A companion fainter than this share of the other is no reason to halve a source.
+# A blended neighbour fainter than this share of the other is no reason to halve a source.
 _FAINTEST = 0.25
 # How far from the pair's centre its members typically are, and may be put, in widths.
-_SCATTER, _FARTHEST = 0.3, 0.5
+_SCATTER = 0.3
+_FARTHEST = 0.5
 
 
 def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
@@ -33,7 +36,8 @@ def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
     ndim = len(widths)
     places = sources["place"][:, -ndim:] / widths
     first, second = places[spatial.cKDTree(places).query_pairs(_RING, output_type="ndarray").T]
-    near, within = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2), len(first)
+    near = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2)
+    within = len(first)
     if within - near < _FEWEST_NEIGHBOURS:
         return 0.0
     expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
@@ -58,8 +62,10 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((np.ptp(logs) + 1) / _WIDEST)), 0)
     bins = np.rint((logs - logs.min()) / step).astype(int)
     blur, sums, alike = _tables(step)
-    seen, chance = np.bincount(bins, minlength=_BINS) / len(bins), np.zeros(_BINS)
-    filled, around = np.flatnonzero(seen), blur @ seen + 1e-30
+    seen = np.bincount(bins, minlength=_BINS) / len(bins)
+    chance = np.zeros(_BINS)
+    filled = np.flatnonzero(seen)
+    around = blur @ seen + 1e-30
     sums, alike = (table[filled][:, filled] for table in (sums, alike))
     for _ in range(5):
         single = (seen * (1 - chance))[filled] / (seen @ (1 - chance))
@@ -81,7 +87,8 @@ def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     first["significance"] /= 2
     first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
     length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
-    shift, second = first["half_pair"] * np.minimum(1, _FARTHEST / length), first.copy()
+    shift = first["half_pair"] * np.minimum(1, _FARTHEST / length)
+    second = first.copy()
     first["place"] -= shift
     second["place"] += shift
     return joined(sources[~is_pair], first, second)

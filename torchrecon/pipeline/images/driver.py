@@ -45,15 +45,15 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     return scene
 
 
-def find_the_boldest(scene: Scene, settings: Settings) -> None:
-    """A supple background would swallow wide sources and groups, so those get a stiff one first."""
-    stiff = background.no_suppler_than(settings, background.STIFF)
-    if stiff is not settings:
-        background.fit_background(scene, stiff)
-        settle(scene, stiff, 3)
+def find_the_brightest(scene: Scene, settings: Settings) -> None:
+    """A flexible background would swallow wide sources, so those get a smooth one first."""
+    smooth_settings = background.smoothing_at_least(settings, background.LONG_SMOOTHING)
+    if smooth_settings is not settings:
+        background.fit_background(scene, smooth_settings)
+        settle(scene, smooth_settings, 3)
         # The rest may be hills of the background. Any that are sources will be found again.
-        is_bold = scene.sources["significance"] > 1.6 * settings.threshold
-        scene.replace(scene.sources[is_bold], settings.instrument)
+        is_bright = scene.sources["significance"] > 1.6 * settings.threshold
+        scene.replace(scene.sources[is_bright], settings.instrument)
         background.fit_background(scene, settings)
 
 
@@ -61,14 +61,14 @@ def resolve_crowds(
     scenes: Sequence[Scene], settings: Settings, callbacks: Sequence[Callback] = ()
 ) -> None:
     """Start scenes from the sparse solve, since no peak stands out in a crowd."""
-    if settings.psf.ndim == 2:  # clumps on the data's own grid would merge
+    if settings.psf.ndim == 2:  # connected components on the data's own grid would merge
         needed = np.ceil(_CELLS_A_WIDTH / settings.psf.widths).astype(int)
         settings = replace(settings, upsample=tuple(np.maximum(settings.upsample, needed).tolist()))
     if settings.has_background and settings.nonneg:
         for_each(lambda scene: lower_background(scene, settings), scenes)
 
     def adopt(pair: tuple[Scene, np.ndarray]) -> None:
-        sparse_start.add_clumps(*pair, settings)
+        sparse_start.add_components(*pair, settings)
         psf_fit.fit_sources(pair[0], settings, may_split=False)
         background.fit_background(pair[0], settings)
 
@@ -79,20 +79,21 @@ def resolve_crowds(
 
 
 def improve(scene: Scene, settings: Settings) -> bool:
-    """One round of every stage. Returns whether the sources or the clutter changed."""
-    before, cluttered = len(scene.sources), local_variance.excess(scene, settings)
+    """One round of every stage. Returns whether the sources or the excess variance changed."""
+    before = len(scene.sources)
+    high_excess = local_variance.excess(scene, settings)
     frame_noise.measure_noise(scene, settings.instrument.noise)
-    scores, weights = local_variance.measure_clutter(scene, settings)
+    scores, weights = local_variance.measure_excess_variance(scene, settings)
     highest = detection.add_peaks(scene, scores, weights, settings)
     born = len(scene.sources) - before
-    # Until now, the new sources bent the background and passed for clutter.
+    # Until now, the new sources bent the background and passed for excess variance.
     if highest > 0.9 * settings.threshold:
         background.fit_background(scene, settings)
-        local_variance.measure_clutter(scene, settings)
+        local_variance.measure_excess_variance(scene, settings)
     changes = psf_fit.fit_sources(scene, settings)
     background.fit_background(scene, settings)
     left = local_variance.excess(scene, settings)
-    is_steady = 0.8 < left / cluttered < 1.25 or left < 1.25
+    is_steady = 0.8 < left / high_excess < 1.25 or left < 1.25
     # Each candidate that the fit turned down is one change, and leaves the scene as it was.
     return changes != born or len(scene.sources) != before or (not is_steady and before > 0)
 
@@ -120,7 +121,7 @@ def estimate(
     else:
         if callbacks:  # watching must not change the result
             sparse_start.solve_on_grid(scenes, settings, callbacks)
-        for_each(lambda scene: find_the_boldest(scene, settings), scenes)
+        for_each(lambda scene: find_the_brightest(scene, settings), scenes)
     for_each(lambda scene: settle(scene, settings, rounds), scenes)
     return scenes
 
@@ -149,8 +150,8 @@ def reported(scene: Scene, settings: Settings) -> np.ndarray:
     sources = sources[~is_under_a_mask(scene, sources, instrument)]
     sources["place_error"] = position_errors.place_errors(scene, sources, settings)
     if not instrument.is_crowded:
-        sources = sources[~background_peaks.is_a_hilltop(scene, sources, settings)]
-        sources = aperture.trust_the_light(
+        sources = sources[~background_peaks.is_background_peak(scene, sources, settings)]
+        sources = aperture.aperture_corrected(
             scene, aperture.merge_twins(sources, instrument), instrument
         )
         return sources[~extended_objects.is_part_of_an_object(scene, sources, instrument.psf)]

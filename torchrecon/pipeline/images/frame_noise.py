@@ -48,7 +48,9 @@ def measure_noise(scene: Scene, noise: Noise) -> None:
     rough = thinned(roughness(scene), _SAMPLES)
     usable = ~np.isnan(rough)
     squares = rough[usable] ** 2
-    variance, gain, slope = scene.least_variance, 0.0, 0.0
+    variance = scene.least_variance
+    gain = 0.0
+    slope = 0.0
     if len(squares):
         background = thinned(scene.background, _SAMPLES)[usable]
         scene.level = float(background.mean())

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchrecon.pipeline.common.background import share_kept
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.mesh import Cells, cells_of
+from torchrecon.pipeline.common.mesh import Mesh, mesh_of
 from torchrecon.pipeline.common.robust_stats import thinned
 from torchrecon.pipeline.images.compiled import pixels
 from torchrecon.pipeline.model.instrument import Settings
@@ -25,7 +25,8 @@ _PATCHINESS = 1.6
 
 def matched(residual: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
     """At each sample, the amplitude of one more source there, over its error under the noise."""
-    psf, scaled = settings.psf, residual * np.sqrt(weights)
+    psf = settings.psf
+    scaled = residual * np.sqrt(weights)
     kept = share_kept(settings)
     scores = filtered(scaled, psf.factors[0])
     for term in psf.factors[1:]:
@@ -36,13 +37,13 @@ def matched(residual: np.ndarray, weights: np.ndarray, settings: Settings) -> np
 
 def local_variance(
     scene: Scene, scores: np.ndarray, settings: Settings
-) -> tuple[Cells, np.ndarray, np.ndarray]:
+) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """Around each of some cells, the variance that the scores would have without sources.
 
     The last result is the mean variance of the noise there, which is the unit of the first.
     """
     windows = _WINDOW[settings.psf.ndim] * settings.psf.widths
-    cells = cells_of(scores.shape, tuple(in_three(np.ceil(windows / 2.5), 1.0).tolist()))
+    cells = mesh_of(scores.shape, tuple(in_three(np.ceil(windows / 2.5), 1.0).tolist()))
     lines = [bell(width) for width in windows / cells.sides[-len(windows) :]]
     pooled = np.zeros((4, *cells.shape), np.float32)
     pixels.pool_sides(scores, scene.valid, scene.background, scene.variance, cells.edges, pooled)
@@ -50,7 +51,7 @@ def local_variance(
     return cells, 2 * np.min(sums, 0) / (noise + 1e-30), noise / (count + 1e-30)
 
 
-def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def measure_excess_variance(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """The local variance where it is clearly above the instrument's typical one, and else that.
 
     Returns the scores, and the weights that they were made with.
@@ -58,14 +59,16 @@ def measure_clutter(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.nd
     residual, weights = scene.weighed()
     scores = matched(residual, weights, settings)
     cells, local, noise = local_variance(scene, scores, settings)
-    typical = settings.instrument.noise.clutter
+    typical = settings.instrument.noise.excess_variance
     extra = _PATCHINESS * (local - _CHANCE * typical).clip(0)
     # An edge leaves as much on its bright side as on its dark one, where the noise is less.
-    scene.clutter = cells.spread(extra * noise)
-    pixels.add_over_noise(typical, scene.background.ravel(), scene.variance, scene.clutter.ravel())
+    scene.excess_variance = cells.spread(extra * noise)
+    pixels.add_over_noise(
+        typical, scene.background.ravel(), scene.variance, scene.excess_variance.ravel()
+    )
     return scores, weights
 
 
 def excess(scene: Scene, settings: Settings) -> float:
-    """The mean clutter over the instrument's typical one."""
-    return float(thinned(scene.clutter).mean()) / settings.instrument.noise.clutter
+    """The mean excess variance over the instrument's typical one."""
+    return float(thinned(scene.excess_variance).mean()) / settings.instrument.noise.excess_variance

@@ -25,17 +25,24 @@ def drop_sharp(
     Such a sample differs from the mean of its two neighbours by 4 deviations more than `limit`
     times its height over the lowest, or under the highest, sample within `reach` along any axis.
     """
-    shape, flat, usable = data.shape, data.reshape(-1), valid.reshape(-1)
-    steps, dropped = (shape[1] * shape[2], shape[2], 1), 0
+    shape = data.shape
+    flat = data.reshape(-1)
+    usable = valid.reshape(-1)
+    steps = (shape[1] * shape[2], shape[2], 1)
+    dropped = 0
     step = steps[axis]
-    before, own, after = flat[: -2 * step], flat[step:-step], flat[2 * step :]
+    before = flat[: -2 * step]
+    own = flat[step:-step]
+    after = flat[2 * step :]
     for k in range(len(own)):
         beside = (before[k] + after[k]) / 2
-        jump, i = own[k] - beside, k + step
+        jump = own[k] - beside
+        i = k + step
         noise = 24 * _at((own[k] + 2 * beside) / 3, line)
         if jump * jump < noise or not 0 < i // step % shape[axis] < shape[axis] - 1:
             continue
-        sign, height = math.copysign(1.0, jump), 0.0
+        sign = math.copysign(1.0, jump)
+        height = 0.0
         for other in range(3):
             place = i // steps[other] % shape[other]
             for shift in range(
@@ -65,7 +72,8 @@ def _follow_tracks(scene: Scene, hits: np.ndarray, ratio: float) -> None:
         near = near[scene.valid[tuple(near.T)] > 0]
         at = around(near)
         patches = (scene.data[at] - scene.background[at]).reshape(-1, len(steps))
-        own, low = patches[:, len(steps) // 2], np.sort(patches, 1)[:, 2]
+        own = patches[:, len(steps) // 2]
+        low = np.sort(patches, 1)[:, 2]
         high = (patches * scene.valid[at].reshape(patches.shape)).max(1, initial=0)
         is_bright = own > 5 * np.sqrt(ratio * scene.quiet(tuple(near.T)))
         hits = near[is_bright & (own > 0.4 * high) & (low < 0.15 * own)]
@@ -77,7 +85,8 @@ def drop_sharp_samples(scene: Scene, instrument: Instrument) -> None:
     reach = in_three(np.ceil(2.5 * instrument.psf.widths).astype(np.int64), 0)
     ratio = instrument.noise.per_sample / instrument.noise.colour
     line = Variance(*(ratio * part for part in scene.variance))
-    before, dropped = scene.valid.copy(), 0
+    before = scene.valid.copy()
+    dropped = 0
     for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
         if limit < 1 and scene.data.shape[axis] > 2:
             dropped += drop_sharp(scene.data, scene.valid, axis, reach, limit, line)

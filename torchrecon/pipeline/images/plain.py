@@ -20,12 +20,14 @@ from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.sources import SOURCE
 
 # For each fit of the background, the most rounds of the sources: in a sparse movie and in a crowd.
-_SPARSE, _CROWDED = (1, 4), (1, 1, 1, 1, 4)
+_SPARSE = (1, 4)
+_CROWDED = (1, 1, 1, 1, 4)
 _LOWERINGS = 4
 # The room in a frame's list, in sources a pixel.
 _DENSEST = 0.07
 # Over the threshold, the score that the residual may reach; and how far its variance may be off.
-_HIGHEST, _OFF = 1.1, 0.12
+_HIGHEST = 1.1
+_OFF = 0.12
 # In deviations of the noise: the brightest sample that float32 can fit.
 _BRIGHTEST = 1e5
 # The variance of the margin, which is so high that it has no weight.
@@ -34,7 +36,9 @@ _UNSEEN = 1e18
 _SPARE = 8
 # The reach of a group in widths. For each member it must differ from one wide source by this
 # share of its energy, and this χ².
-_GROUP, _ALIKE, _UNLIKE = 3.6, 0.02, 60.0
+_GROUP = 3.6
+_ALIKE = 0.02
+_UNLIKE = 60.0
 
 
 class Outcome(NamedTuple):
@@ -75,7 +79,8 @@ class PlainFit:
 
     @cached_property
     def _table(self) -> np.ndarray:
-        psf, phases = self.settings.psf, (np.arange(PHASES) + 0.5) / PHASES - 0.5
+        psf = self.settings.psf
+        phases = (np.arange(PHASES) + 0.5) / PHASES - 0.5
         offsets = np.arange(TABLED) - BEFORE - LEEWAY - phases[:, None]
         parts = [psf.sample([offsets.ravel()] * 2, slope) for slope in (None, 0, 1)]
         table = (np.stack(parts) * np.array([1, -1, -1])[:, None, None]).astype(np.float32)
@@ -90,11 +95,14 @@ class PlainFit:
         return (taps / np.linalg.norm(taps, axis=1, keepdims=True)).astype(np.float32)
 
     def _tools(self, shape: tuple[int, ...], gain: float) -> tuple[patches.Bench, points.Search]:
-        instrument, psf = self.settings.instrument, self.settings.psf
+        instrument = self.settings.instrument
+        psf = self.settings.psf
         height, width = shape
-        stride, threshold = width + MARGIN, self.settings.threshold
+        stride = width + MARGIN
+        threshold = self.settings.threshold
         images = np.zeros((5, (height + 2 * MARGIN + 1) * stride), np.float32)
-        (above, quiet, residual), scratch = images[:3], images[3:]
+        above, quiet, residual = images[:3]
+        scratch = images[3:]
         quiet[:] = _UNSEEN
         bench = patches.Bench(
             table=self._table,
@@ -107,13 +115,13 @@ class PlainFit:
             reach=min(math.ceil(3 * psf.widths[0]), BEFORE),
             sigma=float(psf.widths.mean()),
             gain=gain,
-            doubt=2 * float(instrument.blur.doubt.max()) / psf.peak,
+            psf_error=2 * float(instrument.blur.psf_error.max()) / psf.peak,
             rows=np.zeros((patches.ROWS + 1) * patches.AREA, np.float32),
             factor=np.zeros((3 * patches.LARGEST + 2, 3 * patches.LARGEST + 3)),
         )
         return bench, points.Search(
             source=threshold**2,
-            companion=float(psf_fit.claim_prices(instrument.camera.cover, threshold)[0]),
+            deblend=float(psf_fit.penalties_at(instrument.camera.cover, threshold)[0]),
             taps=self._taps,
             norm=float(np.linalg.norm(psf.pixels)),
             groups=np.zeros((2, patches.LARGEST, 3)),
@@ -141,9 +149,12 @@ class PlainFit:
 
     def _in_deviations(self, frames: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Fill `data`, and return which frames have neither a missing nor a saturated sample."""
-        instrument, flat = self.settings.instrument, frames.reshape(len(frames), -1)
-        level, unit = instrument.camera.level, instrument.camera.variance**0.5
-        lowest, highest = flat.min(1), flat.max(1)
+        instrument = self.settings.instrument
+        flat = frames.reshape(len(frames), -1)
+        level = instrument.camera.level
+        unit = instrument.camera.variance**0.5
+        lowest = flat.min(1)
+        highest = flat.max(1)
         is_whole = np.isfinite(lowest) & (highest < instrument.ceiling)
         is_whole &= (highest - level < _BRIGHTEST * unit) & (level - lowest < _BRIGHTEST * unit)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -162,14 +173,21 @@ class PlainFit:
         )
 
     def _fit(self, frames: np.ndarray) -> Outcome:
-        instrument, count, samples = self.settings.instrument, len(frames), frames[0].size
-        camera, noise = instrument.camera, instrument.noise
-        unit, lengths = camera.variance**0.5, np.r_[0, instrument.smoothing]
+        instrument = self.settings.instrument
+        count = len(frames)
+        samples = frames[0].size
+        camera = instrument.camera
+        noise = instrument.noise
+        unit = camera.variance**0.5
+        lengths = np.r_[0, instrument.smoothing]
         data, residual, weights = images = np.empty((3, *frames.shape), np.float32)
-        is_plain, slope = self._in_deviations(frames, data), np.float32(noise.slope / unit)
+        is_plain = self._in_deviations(frames, data)
+        slope = np.float32(noise.slope / unit)
         variance_line = np.array([1, slope, 0.1], np.float32)  # its start, slope and floor
-        tools, room = self._tools(frames.shape[1:], noise.gain / unit), int(_DENSEST * samples)
-        lists, notes = np.empty((count, points.FACTS, room + _SPARE)), np.zeros((count, 4))
+        tools = self._tools(frames.shape[1:], noise.gain / unit)
+        room = int(_DENSEST * samples)
+        lists = np.empty((count, points.FACTS, room + _SPARE))
+        notes = np.zeros((count, 4))
         level = self._first_background(data, lengths)
         plan = _CROWDED if instrument.is_crowded else _SPARSE
         for turn, rounds in enumerate((*plan, plan[-1])):
@@ -192,7 +210,8 @@ class PlainFit:
         return Outcome(sources, level, variances.clip(0), is_plain)
 
     def _as_sources(self, found: np.ndarray, unit: float) -> np.ndarray:
-        settings, sources = self.settings, np.zeros(found.shape[1], SOURCE)
+        settings = self.settings
+        sources = np.zeros(found.shape[1], SOURCE)
         for name, row in (
             ("place", points.Y),
             ("place_error", points.Y_ERROR),

@@ -7,24 +7,26 @@ from torchrecon.pipeline.model.instrument import Instrument, Settings
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
 
-# The share of its slope by which the most supple background may be wrong under a source.
-_SLOPE_DOUBT = 0.6
+# The share of its slope by which the most flexible background may be wrong under a source.
+_SLOPE_ERROR = 0.6
 
 
 def for_colour(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     """The factors for noise that harms a place less than an amplitude, or more."""
-    noise, at = instrument.noise, scene.nearest(sources["place"])
-    if noise.colour * noise.clutter == 1:
+    noise = instrument.noise
+    at = scene.nearest(sources["place"])
+    if noise.colour * noise.excess_variance == 1:
         return np.ones(sources["place"].shape)
-    around = scene.quiet(at) * scene.clutter[at]
+    around = scene.quiet(at) * scene.excess_variance[at]
     # A source's slopes lie where it has 4/9 of its peak.
-    own = (4 / 9) * scene.variance.gain * scene.model[at].clip(0) + scene.doubt[at] ** 2
+    own = (4 / 9) * scene.variance.gain * scene.model[at].clip(0) + scene.psf_error[at] ** 2
     return np.sqrt(1 + (around / (around + own))[:, None] * (in_three(noise.placing, 1.0) - 1))
 
 
-def _pull_of_background(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
+def _shift_by_background(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
     """How far each source would move if the background's slope under it were left out."""
-    psf, places = settings.psf, sources["place"]
+    psf = settings.psf
+    places = sources["place"]
     slopes = [
         (
             scene.background[scene.nearest(places + step)]
@@ -40,5 +42,5 @@ def _pull_of_background(scene: Scene, sources: np.ndarray, settings: Settings) -
 def place_errors(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
     """Of shape (sources, 3), with the noise's spectrum and a steep background allowed for."""
     fitted = sources["place_error"] * for_colour(scene, sources, settings.instrument)
-    doubt = _SLOPE_DOUBT * (1 - share_kept(settings))
-    return np.hypot(fitted, doubt * _pull_of_background(scene, sources, settings))
+    psf_error = _SLOPE_ERROR * (1 - share_kept(settings))
+    return np.hypot(fitted, psf_error * _shift_by_background(scene, sources, settings))

@@ -1,4 +1,4 @@
-"""A first guess where sources overlap: `PDEFPCBregman` on the grid, and its clumps as sources."""
+"""A first guess where sources overlap: `PDEFPCBregman` on the grid."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from torchrecon.solvers import Callback, PDEFPCBregman
 
 _ITERATIONS = 200
 # Cells within about this share of the kernel's width are one source.
-_CLUMP = 0.3
+_COMPONENT = 0.3
 
 
 def solve_on_grid(
@@ -43,15 +43,16 @@ def solve_on_grid(
 
 
 def find_peaks(x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centroids (count, axes) and sums (count,) of one frame's clumps; widths are in cells."""
-    centroids, sums = [np.empty((0, x.ndim))], [np.empty(0)]
+    """The centroids and sums of the connected components of x. Widths are in cells."""
+    centroids = [np.empty((0, x.ndim))]
+    sums = [np.empty(0)]
     for sign in (1, -1):
         part = np.maximum(sign * x, 0)
         cells = np.argwhere(part)
         if len(cells) == 0:
             continue
         mass = part[tuple(cells.T)]
-        smooth = ndimage.gaussian_filter(part, _CLUMP * widths, truncate=3)
+        smooth = ndimage.gaussian_filter(part, _COMPONENT * widths, truncate=3)
         tops = np.argwhere((smooth > 0) & (smooth == ndimage.maximum_filter(smooth, 3)))
         owner = np.unique(
             spatial.KDTree(tops / widths).query(cells / widths)[1], return_inverse=True
@@ -64,8 +65,8 @@ def find_peaks(x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.concatenate(centroids), np.concatenate(sums)
 
 
-def add_clumps(scene: Scene, x: np.ndarray, settings: Settings) -> None:
-    """Add a source for each clump of the scene's sparse image."""
+def add_components(scene: Scene, x: np.ndarray, settings: Settings) -> None:
+    """Add a source for each connected component of the scene's sparse image."""
     cells, sums = find_peaks(x, settings.psf.widths * settings.upsample)
     places = np.pad(fine_positions(cells, settings.upsample), [(0, 0), (3 - x.ndim, 0)])
     low, high = scene.bounds(settings.instrument).T

@@ -1,4 +1,4 @@
-"""What learning gives."""
+"""What calibration gives."""
 
 from typing import NamedTuple
 

@@ -12,10 +12,10 @@ from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.sources import SOURCE, as_matrix, in_three
 from torchrecon.pipeline.model.tabulation import tabulate
-from torchrecon.pipeline.traces.template import Pulse, Whitener
+from torchrecon.pipeline.traces.template import Template, Whitener
 
 # No kernel is known better than this share of the signal nearby, by the number of axes.
-LEAST_DOUBT = {1: 0.007, 2: 0.0015, 3: 0.004}
+LEAST_PSF_ERROR = {1: 0.007, 2: 0.0015, 3: 0.004}
 # A kernel is handed over down to 2^−_SHOWN of its peak.
 _SHOWN = 16
 
@@ -54,7 +54,7 @@ class Traces:
     """What only traces have."""
 
     whitener: Whitener = field(default_factory=Whitener)
-    doubt: float = 0.015  # the share of a source that its misfit may pass for
+    psf_error: float = 0.015  # the share of a source that its misfit may pass for
     sign: float = 1.0  # −1 if the events point down
     rails: tuple[float, ...] = ()  # the two values at which a wave is clipped
     knee: float = math.inf  # of `response`, in deviations of the noise
@@ -75,14 +75,14 @@ class Blur:
     """The mean kernel, and how wrong each of its taps may be for any one source."""
 
     psf: Psf
-    doubt: np.ndarray
+    psf_error: np.ndarray
 
     @cached_property
     def stamp(self) -> Stamp:
-        return tabulate(self.psf, self.doubt)
+        return tabulate(self.psf, self.psf_error)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Blur, (self.psf, self.doubt)  # the stamp is large, and quick to make again
+        return Blur, (self.psf, self.psf_error)  # the stamp is large, and quick to make again
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,8 @@ class Instrument:
     @classmethod
     def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
         """An exact kernel under white noise."""
-        doubt = LEAST_DOUBT[psf.ndim] * psf.envelope
-        return cls(Blur(psf, doubt), Shapes.alike(), smoothing)
+        psf_error = LEAST_PSF_ERROR[psf.ndim] * psf.envelope
+        return cls(Blur(psf, psf_error), Shapes.alike(), smoothing)
 
     @property
     def psf(self) -> Psf:
@@ -119,7 +119,8 @@ class Instrument:
         after = np.ceil(extent.max(1)).astype(int)
         before = after * (not psf.is_causal)
         source = np.zeros(1, SOURCE)
-        source["amplitude"], source["place"] = 1, in_three(before, 0)
+        source["amplitude"] = 1
+        source["place"] = in_three(before, 0)
         source["shape"][0, 2] = self.shear
         image = np.zeros(in_three(before + after + 1, 1), np.float32)
         draw(as_matrix(source), self.stamp, 1e-30, image, np.zeros_like(image))
@@ -142,16 +143,16 @@ class Settings:
         return self.instrument.psf
 
     @cached_property
-    def pulse(self) -> Pulse:
-        return Pulse(self.psf, self.instrument.traces.whitener)
+    def template(self) -> Template:
+        return Template(self.psf, self.instrument.traces.whitener)
 
-    def knowing(self, **facts: Any) -> "Settings":
+    def with_instrument(self, **facts: Any) -> "Settings":
         """With these fields of the instrument replaced."""
         return replace(self, instrument=replace(self.instrument, **facts))
 
-    def doubting(self, doubt: float) -> "Settings":
-        """With this doubt of the traces' kernel."""
-        return self.knowing(traces=replace(self.instrument.traces, doubt=doubt))
+    def with_psf_error(self, psf_error: float) -> "Settings":
+        """With this model error of the traces' kernel."""
+        return self.with_instrument(traces=replace(self.instrument.traces, psf_error=psf_error))
 
 
 def as_plain(record: Any) -> Any:

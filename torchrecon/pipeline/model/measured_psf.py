@@ -6,7 +6,8 @@ from scipy import ndimage, optimize
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 
 # Noise below this share of the peak does no harm. A feature is kept from this χ² a tap.
-_HARMLESS, _CLEAR = 1e-4, 4.0
+_HARMLESS = 1e-4
+_CLEAR = 4.0
 # A photon is taken to be this share of the noise at the rim, for the shot noise of the core.
 _GAIN = 0.2
 # The widths out to which a wing may show in the noise.
@@ -28,13 +29,15 @@ def _bell(parameters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _denoised(taps: np.ndarray, noise: float) -> np.ndarray:
     """A Gaussian, the mean of the rest in each shell around it, and whatever else stands out."""
-    points, smooth = np.indices(taps.shape), ndimage.gaussian_filter(taps, 0.5)
+    points = np.indices(taps.shape)
+    smooth = ndimage.gaussian_filter(taps, 0.5)
     near = ndimage.binary_dilation(smooth > 0.3 * smooth.max(), iterations=2)
     peak = np.unravel_index(smooth.argmax(), taps.shape)
     start = np.r_[taps.max(), peak, points[:, near].std(1) / 2 + 0.3]
     fitted = optimize.least_squares(lambda p: _bell(p, points[:, near])[0] - taps[near], start).x
     core, radii = _bell(fitted, points)
-    shells, rest = np.rint(2 * radii).astype(int), taps - core
+    shells = np.rint(2 * radii).astype(int)
+    rest = taps - core
     if np.count_nonzero(radii > _WINGS) > 20:  # a better level than the rim alone gave
         rest -= rest[radii > _WINGS].mean()
     variance = noise**2 + _GAIN * noise * core.clip(0)
@@ -55,10 +58,13 @@ def cleaned(taps: np.ndarray) -> np.ndarray:
     """
     if taps.ndim < 2 or min(taps.shape[-2:]) < 7:
         return taps
-    rim, steps = _rim(taps, 0), np.diff(taps[..., [0, -1], :])
-    level, noise = np.median(rim), np.median(np.abs(steps)) / (2**0.5 * MEDIAN_DEVIATION)
+    rim = _rim(taps, 0)
+    steps = np.diff(taps[..., [0, -1], :])
+    level = np.median(rim)
+    noise = np.median(np.abs(steps)) / (2**0.5 * MEDIAN_DEVIATION)
     allowed = 0.03 * abs(level) + 4 * noise / rim.size**0.5
-    height, is_level = taps.max() - level, abs(np.median(_rim(taps, 1)) - level) <= allowed
+    height = taps.max() - level
+    is_level = abs(np.median(_rim(taps, 1)) - level) <= allowed
     if not is_level or height <= max(5 * noise, 2 * (level - taps.min())):
         return taps
     # The steps along a smooth rim keep their sign, while those of noise alternate.

@@ -41,7 +41,8 @@ class Psf:
         padded = np.zeros((len(values) + 6, *values.shape[1:]))
         padded[3:-3] = values
         inner = ndimage.spline_filter1d(padded, axis=0, mode="mirror")
-        knots, ends = np.arange(-3.0, len(inner) + 3), (inner[1:2], inner, inner[-2:-1])
+        knots = np.arange(-3.0, len(inner) + 3)
+        ends = (inner[1:2], inner, inner[-2:-1])
         spline = interpolate.BSpline.construct_fast(knots, np.concatenate(ends), 3)
         places = (offsets * self.density[axis] + self.origin[axis] + 3).clip(0, len(padded) - 1)
         return spline(places, order) * self.density[axis] ** order
@@ -101,7 +102,8 @@ class Psf:
             overlaps = np.array([(line[1:] * line[:-1]).sum() for line in lines])
             logs = np.log((overlaps / (self.taps**2).sum()).clip(1e-3, 1 - 1e-9))
             return np.maximum(np.sqrt(-0.25 / logs) / self.density, 0.5)
-        power, widths = self.pixels**2 / (self.pixels**2).sum(), []
+        power = self.pixels**2 / (self.pixels**2).sum()
+        widths = []
         for axis in range(self.ndim):
             line = np.moveaxis(power, axis, 0).reshape(power.shape[axis], -1).sum(1)
             if self.is_positive:

@@ -32,8 +32,10 @@ class Scene:
     ceiling: float  # where it saturates
     background: np.ndarray
     model: np.ndarray
-    doubt: np.ndarray  # how wrong the model may be
-    clutter: np.ndarray  # the factor by which the variance at the kernel's scale exceeds the noise
+    psf_error: np.ndarray  # how wrong the model may be
+    excess_variance: (
+        np.ndarray
+    )  # the factor by which the variance at the kernel's scale exceeds the noise
     sources: np.ndarray = field(default_factory=lambda: np.zeros(0, SOURCE))
     fine_variance: float = 1.0  # of the noise at the finest scale, at the typical background
     level: float = 0.0  # that background
@@ -53,12 +55,13 @@ class Scene:
         return np.maximum(base + slope * self.background[at], least)
 
     def weighed(
-        self, clutter: np.ndarray | None = None, for_background: bool = False
+        self, excess_variance: np.ndarray | None = None, for_background: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The residual and its weights; see `pixels.weigh`."""
-        residual, weights = np.empty_like(self.data), np.empty_like(self.data)
-        clutter = np.ones_like(self.data) if clutter is None else clutter
-        images = self.data, self.valid, self.model, self.doubt, self.background, clutter
+        residual = np.empty_like(self.data)
+        weights = np.empty_like(self.data)
+        excess_variance = np.ones_like(self.data) if excess_variance is None else excess_variance
+        images = self.data, self.valid, self.model, self.psf_error, self.background, excess_variance
         flat = (image.ravel() for image in images)
         weigh(*flat, self.variance, for_background, residual.ravel(), weights.ravel())
         return residual, weights
@@ -74,16 +77,17 @@ class Scene:
         if len(places) == 0:
             return
         new = np.zeros(len(places), SOURCE)
-        new["place"], new["amplitude"] = places, amplitudes
+        new["place"] = places
+        new["amplitude"] = amplitudes
         new["shape"] = new["usual_shape"] = instrument.shapes.usual(places + self.corner)
-        stamps.draw(as_matrix(new), instrument.stamp, self.faintest, self.model, self.doubt)
+        stamps.draw(as_matrix(new), instrument.stamp, self.faintest, self.model, self.psf_error)
         self.sources = joined(self.sources, new)
 
     def replace(self, sources: np.ndarray, instrument: Instrument) -> None:
         """These sources in place of the present ones."""
         self.sources = sources
-        self.model[...] = self.doubt[...] = 0
-        stamps.draw(as_matrix(sources), instrument.stamp, self.faintest, self.model, self.doubt)
+        self.model[...] = self.psf_error[...] = 0
+        stamps.draw(as_matrix(sources), instrument.stamp, self.faintest, self.model, self.psf_error)
 
     def nearest(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
         """The index of the samples nearest to (count, 3) places."""

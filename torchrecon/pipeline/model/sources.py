@@ -29,8 +29,8 @@ SOURCE = np.dtype(
         ("own_shape_error", "f8", 4),
         ("half_pair", "f8", 3),  # from its centre to each member, if it were two
         ("significance", "f8"),
-        ("companion_price", "f8"),  # the χ² that a second source within its spot must explain
-        ("extent_price", "f8"),  # the same for a shape that the instrument does not make
+        ("deblend_penalty", "f8"),  # the χ² that a second source within its spot must explain
+        ("extent_penalty", "f8"),  # the same for a shape that the instrument does not make
     ]
 )
 
@@ -50,8 +50,8 @@ OWN_SHAPE = _column("own_shape")
 OWN_SHAPE_ERROR = _column("own_shape_error")
 HALF_PAIR = _column("half_pair")
 SIGNIFICANCE = _column("significance")
-COMPANION_PRICE = _column("companion_price")
-EXTENT_PRICE = _column("extent_price")
+DEBLEND_PENALTY = _column("deblend_penalty")
+EXTENT_PENALTY = _column("extent_penalty")
 Z, Y, X = range(PLACE, PLACE + 3)
 SIZE, STRETCH, SHEAR, DEPTH = range(SHAPE, SHAPE + 4)
 

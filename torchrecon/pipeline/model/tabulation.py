@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchrecon.pipeline.images.compiled.stamps import CHANNELS, DOUBT, SLOPES, VALUE, Stamp
+from torchrecon.pipeline.images.compiled.stamps import CHANNELS, PSF_ERROR, SLOPES, VALUE, Stamp
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.sources import in_three
 
@@ -36,9 +36,9 @@ def _extents(psf: Psf, size: np.ndarray) -> np.ndarray:
     return np.pad(extents, [(0, 0), (3 - psf.ndim, 0), (0, 0)], constant_values=0.1)
 
 
-def tabulate(psf: Psf, doubt: np.ndarray) -> Stamp:
-    """`doubt` is how wrong each tap may be."""
-    extents = _extents(psf, np.abs(psf.taps) + doubt)
+def tabulate(psf: Psf, psf_error: np.ndarray) -> Stamp:
+    """`psf_error` is how wrong each tap may be."""
+    extents = _extents(psf, np.abs(psf.taps) + psf_error)
     reach = np.minimum(extents[-1, -psf.ndim :], psf.reach)
     # A trace's kernel may rise far faster than its width says.
     density = np.maximum(_POINTS[psf.ndim] / psf.widths, 32 * (psf.ndim == 1))
@@ -46,9 +46,10 @@ def tabulate(psf: Psf, doubt: np.ndarray) -> Stamp:
     before, after = np.ceil(reach.T * density)
     offsets = [np.arange(-b, a + 1) / d for b, a, d in zip(before, after, density, strict=True)]
     table = np.zeros([len(line) + 2 for line in offsets] + [CHANNELS], np.float32)
-    inside, missing = table[(slice(1, -1),) * psf.ndim], 3 - psf.ndim
+    inside = table[(slice(1, -1),) * psf.ndim]
+    missing = 3 - psf.ndim
     inside[..., VALUE] = psf.sample(offsets)
-    inside[..., DOUBT] = replace(psf, taps=doubt).sample(offsets).clip(0)
+    inside[..., PSF_ERROR] = replace(psf, taps=psf_error).sample(offsets).clip(0)
     for axis in range(psf.ndim):
         inside[..., SLOPES + missing + axis] = psf.sample(offsets, axis) / density[axis]
     z, y, x = np.c_[in_three(before + 1, 0), in_three(density, 1), in_three(psf.widths, 1)].tolist()

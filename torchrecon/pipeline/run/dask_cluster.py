@@ -80,8 +80,12 @@ def run_each(
 
     A cluster may start its workers only once there are jobs, so with none the jobs are sent anyway.
     """
-    distributed, token = require_extra("distributed", "dask"), os.urandom(8).hex()
-    waiting, running, checked, had_workers = iter(numbers), set[Any](), set[str](), True
+    distributed = require_extra("distributed", "dask")
+    token = os.urandom(8).hex()
+    waiting = iter(numbers)
+    running = set[Any]()
+    checked = set[str]()
+    had_workers = True
     while True:
         threads = client.nthreads()
         if had_workers and not threads:

@@ -16,18 +16,27 @@ from torchrecon.pipeline.run.work import Work, calibrate, read_probes, summary
 
 def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, ...]:
     """The fields of a `Deconvolution`, as Dask arrays and delayed values."""
-    da, delayed = require_extra("dask.array", "dask"), require_extra("dask", "dask").delayed
+    da = require_extra("dask.array", "dask")
+    delayed = require_extra("dask", "dask").delayed
     array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
-    frames, dtype = Frames(array, frames.axes), np.result_type(array.dtype, np.float32)
+    frames = Frames(array, frames.axes)
+    dtype = np.result_type(array.dtype, np.float32)
     windows, corner, boxes = read_probes(frames)
-    learn = partial(calibrate, boxes=boxes, count=len(frames), family=family, options=options)
-    calibration = delayed(learn)(windows, corner)
+    calibrate_once = partial(
+        calibrate, boxes=boxes, count=len(frames), family=family, options=options
+    )
+    calibration = delayed(calibrate_once)(windows, corner)
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = calibration.compute()
-        family, calibration = settled.family, delayed(settled, traverse=False)
-    tiling, upsample = options.tiling(frames, family), options.factors(family.ndim)
+        family = settled.family
+        calibration = delayed(settled, traverse=False)
+    tiling = options.tiling(frames, family)
+    upsample = options.factors(family.ndim)
     work = delayed(partial(Work, tiling, options=options, version=__version__))(calibration)
-    xs, backgrounds, noises, groups = [], [], [], []
+    xs = []
+    backgrounds = []
+    noises = []
+    groups = []
     for group in range(tiling.groups):
         own = dict(enumerate(tiling.jobs(group), group * len(tiling.cores)))
         done = {

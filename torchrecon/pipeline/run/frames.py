@@ -13,7 +13,8 @@ class Frames:
     """Any array that can be sliced, seen as numbered frames of its `axes`."""
 
     def __init__(self, array: Any, axes: Sequence[int]) -> None:
-        self.array, self.axes = array, tuple(axes)
+        self.array = array
+        self.axes = tuple(axes)
         self.others = tuple(axis for axis in range(len(array.shape)) if axis not in self.axes)
         self.shape, self.batch = (
             tuple(array.shape[axis] for axis in own) for own in (self.axes, self.others)
@@ -24,7 +25,8 @@ class Frames:
 
     def _runs(self, frames: range, box: Box) -> Iterator[tuple[Box, slice]]:
         """Boxes of the array that hold consecutive frames, and where those lie among `frames`."""
-        first, line = frames.start, (self.batch or (1,))[-1]
+        first = frames.start
+        line = (self.batch or (1,))[-1]
         while first < frames.stop:
             count = min(frames.stop - first, line - first % line)
             place = [int(i) for i in np.unravel_index(first, self.batch)]

@@ -20,14 +20,15 @@ from torchrecon.solvers import Callback
 
 
 def _of_scene(scene: Scene, frame: int, job: Job, settings: Settings) -> Findings:
-    sources, noise = reported(scene, settings), settings.instrument.noise
+    sources = reported(scene, settings)
+    noise = settings.instrument.noise
     spikes = spikes_of(sources, frame, job.corner, settings.psf)
     spikes["amplitude"] *= scene.unit
     spikes["amplitude_error"] *= abs(scene.unit)
     spikes["background"] = scene.as_read(scene.background[scene.nearest(sources["place"])])
     facts = (
         abs(scene.unit) * (noise.per_sample * scene.fine_variance) ** 0.5,
-        (np.median(thinned(scene.clutter, 256)) / noise.clutter) ** 0.5,
+        (np.median(thinned(scene.excess_variance, 256)) / noise.excess_variance) ** 0.5,
         np.count_nonzero(saturated(scene)[job.core_in_scene]),
         np.count_nonzero(scene.valid[job.core_in_scene]),
         int(isinstance(scene, Trace) and scene.is_inverted),
@@ -37,7 +38,8 @@ def _of_scene(scene: Scene, frame: int, job: Job, settings: Settings) -> Finding
 
 def _of_plain(outcome: Outcome, job: Job, settings: Settings) -> Findings:
     """With the spikes of the plain frames alone."""
-    sources, count = joined(*outcome.sources), len(job.frames)
+    sources = joined(*outcome.sources)
+    count = len(job.frames)
     planes = np.repeat(range(count), list(map(len, outcome.sources)))
     spikes = spikes_of(sources, job.frames.start + planes, job.corner, settings.psf)
     at = np.rint(sources["place"][:, 1:]).astype(int)
@@ -58,23 +60,20 @@ def run_job(
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Findings, np.ndarray]:
     """The findings in and near the core of a block of (frames, *window), and its background."""
-    count, core = len(block), job.core_in_scene[-len(shape) :]
+    count = len(block)
+    core = job.core_in_scene[-len(shape) :]
     if plain:
         outcome = plain(block)
-        found, background, left = (
-            _of_plain(outcome, job, settings),
-            outcome.background,
-            ~outcome.is_plain,
-        )
+        found = _of_plain(outcome, job, settings)
+        background = outcome.background
+        left = ~outcome.is_plain
         if callbacks:  # watching must not change the result
             estimate(block, job.corner, settings, callbacks, rounds=0)
     else:
         kinds = float, float, int, int, int
         found = Findings(np.empty(0, table_dtype(len(shape))), *(np.empty(count, k) for k in kinds))
-        background, left = (
-            np.empty(block.shape, np.result_type(block, np.float32)),
-            np.ones(count, bool),
-        )
+        background = np.empty(block.shape, np.result_type(block, np.float32))
+        left = np.ones(count, bool)
     tables = [found.spikes]
     scenes = (
         estimate(block[left], job.corner, settings, () if plain else callbacks)
@@ -98,7 +97,8 @@ def join(
     parts: Sequence[Findings], cores: Sequence[Box], shape: tuple[int, ...], settings: Settings
 ) -> Findings:
     """One group's findings from those of its tiles, sorted by frame and position."""
-    spikes, widths = np.concatenate([part.spikes for part in parts]), settings.psf.widths
+    spikes = np.concatenate([part.spikes for part in parts])
+    widths = settings.psf.widths
     if len(parts) > 1:
         depths = [
             tiles.depth_inside(places_of(part.spikes), core, shape, widths)
@@ -106,7 +106,7 @@ def join(
         ]
         owners = np.repeat(np.arange(len(parts)), [len(part.spikes) for part in parts])
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
-    noise, clutter = np.median([(part.noise, part.clutter) for part in parts], 0)
+    noise, excess_variance = np.median([(part.noise, part.excess_variance) for part in parts], 0)
     order = np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])
     counts = np.sum([(part.saturated, part.usable, part.inverted) for part in parts], 0)
-    return Findings(spikes[order], noise, clutter, *counts)
+    return Findings(spikes[order], noise, excess_variance, *counts)

@@ -24,11 +24,13 @@ _HASHED = 1 << 20
 
 def fingerprint(paths: Sequence[Path]) -> str:
     """Of each file's name, size and time of change, and of a single file's two ends."""
-    digest, own = hashlib.sha256(), sorted(set(map(resolved, paths)))
+    digest = hashlib.sha256()
+    own = sorted(set(map(resolved, paths)))
     files = [f for path in own for f in (sorted(path.rglob("*")) if path.is_dir() else [path])]
     common = os.path.commonpath(own)
     for file in filter(Path.is_file, files):
-        name, status = str(file.relative_to(common)), file.stat()
+        name = str(file.relative_to(common))
+        status = file.stat()
         digest.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
     if len(files) == 1:
         with files[0].open("rb") as stream:
@@ -60,7 +62,8 @@ class Journal:
             )
         instrument = from_plain(Instrument, stored["instrument"])
         measured = instrument.psf if given.name == "wavelet" else given.measured
-        values, smoothing = tuple(stored["values"]), stored["smoothing"]
+        values = tuple(stored["values"])
+        smoothing = stored["smoothing"]
         family = replace(given, values=values, measured=measured, smoothing=smoothing)
         return Calibration(family, instrument, tuple(stored["warnings"]))
 

@@ -20,7 +20,8 @@ from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
 # Jobs in flight for each process, and the fewest in all that are worth a fork.
-_QUEUED, _FEWEST = 3, 4
+_QUEUED = 3
+_FEWEST = 4
 _KEPT_BYTES = 30 << 20
 
 Keep = Callable[[int, Findings], object]
@@ -58,10 +59,8 @@ def _run(number: int) -> None:
 def run_each(work: Work, numbers: Sequence[int], frames: Frames, keep: Keep) -> Iterator[object]:
     """Yield after each job. The first runs here, so that the copies inherit its kernels."""
     yield keep(numbers[0], work.run(numbers[0], frames)[0])
-    count, context = (
-        min(torch.get_num_threads(), len(numbers) - 1),
-        multiprocessing.get_context("fork"),
-    )
+    count = min(torch.get_num_threads(), len(numbers) - 1)
+    context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(count, context, _start, (work, frames, keep))
     running: deque[Future[None]] = deque()
     try:

@@ -13,7 +13,8 @@ from scipy import spatial
 from torchrecon.pipeline.model.instrument import Settings
 
 # The samples, and the cells of the finer grid, that a job should hold.
-_SAMPLES, _CELLS = 1 << 17, 1 << 22
+_SAMPLES = 1 << 17
+_CELLS = 1 << 22
 # A frame with more samples or cells than this many jobs' is tiled.
 _LARGEST_FRAME = 8
 # Within this many widths of a seam, both tiles report a source.
@@ -88,14 +89,16 @@ def plan_tiles(
     frames: int, shape: tuple[int, ...], settings: Settings, tile: Sequence[int] | None
 ) -> Tiling:
     """Tiles overlap by what a source and the background's window reach."""
-    psf, samples = settings.psf, min(_SAMPLES, _CELLS // math.prod(settings.upsample))
+    psf = settings.psf
+    samples = min(_SAMPLES, _CELLS // math.prod(settings.upsample))
     lengths = settings.instrument.smoothing.clip(max=40 * psf.widths * (1 + 2 * (psf.ndim == 1)))
     margin = tuple(
         math.ceil(2 * max(reach) + 2 * length)
         for reach, length in zip(psf.reach, lengths, strict=True)
     )
     if tile is None:
-        sides, room = list(shape), _LARGEST_FRAME * samples
+        sides = list(shape)
+        room = _LARGEST_FRAME * samples
         while math.prod(sides) > room and any(
             n > 4 * m for n, m in zip(sides, margin, strict=True)
         ):
@@ -126,7 +129,8 @@ def is_reported(depth: np.ndarray) -> np.ndarray:
 
 def join(places: np.ndarray, tiles: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Which reports to keep, for places in widths: one of each source, on whichever side."""
-    kept, near = depths >= 0, np.flatnonzero(depths < _SEAM)
+    kept = depths >= 0
+    near = np.flatnonzero(depths < _SEAM)
     pairs = spatial.KDTree(places[near]).query_pairs(_SEAM / 2, output_type="ndarray")
     pairs = near[pairs].reshape(-1, 2)
     # Reports of one source, nearest first; no tile may speak twice for it.

@@ -38,7 +38,7 @@ def compile_later_kernels(with_plain: bool) -> None:
     frames = np.random.default_rng(0).normal(size=(1, 32, 32))
     settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
     if with_plain:
-        PlainFit(settings.knowing(camera=Camera(variance=1.0, cover=0.1)), 1)(frames)
+        PlainFit(settings.with_instrument(camera=Camera(variance=1.0, cover=0.1)), 1)(frames)
     scene = masking.open_scene(frames[0], np.zeros(3), settings)
     scene.fine_variance = 0.0  # or the solver would stop before its first step
     sparse_start.solve_on_grid([scene], settings)

@@ -27,7 +27,8 @@ from torchrecon.solvers import Callback
 # A job's findings, and the background of its core.
 Solved = tuple[catalog.Findings, np.ndarray]
 # Plain frames are so quick that a job takes up to this many times more, while there are enough.
-_QUICKER, _ENOUGH_JOBS = 8, 64
+_QUICKER = 8
+_ENOUGH_JOBS = 64
 
 
 def read_probes(frames: Frames) -> tuple[list[Any], Any, list[Box]]:
@@ -48,8 +49,8 @@ def calibrate(
     """The instrument for a whole run of `count` frames."""
     sample = busiest(windows, boxes)
     if family.ndim > 1:
-        return image_calibration.learn(family, sample, options, count)
-    learned = trace_calibration.learn(family, sample, options, count)
+        return image_calibration.calibrate(family, sample, options, count)
+    learned = trace_calibration.calibrate(family, sample, options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
         return learned._replace(warnings=(diagnostics.TRANSPOSED,))
     return learned
@@ -110,7 +111,8 @@ class Work:
         """One job, given the data in its window."""
         if self.version != torchrecon.__version__:
             raise wrong_version(torchrecon.__version__, self.version)
-        job, shape = self.job(number), self.tiling.shape
+        job = self.job(number)
+        shape = self.tiling.shape
         return jobs.run_job(np.asarray(block), job, shape, self.settings, self.plain, callbacks)
 
     def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
@@ -137,7 +139,8 @@ class Work:
 
     def draw(self, number: int, group: catalog.Findings, is_centred: bool = True) -> np.ndarray:
         """A job's part of the sparse image."""
-        job, upsample = self.job(number), self.settings.upsample
+        job = self.job(number)
+        upsample = self.settings.upsample
         grid = catalog.Grid(self.tiling.shape, upsample, is_centred)
         return catalog.draw_sparse(group.spikes, job.frames, job.core, grid)
 
@@ -145,7 +148,8 @@ class Work:
         self, image: Frames, group: int, found: catalog.Findings, is_centred: bool = True
     ) -> None:
         """Write a group's part of the sparse image."""
-        tiles, upsample = len(self.tiling.cores), self.settings.upsample
+        tiles = len(self.tiling.cores)
+        upsample = self.settings.upsample
         for number in range(group * tiles, (group + 1) * tiles):
             job = self.job(number)
             sides = zip(job.core, upsample, strict=True)

@@ -12,10 +12,11 @@ from torchrecon.pipeline.common.robust_stats import median_of
 from torchrecon.pipeline.traces.trace import Trace
 
 # In deviations of the noise: the least glitch, and the least jump.
-_GLITCH, _JUMP = 5.0, 4.0
-# A glitch is so many times as abrupt as the pulse, and as its neighbours.
+_GLITCH = 5.0
+_JUMP = 4.0
+# A glitch is so many times as abrupt as the template, and as its neighbours.
 _ABRUPT = 2.0
-# In widths of the pulse: how long a baseline must hold to be one.
+# In widths of the template: how long a baseline must hold to be one.
 _HOLD = 24
 # The share of a jump by which the baseline may wander. Its edge may be off by twice that.
 _STEADY = 0.2
@@ -41,8 +42,9 @@ def _sharpness(shapes: bytes, phases: int) -> float:
 
 
 def drop_glitches(trace: Trace) -> None:
-    """Lone samples that no pulse could make are missing ones."""
-    values, least = trace.data[0, 0], _GLITCH * _deviation(trace)
+    """Lone samples that no template could make are missing ones."""
+    values = trace.data[0, 0]
+    least = _GLITCH * _deviation(trace)
     if (n := len(values)) < 5:
         return
     bent = np.flatnonzero(np.abs(np.diff(values[1:-1], 2)) > 1.6 * least) + 2
@@ -55,8 +57,8 @@ def drop_glitches(trace: Trace) -> None:
     own, beside = _apart(values[around])
     if not (is_apart := (own > least) & trace.usable[around].all(1)).any():
         return
-    if (sharpest := _sharpness(trace.pulse.shapes.tobytes(), trace.pulse.phases)) > _ABRUPT:
-        return  # the noise could make a pulse look like one
+    if (sharpest := _sharpness(trace.template.shapes.tobytes(), trace.template.phases)) > _ABRUPT:
+        return  # the noise could make a template look like one
     trace.valid[0, 0, at[is_apart & (own > _ABRUPT * sharpest * beside)]] = 0
 
 
@@ -94,7 +96,7 @@ def _drift(floors: np.ndarray) -> np.ndarray:
 
 def level_baseline(trace: Trace) -> None:
     """Take off the steps that stay, as where recordings were joined. Events would fade."""
-    width = max(int(trace.pulse.psf.widths[0]), 4)
+    width = max(int(trace.template.psf.widths[0]), 4)
     if (bins := len(trace) // width) < 4 * _HOLD:
         return
     values = np.where(trace.usable, trace.data[0, 0], np.inf)[: bins * width]
@@ -106,14 +108,18 @@ def level_baseline(trace: Trace) -> None:
     early, before, after, late = (
         floors[start : start + count] for start in (0, _HOLD, 2 * _HOLD + 1, 3 * _HOLD + 1)
     )
-    jumps, wander = after - before, np.maximum(np.abs(before - early), np.abs(late - after))
+    jumps = after - before
+    wander = np.maximum(np.abs(before - early), np.abs(late - after))
     is_jump = np.abs(jumps) > np.maximum(_JUMP * _deviation(trace), wander / _STEADY)
-    span, found = max(width // 4, 2), np.flatnonzero(is_jump)
+    span = max(width // 4, 2)
+    found = np.flatnonzero(is_jump)
     for run in np.split(found, np.flatnonzero(np.diff(found) > _HOLD) + 1) if len(found) else ():
         at = run[np.argmin(wander[run] / np.abs(jumps[run]))]
         start, stop = (at + _HOLD - 2) * width, (at + 3 * _HOLD + 3) * width
         near = _filled(values[start:stop]) - drift[start // width : stop // width].repeat(width)
         if (edge := _edge(near, jumps[at], min(before[at], after[at]), span)) is not None:
-            trace.shelves = trace.shelves + jumps[at] * (np.arange(len(trace)) >= start + edge)
+            trace.baseline_steps = trace.baseline_steps + jumps[at] * (
+                np.arange(len(trace)) >= start + edge
+            )
             trace.valid[0, 0, start + edge - span : start + edge + span] = 0
-    trace.data -= trace.shelves
+    trace.data -= trace.baseline_steps

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
 from torchrecon.pipeline.traces.trace import Trace
 
 # In deviations of the noise. A knee below these would bend the noise too.
 _KNEES = 40.0, 20.0, 10.0, 5.0
 # The response is linear unless the heights follow the level by so much, and so many errors.
-_PLAIN, _CLEAR = 0.15, 2.5
+_PLAIN = 0.15
+_CLEAR = 2.5
 
 
 def calcium_of(light: np.ndarray, knee: np.ndarray | float) -> np.ndarray:
@@ -24,7 +26,7 @@ def calcium_of(light: np.ndarray, knee: np.ndarray | float) -> np.ndarray:
 def _levels(trace: Trace) -> tuple[np.ndarray, np.ndarray]:
     """The light just before each event, and with its peak."""
     before = trace.model[0, 0][(trace.times - 1).astype(int).clip(0, len(trace) - 1)].clip(0)
-    return before, before + trace.train[:, 1] * trace.pulse.psf.peak
+    return before, before + trace.spike_train[:, AMPLITUDE] * trace.template.psf.peak
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
@@ -34,7 +36,11 @@ def _scores(values: np.ndarray) -> np.ndarray:
 
 def knee_of(traces: Sequence[Trace]) -> float:
     """The mildest at which an event's height no longer follows the level that it starts from."""
-    busy = [(*_levels(t), t.fine_variance**0.5) for t in traces if t.is_active and len(t.train) > 3]
+    busy = [
+        (*_levels(t), t.fine_variance**0.5)
+        for t in traces
+        if t.is_active and len(t.spike_train) > 3
+    ]
     count = sum(len(before) for before, _, _ in busy)
 
     def correlation(knee: float) -> float:
@@ -51,10 +57,10 @@ def knee_of(traces: Sequence[Trace]) -> float:
 
 def share_by_calcium(trace: Trace, knee: float) -> None:
     """Share out the light of a trace's sources by the calcium that each added."""
-    if knee == math.inf or not trace.is_active or not len(trace.train):
+    if knee == math.inf or not trace.is_active or not len(trace.spike_train):
         return
     before, after = (calcium_of(level, knee * trace.fine_variance**0.5) for level in _levels(trace))
-    factors = (after - before) / trace.train[:, 1]
-    factors *= trace.train[:, 1].sum() / (after - before).sum()
+    factors = (after - before) / trace.spike_train[:, AMPLITUDE]
+    factors *= trace.spike_train[:, AMPLITUDE].sum() / (after - before).sum()
     for column in "amplitude", "amplitude_error":
         trace.sources[column] *= factors

@@ -1,4 +1,4 @@
-"""The driver for traces, whose pulses overlap and whose noise is rarely white."""
+"""The driver for traces, whose templates overlap and whose noise is rarely white."""
 
 import itertools
 import math
@@ -22,23 +22,28 @@ from torchrecon.pipeline.traces import (
     spike_fit,
     whitening,
 )
+from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
 from torchrecon.pipeline.traces.kernel_search import Search
 from torchrecon.pipeline.traces.mute import is_muted, without_mute
 from torchrecon.pipeline.traces.trace import Trace
 
-ROUNDS, _RESTORING = 4, 4
+ROUNDS = 4
+_RESTORING = 4
 # Where reflectors are dense, what one leaves is mostly the others. So many traces measure it.
-_SECTION_DOUBT, _PROBES = 0.25, 16
-# The share of its price that a source pays where a horizon goes on.
+_SECTION_PSF_ERROR = 0.25
+_PROBES = 16
+# The share of its penalty that a source pays where a horizon goes on.
 _FOLLOWING = 0.4
-# The shares of the price at which faint events are sought, and their least gain over chance.
-_CHEAPER, _BEYOND_CHANCE = (0.6, 0.4), 4.0
+# The shares of the penalty at which faint events are sought, and their least gain over chance.
+_CHEAPER = (0.6, 0.4)
+_BEYOND_CHANCE = 4.0
 # The first fit takes the noise to be this many times its guess, so that none of it is fitted.
 _CAUTION = 2.0
 # From this many samples, a trace of events tells its own noise's spectrum.
 _LONG = 1500
 # In logarithms: how much cells differ in their constants, and the steps of the search for them.
-_CELL_SPREAD, _STEPS = 0.25, (0.3, 0.12)
+_CELL_SPREAD = 0.25
+_STEPS = (0.3, 0.12)
 
 
 def _floor(trace: Trace, settings: Settings) -> np.ndarray:
@@ -55,7 +60,7 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     """A trace's usable samples, a first background and a first noise."""
     known = settings.instrument.traces
     scene = masking.open_scene(without_mute(frame, settings), corner, settings)
-    trace = Trace.of(scene, settings.pulse)
+    trace = Trace.of(scene, settings.template)
     if known.rails:
         trace.clip_at(np.flatnonzero(np.isin(frame, known.rails)))
     artefacts.drop_glitches(trace)
@@ -63,9 +68,9 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
         if settings.has_background:
             artefacts.level_baseline(trace)
         values = np.where(trace.usable, trace.data[0, 0].astype(np.float64), np.nan)
-        lopsidedness = skewness.lopsidedness(values)
-        trace.is_active = lopsidedness > skewness.PLAIN
-        trace.is_inverted = lopsidedness < -skewness.PLAIN and skewness.point_down(values[None], 1)
+        step_skewness = skewness.step_skewness(values)
+        trace.is_active = step_skewness > skewness.PLAIN
+        trace.is_inverted = step_skewness < -skewness.PLAIN and skewness.point_down(values[None], 1)
     background.fit_background(trace, settings)
     whitening.guess_noise(trace)
     if trace.is_active and settings.has_background:
@@ -82,13 +87,15 @@ def measure_noise(trace: Trace, settings: Settings) -> None:
 
 def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
     """The sources, and then the background. Returns whether the sources are still changing."""
-    prices = spike_fit.prices_of(trace, settings)
+    penalties = spike_fit.penalties_of(trace, settings)
     for turn in range(sweeps):
-        if not (is_changing := spike_fit.fit_train(trace, prices, least_peaks=min(turn, 1))):
+        if not (
+            is_changing := spike_fit.fit_spike_train(trace, penalties, least_peaks=min(turn, 1))
+        ):
             break
     for _ in range(_RESTORING * (len(trace.clipped) > 0)):
         trace.restore_clipped()
-        spike_fit.fit_train(trace, prices, may_change=False)
+        spike_fit.fit_spike_train(trace, penalties, may_change=False)
     background.fit_background(trace, settings)
     return is_changing
 
@@ -96,7 +103,8 @@ def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
 def settle(trace: Trace, settings: Settings, rounds: int = ROUNDS) -> None:
     """Fit and measure the noise in turn, until neither changes."""
     for sweeps in [3, *[1] * (rounds - 1)]:
-        before, is_changing = trace.deviation, fit(trace, settings, sweeps)
+        before = trace.deviation
+        is_changing = fit(trace, settings, sweeps)
         measure_noise(trace, settings)
         if not is_changing and abs(math.log(trace.deviation / before)) < 0.05:
             return
@@ -121,36 +129,47 @@ def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
 
 
 def seek_faint_events(trace: Trace, settings: Settings) -> Trace:
-    """Lower the prices for as long as that adds far more events than chance would."""
+    """Lower the penalties for as long as that adds far more events than chance would."""
     before = spike_fit.chance_count(trace, settings.threshold)
     for share in _CHEAPER:
         chance = spike_fit.chance_count(trace, settings.threshold * share**0.5)
         trial = replace(trace, discount=share)
         needed = _BEYOND_CHANCE * (chance - before + 1)
-        spike_fit.fit_train(trial, spike_fit.prices_of(trial, settings), least_peaks=needed / 2)
-        if len(trial.train) - len(trace.train) < needed:
+        spike_fit.fit_spike_train(
+            trial, spike_fit.penalties_of(trial, settings), least_peaks=needed / 2
+        )
+        if len(trial.spike_train) - len(trace.spike_train) < needed:
             break
         fit(trial, settings)
-        trace, before = trial, chance
+        trace = trial
+        before = chance
     return trace
 
 
 def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
     """Fit what each trace shares with its neighbours, along the section and back."""
-    known, pooled = settings.instrument.traces, horizons.pooled(traces)
+    known = settings.instrument.traces
+    pooled = horizons.pooled(traces)
     probes = pooled[:: len(pooled) // _PROBES + 1]
     for trace in probes:
-        fit(trace, settings.doubting(_SECTION_DOUBT), 3)
-    doubt = max(spike_fit.doubt_of(probes, _SECTION_DOUBT), min(known.doubt, _SECTION_DOUBT))
-    settings = settings.doubting(doubt)
+        fit(trace, settings.with_psf_error(_SECTION_PSF_ERROR), 3)
+    psf_error = max(
+        spike_fit.psf_error_of(probes, _SECTION_PSF_ERROR), min(known.psf_error, _SECTION_PSF_ERROR)
+    )
+    settings = settings.with_psf_error(psf_error)
     for before, trace in itertools.pairwise([*pooled, *pooled[-2::-1]]):
-        trace.discount = horizons.discount_near(trace, before.times, before.train[:, 1], _FOLLOWING)
-        prices, heir = spike_fit.prices_of(trace, settings), replace(trace)
-        heir.adopt(before.train * [1, before.unit / trace.unit])
+        trace.discount = horizons.discount_near(
+            trace, before.times, before.spike_train[:, AMPLITUDE], _FOLLOWING
+        )
+        penalties = spike_fit.penalties_of(trace, settings)
+        heir = replace(trace)
+        heir.adopt(before.spike_train * [1, before.unit / trace.unit])
         for each in (trace, heir):
             for _ in range(2):
-                spike_fit.fit_train(each, prices)
-        trace.adopt(min(trace, heir, key=lambda each: spike_fit.cost_of(each, prices)).train)
+                spike_fit.fit_spike_train(each, penalties)
+        trace.adopt(
+            min(trace, heir, key=lambda each: spike_fit.cost_of(each, penalties)).spike_train
+        )
     for _ in range(3):
         close_gaps(pooled, settings)
     return pooled
@@ -159,16 +178,18 @@ def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:
 def close_gaps(section: Sequence[Trace], settings: Settings) -> None:
     """Between two pieces of a horizon, a source need only keep its sign."""
     period = horizons.period_of(section[0])
-    for bridge in gap_filling.bridges(section, period):
-        for trace, time in zip(section[bridge.first :], bridge.times, strict=False):
-            if gap_filling.add_source(trace, time, bridge.sign, period):
-                spike_fit.fit_train(trace, spike_fit.prices_of(trace, settings), may_change=False)
+    for gap in gap_filling.horizon_gaps(section, period):
+        for trace, time in zip(section[gap.first :], gap.times, strict=False):
+            if gap_filling.add_source(trace, time, gap.sign, period):
+                spike_fit.fit_spike_train(
+                    trace, spike_fit.penalties_of(trace, settings), may_change=False
+                )
 
 
 def estimate_one(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
     trace = begin(frame, corner, settings)
     settle(trace, settings)
-    if settings.instrument.traces.constants and len(trace.train):
+    if settings.instrument.traces.constants and len(trace.spike_train):
         trace = fit_own_constants(trace, settings)
     return seek_faint_events(trace, settings) if trace.is_active else trace
 
@@ -179,5 +200,7 @@ def conclude(traces: Sequence[Trace], settings: Settings) -> None:
     for trace, own in zip(traces, fitted, strict=True):
         spike_fit.tabulate(own, settings)
         calcium.share_by_calcium(own, settings.instrument.traces.knee)
-        trace.sources, trace.model = own.sources[~is_muted(own, settings)], own.model
-        trace.data, trace.background = trace.data + trace.shelves, trace.background + trace.shelves
+        trace.sources = own.sources[~is_muted(own, settings)]
+        trace.model = own.model
+        trace.data = trace.data + trace.baseline_steps
+        trace.background = trace.background + trace.baseline_steps

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
 from torchrecon.pipeline.traces.trace import Trace
 from torchrecon.pipeline.traces.whitening import scores_of, whitened
 
 # In traces: the shortest piece that counts, and the end of one that shows its dip.
-_SHORTEST, _DIP = 4, 16
+_SHORTEST = 4
+_DIP = 16
 # In periods: how far a horizon moves from a trace to the next, and off its dip across a gap.
-_STEP, _LEEWAY = 0.25, 0.35
+_STEP = 0.25
+_LEEWAY = 0.35
 # The mean score along a gap, in deviations.
 _FAINTEST = 1.5
 
@@ -34,7 +37,8 @@ def pieces_of(traces: Sequence[Trace], period: float) -> list[Piece]:
     open_: list[Piece] = []
     for number, trace in enumerate(traces):
         ends = np.array([(piece.times[-1], piece.sign) for piece in open_]).reshape(-1, 2)
-        signs, continued = np.sign(trace.train[:, 1]), {}
+        signs = np.sign(trace.spike_train[:, AMPLITUDE])
+        continued = {}
         apart = np.abs(trace.times[:, None] - ends[:, 0]) + period * (signs[:, None] != ends[:, 1])
         near = np.argwhere(apart < _STEP * period)
         for source, end in near[np.argsort(apart[tuple(near.T)])]:
@@ -53,7 +57,8 @@ def pieces_of(traces: Sequence[Trace], period: float) -> list[Piece]:
 
 def _line(left: Piece, right: Piece, period: float) -> np.ndarray | None:
     """The times across the gap, if the two could be one horizon."""
-    gap, ends = right.first - left.stop, (left.times[-_DIP:], right.times[:_DIP])
+    gap = right.first - left.stop
+    ends = (left.times[-_DIP:], right.times[:_DIP])
     if left.sign != right.sign or not 0 < gap <= len(left.times) + len(right.times):
         return None
     dip = sum(end[-1] - end[0] for end in ends) / sum(len(end) - 1 for end in ends)
@@ -63,7 +68,7 @@ def _line(left: Piece, right: Piece, period: float) -> np.ndarray | None:
     return np.linspace(left.times[-1], right.times[0], gap + 2)[1:-1]
 
 
-def bridges(traces: Sequence[Trace], period: float) -> Iterator[Piece]:
+def horizon_gaps(traces: Sequence[Trace], period: float) -> Iterator[Piece]:
     """From the end of each piece to the nearest that goes on from it."""
     pieces = [piece for piece in pieces_of(traces, period) if len(piece.times) >= _SHORTEST]
     signals = (whitened(t, t.residual + t.model[0, 0])[0] / t.deviation for t in traces)
@@ -81,9 +86,12 @@ def bridges(traces: Sequence[Trace], period: float) -> Iterator[Piece]:
 
 def add_source(trace: Trace, time: float, sign: float, period: float) -> bool:
     """A faint one, for a fit to start from. Returns False if the trace has one there already."""
-    if ((np.abs(trace.times - time) < _LEEWAY * period) & (sign * trace.train[:, 1] > 0)).any():
+    if (
+        (np.abs(trace.times - time) < _LEEWAY * period)
+        & (sign * trace.spike_train[:, AMPLITUDE] > 0)
+    ).any():
         return False
-    pulse = trace.pulse
-    source = (time + pulse.lead) * pulse.phases, sign * trace.deviation / pulse.norm
-    trace.adopt(np.vstack([trace.train, source]))
+    template = trace.template
+    source = (time + template.lead) * template.phases, sign * trace.deviation / template.norm
+    trace.adopt(np.vstack([trace.spike_train, source]))
     return True

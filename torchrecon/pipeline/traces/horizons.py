@@ -15,12 +15,13 @@ _BESIDE = 4
 _POOLED = 0.5
 # A trace that differs from them by so many deviations has a fault or a source of its own.
 _DIFFERS = 3.5
-# Below this share of its peak, the spectrum of a pulse leaves the noise alone.
+# Below this share of its peak, the spectrum of a template leaves the noise alone.
 _SILENT = 0.003
 # The dips that are tried, in cycles a trace.
 _DIPS = np.linspace(-0.25, 0.25, 17)
 # Neighbours that correlate by this much, and by so many standard errors, share their sources.
-_ALIKE, _CLEAR = 0.03, 6
+_ALIKE = 0.03
+_CLEAR = 6
 
 
 def _signals(traces: Sequence[Trace]) -> np.ndarray:
@@ -29,7 +30,7 @@ def _signals(traces: Sequence[Trace]) -> np.ndarray:
 
 
 def period_of(trace: Trace) -> float:
-    return 2 / sum(band(trace.pulse.psf))
+    return 2 / sum(band(trace.template.psf))
 
 
 def is_section(traces: Sequence[Trace]) -> bool:
@@ -40,7 +41,8 @@ def is_section(traces: Sequence[Trace]) -> bool:
         [whitened(t, own)[0] for t, own in zip(traces, _signals(traces), strict=True)]
     )
     signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-30
-    spectra, reach = fft.rfft(signals, 2 * signals.shape[1]), int(period_of(traces[0])) + 1
+    spectra = fft.rfft(signals, 2 * signals.shape[1])
+    reach = int(period_of(traces[0])) + 1
     by_lag = np.roll(fft.irfft(spectra[1:] * spectra[:-1].conj()), reach, 1)
     near = by_lag[:, : 2 * reach + 1]
     # Where the dip varies, only the best shift shows it, beside the best of as many far ones.
@@ -55,39 +57,36 @@ def pooled(traces: Sequence[Trace]) -> list[Trace]:
 
     A median, unlike a mean, does not carry a horizon past its end.
     """
-    signals, (count, length) = _signals(traces), (len(traces), len(traces[0]))
+    signals = _signals(traces)
+    count, length = (len(traces), len(traces[0]))
     scale = np.abs(signals).max()
     period = period_of(traces[0])
     size = fft.next_fast_len(length + int(_BESIDE * period), real=True)
-    spectra, turns = (
-        fft.rfft((signals / scale).astype(np.float32), size),
-        2j * np.pi * fft.rfftfreq(size),
-    )
+    spectra = fft.rfft((signals / scale).astype(np.float32), size)
+    turns = 2j * np.pi * fft.rfftfreq(size)
     # At the section's ends the window stays whole, and looks inwards.
     asked = np.arange(count).clip(_BESIDE, count - 1 - _BESIDE)[:, None] + np.arange(
         -_BESIDE, _BESIDE + 1
     )
-    apart, offsets = (
-        asked - np.arange(count)[:, None] + 2 * _BESIDE,
-        np.arange(-2 * _BESIDE, 2 * _BESIDE + 1),
-    )
-    best, most = np.zeros((count, asked.shape[1], length), np.float32), np.full(signals.shape, -1.0)
+    apart = asked - np.arange(count)[:, None] + 2 * _BESIDE
+    offsets = np.arange(-2 * _BESIDE, 2 * _BESIDE + 1)
+    best = np.zeros((count, asked.shape[1], length), np.float32)
+    most = np.full(signals.shape, -1.0)
     for dip in period * _DIPS:
         shifts = np.exp(turns * dip * offsets[:, None]).astype(np.complex64)
         aligned = fft.irfft(spectra[asked] * shifts[apart], size)[..., :length]
         agreement = ndimage.gaussian_filter(aligned.sum(1) ** 2, (1, period))
         np.copyto(best, aligned, where=(agreement > most)[:, None])
         most = np.maximum(most, agreement)
-    medians, common = (
-        zip(traces, np.median(best, 1), strict=True),
-        _common_noise(signals, traces[0]),
-    )
+    medians = zip(traces, np.median(best, 1), strict=True)
+    common = _common_noise(signals, traces[0])
     return [_blended(trace, own * (scale / trace.unit), common) for trace, own in medians]
 
 
 def _common_noise(signals: np.ndarray, trace: Trace) -> float:
-    """The share of the noise that neighbours have in common, as seen above the pulse's band."""
-    length, taps = signals.shape[1], trace.pulse.shapes[0]
+    """The share of the noise that neighbours have in common, as seen above the template's band."""
+    length = signals.shape[1]
+    taps = trace.template.shapes[0]
     gains = np.abs(fft.rfft(taps, length * (many := len(taps) // length + 1)))[::many]
     first = np.flatnonzero(gains > _SILENT * gains.max())[-1] + 1
     above = fft.rfft(signals * np.hanning(length))[:, first:]
@@ -99,23 +98,28 @@ def _common_noise(signals: np.ndarray, trace: Trace) -> float:
 
 def _blended(trace: Trace, shared: np.ndarray, common: float) -> Trace:
     """The shared signal with its lower noise, and the trace's own wherever it clearly differs."""
-    rest, pulse = replace(trace, model=(shared * trace.valid).astype(np.float32)), trace.pulse
+    rest = replace(trace, model=(shared * trace.valid).astype(np.float32))
+    template = trace.template
     # What neighbours share is no noise, however dense the reflectors are.
     measure_noise(rest, is_one_sided=False)
     rest.deviation /= (1 - common) ** 0.5
     gain = min(_POOLED**2 + 2 * common, 1) ** 0.5
-    variance = np.minimum(*(t.deviation**2 * t.clutter[0, 0] for t in (trace, rest)))
+    variance = np.minimum(*(t.deviation**2 * t.excess_variance[0, 0] for t in (trace, rest)))
     differs = scores_of(rest, whitened(rest, rest.residual)[0]) ** 2 > _DIFFERS**2 * variance
-    reach = pulse.spans[2] // pulse.phases
+    reach = template.spans[2] // template.phases
     own = ndimage.uniform_filter1d(
         ndimage.maximum_filter1d(1.0 * differs, 2 * reach + 1), reach | 1
     )
     deviation = gain * min(trace.deviation, rest.deviation)
-    clutter = variance * (gain**2 + (1 - gain**2) * own) / deviation**2
+    excess_variance = variance * (gain**2 + (1 - gain**2) * own) / deviation**2
     data = trace.data - ((1 - own) * rest.residual).astype(np.float32)
     finest = gain**2 * min(trace.fine_variance, rest.fine_variance)
     return replace(
-        trace, data=data, deviation=deviation, fine_variance=finest, clutter=clutter[None, None]
+        trace,
+        data=data,
+        deviation=deviation,
+        fine_variance=finest,
+        excess_variance=excess_variance[None, None],
     )
 
 
@@ -123,4 +127,4 @@ def discount_near(trace: Trace, times: np.ndarray, signs: np.ndarray, share: flo
     """See `Trace.discount`."""
     shares = np.ones((2, len(trace)))
     shares[(signs < 0).astype(int), np.rint(times).astype(int).clip(0, len(trace) - 1)] = share
-    return ndimage.minimum_filter1d(shares, 2 * max(round(trace.pulse.psf.widths[0]), 1) + 1)
+    return ndimage.minimum_filter1d(shares, 2 * max(round(trace.template.psf.widths[0]), 1) + 1)

@@ -1,4 +1,4 @@
-"""A search over the numbers of a trace's kernel, for the least χ² plus prices."""
+"""A search over the numbers of a trace's kernel, for the least χ² plus penalties."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from torchrecon.pipeline.common import background
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.traces import spike_fit
-from torchrecon.pipeline.traces.template import Pulse
+from torchrecon.pipeline.traces.template import Template
 from torchrecon.pipeline.traces.trace import Trace
 
 # Cheap sources would patch up a kernel that is too short, so here they cost this many times more.
@@ -23,7 +23,9 @@ _LONG_DECAY = 3.0
 # The moves of a rise and a decay: both longer, and one for the other.
 _WAYS = np.array([[0.7, 1], [-1, 0.4]])
 # What a move must gain, since the fit itself is a little erratic.
-_LEAST_GAIN, _MOST_TRIALS = 4.0, 40
+_LEAST_GAIN = 4.0
+
+_MOST_TRIALS = 40
 
 
 def usual_rise(decay: float) -> float:
@@ -44,25 +46,32 @@ class Search:
     """Holds the best kernel so far, and the traces as it fits them, all under one noise."""
 
     def __init__(self, traces: Sequence[Trace], family: Family, settings: Settings) -> None:
-        self.traces, self.family, self.settings = list(traces), family, settings
-        self.prices = [spike_fit.prices_of(trace, settings).times(_STRICTNESS) for trace in traces]
+        self.traces = list(traces)
+        self.family = family
+        self.settings = settings
+        self.penalties = [
+            spike_fit.penalties_of(trace, settings).times(_STRICTNESS) for trace in traces
+        ]
         self.cost, self.traces = self._trial(family)
         self.trials = 0
 
     @property
     def events(self) -> int:
-        return sum(len(trace.train) for trace in self.traces)
+        return sum(len(trace.spike_train) for trace in self.traces)
 
     def _trial(self, family: Family) -> tuple[float, list[Trace]]:
-        fitted, cost = [replace(trace) for trace in self.traces], 0.0
-        for trace, prices in zip(fitted, self.prices, strict=True):
-            height = trace.pulse.psf.peak / family.psf.peak
-            trace.adopt(trace.train * [1, height], Pulse(family.psf, trace.pulse.whitener))
+        fitted = [replace(trace) for trace in self.traces]
+        cost = 0.0
+        for trace, penalties in zip(fitted, self.penalties, strict=True):
+            height = trace.template.psf.peak / family.psf.peak
+            trace.adopt(
+                trace.spike_train * [1, height], Template(family.psf, trace.template.whitener)
+            )
             for may_change in (False, True):
-                spike_fit.fit_train(trace, prices, may_change)
+                spike_fit.fit_spike_train(trace, penalties, may_change)
                 background.fit_background(trace, self.settings)
-            spike_fit.fit_train(trace, prices)
-            cost += spike_fit.cost_of(trace, prices)
+            spike_fit.fit_spike_train(trace, penalties)
+            cost += spike_fit.cost_of(trace, penalties)
         return cost, fitted
 
     def descend(
@@ -85,9 +94,11 @@ class Search:
             return False
         self.trials += 1
         cost, traces = self._trial(moved)
-        events = min(self.events, sum(len(trace.train) for trace in traces))
+        events = min(self.events, sum(len(trace.spike_train) for trace in traces))
         new, old = (prior(each) + events * _oddness(each) for each in (moved, self.family))
         if cost + new > self.cost + old - _LEAST_GAIN:
             return False
-        self.family, self.cost, self.traces = moved, cost, traces
+        self.family = moved
+        self.cost = cost
+        self.traces = traces
         return True

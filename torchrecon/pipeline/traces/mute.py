@@ -35,7 +35,8 @@ def without_mute(frame: np.ndarray, settings: Settings) -> np.ndarray:
 
 def is_muted(scene: Scene, settings: Settings) -> np.ndarray:
     """Which of a wave's sources lie where nothing was recorded, or beyond an end of it."""
-    times, usable = scene.sources["place"][:, 2], np.flatnonzero(scene.valid)
+    times = scene.sources["place"][:, 2]
+    usable = np.flatnonzero(scene.valid)
     if settings.psf.is_positive or len(times) == 0:
         return np.zeros(len(times), bool)
     is_blank = (scene.valid == 0) & (scene.data == 0)

@@ -8,9 +8,11 @@ from scipy import fft
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.run.frames import Frames
 
-_SIDE, _SHORTEST = 1024, 16
+_SIDE = 1024
+_SHORTEST = 16
 # Time is along the other axis if that has this much memory, and so many times more.
-_LEAST_MEMORY, _RATIO = 0.1, 3.0
+_LEAST_MEMORY = 0.1
+_RATIO = 3.0
 
 
 def corner(frames: Frames) -> Any:
@@ -38,5 +40,6 @@ def is_transposed(block: np.ndarray | None, family: Family) -> bool:
         return False
     rows = np.ma.masked_invalid(block.astype(np.float64))
     rows = rows / (np.abs(rows.filled(0)).max() or 1.0)
-    along, across = _memory(rows, family.is_wave), _memory(rows.T, family.is_wave)
+    along = _memory(rows, family.is_wave)
+    across = _memory(rows.T, family.is_wave)
     return across > max(_LEAST_MEMORY + 5 / np.sqrt(block.size), _RATIO * along)

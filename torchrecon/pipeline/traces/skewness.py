@@ -2,8 +2,9 @@
 
 import numpy as np
 
-# From this many standard errors, a trace is plainly lopsided.
+# From this many standard errors, a trace's steps are plainly skewed.
 PLAIN = 4.5
+
 _MOST_SAMPLES = 8192
 
 
@@ -18,12 +19,13 @@ def _skewness(steps: np.ndarray) -> float:
     return float((squares * steps).sum() * len(steps) ** 0.5 / (squares.sum() ** 1.5 + 1e-300))
 
 
-def lopsidedness(values: np.ndarray) -> float:
+def step_skewness(values: np.ndarray) -> float:
     """The skewness of a trace's steps in standard errors, at the lag where it is plainest.
 
     A step is between sums over half its lag, or noise would hide the events of a slow indicator.
     """
-    scores, sums = [0.0], values
+    scores = [0.0]
+    sums = values
     for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if 8 * lag < len(values)):
         if shift := lag // 4:
             sums = sums[shift:] + sums[:-shift]

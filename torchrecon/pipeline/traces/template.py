@@ -9,13 +9,18 @@ from scipy import fft
 
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.traces.compiled import overlaps
+from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE, CELL, STOP
 
-# The share of its norm by which a pulse between two cells may differ from their best sum.
-_BETWEEN, _MOST_SHIFT = 0.004, 3
-# A pulse ends where it has fallen to this share of its peak.
+# The share of its norm by which a template between two cells may differ from their best sum.
+_BETWEEN = 0.004
+# A sample has at most 2 to this power cells.
+_MOST_SHIFT = 3
+# A template ends where it has fallen to this share of its peak.
 _TAIL = 1e-3
-# Two pulses that correlate by this much are alike, can stand in for each other, and are coupled.
-_ALIKE, _RIVAL, _COUPLED = 0.96, 0.45, 0.03
+# Two templates that correlate by this much are alike, can stand in for each other, and are coupled.
+_ALIKE = 0.96
+_RIVAL = 0.45
+_COUPLED = 0.03
 
 
 def _end_of(shapes: np.ndarray) -> int:
@@ -30,7 +35,7 @@ def _gaps(usable: bytes, start: int, slots: int) -> tuple[np.ndarray, np.ndarray
     is_gap[0] = is_gap[-1] = False
     is_gap[start + 1 : start + 1 + len(usable)] = ~np.frombuffer(usable, bool)
     gaps = np.flatnonzero(is_gap[1:] != is_gap[:-1]).reshape(-1, 2)
-    return gaps, np.repeat(np.arange(len(gaps)), np.diff(gaps[:, 1], prepend=0))
+    return gaps, np.repeat(np.arange(len(gaps)), np.diff(gaps[:, STOP], prepend=0))
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Whitener:
 
 
 @dataclass(frozen=True)
-class Pulse:
+class Template:
     """A source in cell c lies at sample c / phases − lead. Slot s is sample s − lead − before."""
 
     psf: Psf
@@ -50,17 +55,18 @@ class Pulse:
 
     @cached_property
     def _fine(self) -> np.ndarray:
-        """The pulse at the finest phases and half-way between them, and one sample later."""
-        (before, after), count = self.psf.reach[0], 2 << _MOST_SHIFT
+        """The template at the finest phases and half-way between them, and one sample later."""
+        before, after = self.psf.reach[0]
+        count = 2 << _MOST_SHIFT
         offsets = np.arange(-before, after + 2) - np.arange(count + 1)[:, None] / count
         fine = self.psf.sample([offsets.ravel()]).reshape(offsets.shape)
         return fine[:, : max(_end_of(fine), before + 1)]
 
-    def under(self, whitener: Whitener) -> "Pulse":
+    def under(self, whitener: Whitener) -> "Template":
         """With another filter, and with what is known of the shape."""
         if whitener == self.whitener:
             return self
-        other = Pulse(self.psf, whitener)
+        other = Template(self.psf, whitener)
         vars(other).update(_fine=self._fine, shift=self.shift)
         return other
 
@@ -123,7 +129,7 @@ class Pulse:
 
     @cached_property
     def likeness(self) -> np.ndarray:
-        """The correlation of two pulses that lie 0, 1, … cells apart."""
+        """The correlation of two templates that lie 0, 1, … cells apart."""
         row = self.table[0, self.table.shape[1] // 2 :]
         return row / row[0]
 
@@ -133,7 +139,7 @@ class Pulse:
 
     @cached_property
     def spans(self) -> tuple[int, int, int]:
-        """In cells: `Setting.stride`, `Room.reach` and `Room.coupling`."""
+        """In cells: `Setting.stride`, `Workspace.reach` and `Workspace.coupling`."""
         stride = max(int(np.argmax(self.likeness < _ALIKE)) - 1, 1)
         rival, coupled = (
             int(np.flatnonzero(np.abs(self.likeness) > least)[-1]) for least in (_RIVAL, _COUPLED)
@@ -144,19 +150,21 @@ class Pulse:
         return (length + 2 * self.lead) * self.phases
 
     def in_slots(self, values: np.ndarray) -> np.ndarray:
-        """A trace with zeros around it, as far as any pulse reaches."""
+        """A trace with zeros around it, as far as any template reaches."""
         start = self.lead + self.before
         slots = np.zeros(len(values) + 2 * self.lead + self.whitened.shape[1] - 1)
         slots[start : start + len(values)] = values
         return slots
 
-    def pulls(self, whitened: np.ndarray) -> np.ndarray:
+    def gradients(self, whitened: np.ndarray) -> np.ndarray:
         """Each cell's inner product with a whitened trace."""
         slots = self.in_slots(whitened)
         if self.whitened.shape[1] < 1000:
-            pulls = np.empty((len(slots) - self.whitened.shape[1] + 1, self.phases))
-            overlaps.correlate(slots.astype(np.float32), self.whitened.astype(np.float32), pulls)
-            return pulls.ravel()
+            gradients = np.empty((len(slots) - self.whitened.shape[1] + 1, self.phases))
+            overlaps.correlate(
+                slots.astype(np.float32), self.whitened.astype(np.float32), gradients
+            )
+            return gradients.ravel()
         return scipy.signal.fftconvolve(slots[None], self.whitened[:, ::-1], "full", 1)[
             :, self.whitened.shape[1] - 1 : len(slots)
         ].T.ravel()
@@ -167,17 +175,19 @@ class Pulse:
         gaps = _gaps(usable.tobytes(), self.lead + self.before, slots)
         return overlaps.Overlaps(self.whitened, self.table, self.shift, *self.tail, *gaps)
 
-    def draw(self, train: np.ndarray, length: int) -> np.ndarray:
-        """The trace of a train, whose rows are a place in cells and an amplitude."""
+    def draw(self, spike_train: np.ndarray, length: int) -> np.ndarray:
+        """The trace of a spike train, whose rows are a place in cells and an amplitude."""
         slots = self.in_slots(np.zeros(length))
-        overlaps.draw(self.shapes, train, slots)
+        overlaps.draw(self.shapes, spike_train, slots)
         return slots[self.lead + self.before :][:length]
 
-    def exact(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places in samples and the amplitudes of the true pulses that a train stands for."""
+    def exact(self, spike_train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in samples and the amplitudes that a spike train stands for."""
         between = self._fine[: 1 + (2 << (_MOST_SHIFT - self.shift))]
         left, right = np.linalg.lstsq(between[[0, -1]].T, between.T)[0]
-        cell, share = np.divmod(train[:, 0], 1)
+        cell, share = np.divmod(spike_train[:, CELL], 1)
         shares = np.maximum.accumulate(right / (left + right))
         cell = cell + np.interp(share, shares, np.linspace(0, 1, len(shares)))
-        return cell / self.phases - self.lead, train[:, 1] / np.interp(share, shares, left + right)
+        return cell / self.phases - self.lead, spike_train[:, AMPLITUDE] / np.interp(
+            share, shares, left + right
+        )

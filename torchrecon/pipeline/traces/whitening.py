@@ -14,14 +14,18 @@ from torchrecon.pipeline.traces.template import Whitener
 from torchrecon.pipeline.traces.trace import Trace
 
 # The longest filter, and the points of a spectrum.
-ORDER, _POINTS = 32, 1024
-# The share of a pulse's power, weighted by frequency, that lies on each side of its band.
+ORDER = 32
+_POINTS = 1024
+# The share of a template's power, weighted by frequency, that lies on each side of its band.
 _OUTSIDE = 0.2
 # The samples over which the noise's local variance is taken, and its excess that is chance.
-_WINDOW, _CHANCE = 65, 0.4
+_WINDOW = 65
+_CHANCE = 0.4
 # In cycles a sample. What an active cell leaves below this is mostly its own small events.
 _SLOWEST = 0.015
-_SEGMENT, _QUIET = 32, 0.25
+# The samples of a segment, and the quantile of the segments' power that stands for the noise.
+_SEGMENT = 32
+_QUIET = 0.25
 
 
 def band(psf: Psf) -> tuple[float, float]:
@@ -30,8 +34,8 @@ def band(psf: Psf) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=8)
-def _band(pulse: bytes) -> tuple[float, float]:
-    taps = np.frombuffer(pulse)
+def _band(template: bytes) -> tuple[float, float]:
+    taps = np.frombuffer(template)
     size = max(_POINTS, len(taps))
     frequencies = fft.rfftfreq(size)
     shares = np.cumsum(np.abs(fft.rfft(taps, size)) ** 2 * frequencies)
@@ -47,12 +51,13 @@ def _least_in_band(spectrum: np.ndarray, psf: Psf) -> float:
 @lru_cache(maxsize=4)
 def _taper(length: int) -> np.ndarray:
     """A matrix that takes a line off a segment, and applies a window of norm 1."""
-    window, lines = np.hanning(length + 2)[1:-1], np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    window = np.hanning(length + 2)[1:-1]
+    lines = np.linalg.qr(np.vander(np.arange(length), 2))[0]
     return (np.eye(length) - lines @ lines.T) * window / np.linalg.norm(window)
 
 
 def guess_noise(trace: Trace) -> None:
-    """With no sources to take off, go by the quieter stretches, where the pulse has its band."""
+    """With no sources to take off, go by the quieter stretches, where the template has its band."""
     residual = trace.residual[trace.usable]
     length = min(_SEGMENT, len(residual))
     variance = 0.0
@@ -62,14 +67,15 @@ def guess_noise(trace: Trace) -> None:
         power = np.sort(np.abs(fft.rfft(segments @ _taper(length))) ** 2, 0)
         # By hand, since np.quantile's overhead shows on short arrays.
         rank, share = divmod(_QUIET * (len(power) - 1), 1)
-        below, above = power[int(rank)], power[int(rank) + (share > 0)]
+        below = power[int(rank)]
+        above = power[int(rank) + (share > 0)]
         power = (below + share * (above - below)) / -np.log(1 - _QUIET)
         power[:2] = power[2]  # the lines took some of these
         power = ndimage.uniform_filter1d(power, 3, mode="nearest")
         size = 2 * (len(power) - 1)
-        taps = trace.pulse.whitener.taps
+        taps = trace.template.whitener.taps
         gains = np.abs(fft.rfft(taps, size * (many := len(taps) // size + 1)))[::many]
-        variance = _least_in_band(power * gains**2, trace.pulse.psf)
+        variance = _least_in_band(power * gains**2, trace.template.psf)
     _set_variance(trace, variance)
     trace.deviation = trace.fine_variance**0.5
 
@@ -122,7 +128,7 @@ def predictable_share(traces: Sequence[Trace]) -> float:
 
 
 def whitener(covariance: np.ndarray, count: int, psf: Psf, is_active: bool = False) -> Whitener:
-    """It lifts no frequency above the quietest of the pulse's band.
+    """It lifts no frequency above the quietest of the template's band.
 
     Where the noise is lower still, the data were mostly filtered, and the sources with them.
     """
@@ -140,7 +146,8 @@ def whitener(covariance: np.ndarray, count: int, psf: Psf, is_active: bool = Fal
 
 def whitened(trace: Trace, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values that are 0 where missing, after the filter; and which of them that leaves usable."""
-    taps, usable = np.array(trace.pulse.whitener.taps), trace.usable
+    taps = np.array(trace.template.whitener.taps)
+    usable = trace.usable
     if len(taps) == 1:
         return values * taps[0] * usable, usable
     missing = np.append(np.ones(len(taps) - 1), ~usable)
@@ -150,24 +157,30 @@ def whitened(trace: Trace, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scores_of(trace: Trace, white: np.ndarray) -> np.ndarray:
-    """At each sample, the inner product of whitened values with a pulse of norm 1."""
-    pulse = trace.pulse
-    return pulse.pulls(white)[pulse.lead * pulse.phases :: pulse.phases][: len(trace)] / pulse.norm
+    """At each sample, the inner product of whitened values with a template of norm 1."""
+    template = trace.template
+    return (
+        template.gradients(white)[template.lead * template.phases :: template.phases][: len(trace)]
+        / template.norm
+    )
 
 
 def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False) -> None:
     """The level of the whitened noise, and where it is clearly higher, as under a burst."""
-    residual, usable = trace.residual, trace.usable
+    residual = trace.residual
+    usable = trace.usable
     local = local_variance(residual, usable)
     if has_own_colour:
         covariance = _correlations(_lagged(trace, residual, local)), int(np.count_nonzero(usable))
-        trace.pulse = trace.pulse.under(whitener(*covariance, trace.pulse.psf, trace.is_active))
+        trace.template = trace.template.under(
+            whitener(*covariance, trace.template.psf, trace.is_active)
+        )
     _set_variance(trace, median_of(local[usable]))
     white, usable = whitened(trace, residual)
-    local = local if trace.pulse.whitener == Whitener() else local_variance(white, usable)
+    local = local if trace.template.whitener == Whitener() else local_variance(white, usable)
     variance = max(median_of(local[usable]), trace.least_variance)
-    trace.clutter = np.maximum(local / variance - _CHANCE, 1).astype(np.float32)[None, None]
-    variance /= trace.pulse.whitener.fill
+    trace.excess_variance = np.maximum(local / variance - _CHANCE, 1).astype(np.float32)[None, None]
+    variance /= trace.template.whitener.fill
     if trace.is_active:
         trace.deviation = variance**0.5
         return

@@ -8,7 +8,8 @@ from torchrecon.ops import flow
 
 def velocity_between(before: Tensor, after: Tensor, ndim: int) -> Tensor:
     """The motion between two frames of (*batch, *shape), of shape (*batch, ndim, *shape)."""
-    shape, lead = after.shape[-ndim:], after.shape[:-ndim]
+    shape = after.shape[-ndim:]
+    lead = after.shape[:-ndim]
     if ndim > 3:
         return after.real.new_zeros(*lead, ndim, *shape)
     pair = torch.stack([before, after]).detach().reshape(2, -1, 1, *shape)

@@ -46,7 +46,8 @@ class System(NamedTuple):
 
 def newton_system(solver: NonlinearCG, state: TrackerState, order: int, majorizer: bool) -> System:
     """(AᴴA + λDᴴQD)(s⁺ − s) = Aᴴ(ŷ − As) − λDᴴWz, where the majorizer takes W for Q."""
-    operator, prior = solver.operator, solver.prior
+    operator = solver.operator
+    prior = solver.prior
     z = prior.transform(state.x)
     base = prior._base(z, state.smoothing)
     weights = batch.per_problem(state.lam, z) * prior._weights(base)
@@ -56,8 +57,8 @@ def newton_system(solver: NonlinearCG, state: TrackerState, order: int, majorize
             prior._curve(z, base, weights, prior.transform(v), majorizer)
         )
 
-    pull = operator.adjoint(extrapolate(state, order) - operator(state.x))
-    return System(hessian, pull - prior.transform.adjoint(weights * z))
+    correlation = operator.adjoint(extrapolate(state, order) - operator(state.x))
+    return System(hessian, correlation - prior.transform.adjoint(weights * z))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,8 @@ def begin_prediction(
 ) -> PredictionState:
     """The last frame, as the start of the next one."""
     hessian, target = newton_system(solver, state, order, majorizer)
-    search, zero = Search.start(target, solver.operator.ndim), torch.zeros_like(state.misfit)
+    search = Search.start(target, solver.operator.ndim)
+    zero = torch.zeros_like(state.misfit)
     common = {field.name: getattr(state, field.name) for field in fields(State)}
     common.update(iteration=0, y=extrapolate(state, order))
     return PredictionState(

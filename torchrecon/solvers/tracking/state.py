@@ -10,7 +10,8 @@ from torch import Tensor
 from torchrecon import _stored
 from torchrecon.solvers.state import State
 
-_KIND, _VERSION = "tracker state", 2
+_KIND = "tracker state"
+_VERSION = 2
 PREDICTORS = ("hold", "newton", "transport")
 
 

@@ -31,11 +31,13 @@ from torchrecon.solvers.tracking.state import PREDICTORS, TrackerState
 # "auto" leaves holding only for a predictor whose squared error is below this share of holding's.
 _CLEAR_GAIN = 0.7
 # A measurement this many times further off than the last, and by this share of itself, is a cut.
-_CUT, _LARGE = 4, 0.1
+_CUT = 4
+_LARGE = 0.1
 # A correction's tolerance over that of a solve from nothing: its start already has the edges.
 _LOOSER = 20
 # The most steps of a prediction's linear solve, and the residual at which it may end sooner.
-_LINEAR_STEPS, _LINEAR_TOL = 30, 0.003
+_LINEAR_STEPS = 30
+_LINEAR_TOL = 0.003
 
 
 class NewtonFlowTracker(nn.Module):
@@ -99,8 +101,11 @@ class NewtonFlowTracker(nn.Module):
         )
         if predictor == "transport" and self.operator.ndim > 3:
             raise ValueError("predictor='transport' needs an unknown of 1 to 3 axes: use another")
-        self.order, self.hessian, self.predictor = order, hessian, predictor
-        self.start, self.prior_weight = start, prior_weight
+        self.order = order
+        self.hessian = hessian
+        self.predictor = predictor
+        self.start = start
+        self.prior_weight = prior_weight
 
     @property
     def operator(self) -> Operator:
@@ -116,7 +121,9 @@ class NewtonFlowTracker(nn.Module):
         if y is None:
             raise ValueError("the first frame cannot be missing: start from one that was measured")
         solved: Any = self.solver.solve(y, x0=x0).state
-        x, zero, axis = solved.x, torch.zeros_like(solved.misfit), solved.misfit.ndim
+        x = solved.x
+        zero = torch.zeros_like(solved.misfit)
+        axis = solved.misfit.ndim
         return TrackerState(
             **_outcome(solved),
             iteration=1,
@@ -189,7 +196,8 @@ class NewtonFlowTracker(nn.Module):
                     f"truth must have the shape {(len(ys), *first.x.shape)}, not "
                     f"{tuple(truth.shape)}"
                 )
-        frames, codes = [], []
+        frames = []
+        codes = []
 
         def blocks() -> Iterator[tuple[TrackerState, dict[str, Tensor]]]:
             for time, state in enumerate(chain([first], states)):
@@ -240,7 +248,9 @@ class NewtonFlowTracker(nn.Module):
             return torch.stack([state.x] * steps)
         if predictor == "transport":
             return carry(state.x, state.velocity, self.operator.ndim, steps)
-        is_positive, frames, latest = self.hessian == "majorizer", [], state
+        is_positive = self.hessian == "majorizer"
+        frames = []
+        latest = state
         for ahead in range(1, steps + 1):
             system = newton.newton_system(self.solver, latest, self.order, is_positive)
             solve = conjugate_gradient if is_positive else minimal_residual
@@ -267,12 +277,15 @@ class NewtonFlowTracker(nn.Module):
         )
 
     def _correct(self, state: TrackerState, y: Tensor, prediction: Tensor) -> TrackerState:
-        operator, ndim, data_ndim = self.operator, self.operator.ndim, self.operator.out_ndim
+        operator = self.operator
+        ndim = self.operator.ndim
+        data_ndim = self.operator.out_ndim
         guesses = torch.stack(
             [state.x, 2 * state.x - state.previous, self._predict_by("transport", state, 1)[0]]
         )
         misses = batch.norm(operator(guesses) - y, data_ndim).detach()
-        change, (least, best) = misses[0], misses.min(0)
+        change = misses[0]
+        least, best = misses.min(0)
         cut = (least > _CUT * state.change) & (least > _LARGE * batch.norm(y, data_ndim))
         x0 = prediction if self.start == "prediction" else state.x
         if self.start == "best":

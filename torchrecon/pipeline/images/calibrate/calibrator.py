@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from torchrecon.pipeline.common.background import (
-    STIFF,
+    LONG_SMOOTHING,
     fit_background,
-    no_suppler_than,
+    smoothing_at_least,
     smoothing_lengths,
 )
 from torchrecon.pipeline.common.sample import Sample
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images.calibrate import noise, psf_error
-from torchrecon.pipeline.images.calibrate.kernel import Kernel, learn_kernel
-from torchrecon.pipeline.images.calibrate.shapes import learn_shapes
+from torchrecon.pipeline.images.calibrate.kernel import Kernel, estimate_kernel
+from torchrecon.pipeline.images.calibrate.shapes import estimate_shapes
 from torchrecon.pipeline.images.calibrate.stack import (
     Stack,
-    hills_follow_sources,
-    is_outshone,
+    background_follows_sources,
+    has_brighter_neighbour,
     stack_of,
 )
-from torchrecon.pipeline.images.local_variance import measure_clutter
+from torchrecon.pipeline.images.local_variance import measure_excess_variance
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Blur, Instrument, Settings, Shapes
 from torchrecon.pipeline.model.noise_model import Noise
@@ -32,21 +32,24 @@ from torchrecon.pipeline.model.sources import MODES, widening
 from torchrecon.pipeline.options import Options
 
 # The spread of shapes that is allowed for until it has been measured.
-_OPEN_MINDED = 0.2
+_FIRST_SPREAD = 0.2
 # A mean shape is adopted from this many standard errors.
 _CLEAR = 3.0
 # The sharpest sample that a source can make is at least this; see `pixels.drop_sharp`.
-_BLUNTEST, _UNKNOWN_SHARPNESS = 0.55, 0.85
-# Learning is over when the kernel changes by less than this share in a round.
+_BLUNTEST = 0.55
+_UNKNOWN_SHARPNESS = 0.85
+# Calibrating is over when the kernel changes by less than this share in a round.
 _SETTLED = 0.004
 # A sample of this size is enough if it holds so many sources.
-_ENOUGH_SAMPLES, _ENOUGH_SOURCES = 1 << 16, 80
+_ENOUGH_SAMPLES = 1 << 16
+_ENOUGH_SOURCES = 80
 # More sources than these teach little more.
 _PLENTY = 300
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
 # Which modes of a shape a stretched kernel can take on, and which act within a plane.
-_ALONG_AXES, _IN_PLANE = np.not_equal(MODES, "shear"), np.not_equal(MODES, "depth")
+_ALONG_AXES = np.not_equal(MODES, "shear")
+_IN_PLANE = np.not_equal(MODES, "depth")
 
 
 def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
@@ -58,8 +61,8 @@ def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
     return tuple(max(float(1 - (a + c) / (2 * b)), _BLUNTEST) for a, b, c in lines)
 
 
-class Learner:
-    """It starts from a doubted kernel and a supple background, so that nothing is split early."""
+class Calibrator:
+    """It starts from an uncertain PSF and a flexible background, so nothing is split early."""
 
     def __init__(
         self,
@@ -70,7 +73,9 @@ class Learner:
         start: Psf | None = None,
     ) -> None:
         """`start` takes the place of the guess's own kernel, which then only names the result."""
-        self.sample, self.guess, self.options = sample, guess, options
+        self.sample = sample
+        self.guess = guess
+        self.options = options
         self.is_free = options.fit_kernel is not False
         self.kernel = Kernel.around(start or guess.psf)
         self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
@@ -78,10 +83,10 @@ class Learner:
         self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
         psf = self.kernel.psf
         instrument = Instrument(
-            Blur(psf, 0.5 * psf_error.most_doubt(psf, self.kernel.radii)),
-            Shapes.alike(_OPEN_MINDED),
+            Blur(psf, 0.5 * psf_error.most_psf_error(psf, self.kernel.radii)),
+            Shapes.alike(_FIRST_SPREAD),
             smoothing_lengths(psf.widths, options.background)
-            * (1 if options.background else STIFF),
+            * (1 if options.background else LONG_SMOOTHING),
             known,
             sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
         )
@@ -93,8 +98,8 @@ class Learner:
     def instrument(self) -> Instrument:
         return self.settings.instrument
 
-    def _know(self, **facts: Any) -> None:
-        self.settings = self.settings.knowing(**facts)
+    def _update(self, **facts: Any) -> None:
+        self.settings = self.settings.with_instrument(**facts)
 
     def _restart(self) -> None:
         """Forget the sources, and keep the instrument."""
@@ -108,11 +113,13 @@ class Learner:
         counts = np.cumsum([len(scene.sources) for scene in self.scenes])
         places = len(np.unique(self.sample.corners, axis=0))
         if (kept := max(int(np.searchsorted(counts, _PLENTY)) + 1, places, 4)) < len(counts):
-            self.sample, self.scenes = self.sample.first(kept), self.scenes[:kept]
+            self.sample = self.sample.first(kept)
+            self.scenes = self.scenes[:kept]
 
     def fit_enough(self) -> None:
         """A first fit, which lets part of a large sample go if the rest has many sources."""
-        scenes, needed = self.scenes, -(-_ENOUGH_SAMPLES // self.sample.frames[0].size)
+        scenes = self.scenes
+        needed = -(-_ENOUGH_SAMPLES // self.sample.frames[0].size)
         needed = max(needed, len(np.unique(self.sample.corners, axis=0)))
         self.scenes = scenes[:needed]
         self.fit()
@@ -122,25 +129,27 @@ class Learner:
             for_each(lambda scene: image_driver.improve(scene, self.settings), scenes[needed:])
             self.scenes = scenes
 
-    def learn_from_lone_sources(self) -> float:
-        """A round without faint companions: if all sources have one, it is part of the kernel."""
+    def fit_isolated_sources(self) -> float:
+        """A round without faint neighbours: if all sources have one, it is part of the kernel."""
         self.fit()
         for scene in self.scenes:
-            lone = scene.sources[~is_outshone(scene.sources, self.instrument.psf)]
+            lone = scene.sources[~has_brighter_neighbour(scene.sources, self.instrument.psf)]
             scene.replace(lone, self.instrument)
-        self._learn_noise()
-        return self._learn_kernel()
+        self._estimate_noise()
+        return self._estimate_kernel()
 
-    def practise(self, rounds: int) -> None:
+    def iterate(self, rounds: int) -> None:
         """Fit and learn in turn, until the instrument stays as it is."""
         for _ in range(rounds):
             before = self.instrument
             self.fit()
-            self._learn_noise()
-            change = self._learn_kernel()
-            now, then = self.instrument.blur.doubt, before.blur.doubt
+            self._estimate_noise()
+            change = self._estimate_kernel()
+            now, then = self.instrument.blur.psf_error, before.blur.psf_error
             is_surer = now.max() < 0.75 * then.max() or now.sum() < 0.7 * then.sum()
-            noises = [each.noise.colour * each.noise.clutter for each in (before, self.instrument)]
+            noises = [
+                each.noise.colour * each.noise.excess_variance for each in (before, self.instrument)
+            ]
             is_surer |= bool((self.instrument.shapes.spread < 0.5 * before.shapes.spread).any())
             if change < _SETTLED and not is_surer and max(noises) < 1.1 * min(noises):
                 break
@@ -148,13 +157,13 @@ class Learner:
     def assume_a_crowd(self) -> None:
         """Start from the sparse solve, on as much of the sample as is worth the time.
 
-        It trusts the kernel and a stiff background, or each clump would pass for one source.
+        It trusts the kernel and a smooth background, or each blend would pass for one source.
         """
         psf = self.instrument.psf
         self.sample = self.sample.first(max(1, _CROWD[psf.ndim] // self.sample.frames[0].size))
-        self._know(
+        self._update(
             is_crowded=True,
-            blur=Blur(psf, 0.2 * psf_error.most_doubt(psf, None)),
+            blur=Blur(psf, 0.2 * psf_error.most_psf_error(psf, None)),
             shapes=Shapes.alike(),
             smoothing=smoothing_lengths(psf.widths, self.options.background),
         )
@@ -162,26 +171,27 @@ class Learner:
         image_driver.resolve_crowds(self.scenes, self.settings)
         for _ in range(2):  # or the misfit of a wrong width would pass for noise
             self.fit()
-            self._learn_kernel()
+            self._estimate_kernel()
 
-    def _learn_noise(self) -> None:
+    def _estimate_noise(self) -> None:
         if self.options.background is None:
-            self._know(smoothing=noise.learn_smoothing(self.scenes, self.settings))
+            self._update(smoothing=noise.estimate_smoothing(self.scenes, self.settings))
             for scene in self.scenes:
                 fit_background(scene, self.settings)
-        spectrum = noise.learn_spectrum(self.scenes, self.settings)
-        self._know(noise=noise.learn_gain(self.scenes, spectrum))
+        spectrum = noise.estimate_spectrum(self.scenes, self.settings)
+        self._update(noise=noise.estimate_gain(self.scenes, spectrum))
 
-    def _learn_kernel(self) -> float:
+    def _estimate_kernel(self) -> float:
         """Returns by what share it changed."""
-        before, known = self.kernel, self.instrument.noise
+        before = self.kernel
+        known = self.instrument.noise
         stack = stack_of(self.scenes, self.instrument)
         if stack and self.is_free:
-            self.kernel = learn_kernel(
+            self.kernel = estimate_kernel(
                 before, stack, self._stack_with_wings() or stack, known.colour / known.per_sample
             )
-        step = self._learn_shapes()
-        self._know(blur=Blur(self.kernel.psf, self._doubt(before, stack)))
+        step = self._estimate_shapes()
+        self._update(blur=Blur(self.kernel.psf, self._psf_error(before, stack)))
         shapes = self.instrument.shapes
         brighter = self.kernel.raw.taps.sum() / before.raw.taps.sum()
         for scene in self.scenes:
@@ -196,43 +206,49 @@ class Learner:
         return float(max(change, np.abs(step).max()))
 
     def _stack_with_wings(self) -> Stack | None:
-        """Over a stiff background, if the present one is so supple that it took the wings up."""
-        stiff = no_suppler_than(self.settings, 1.0)
-        if stiff is self.settings:
+        """Over a smooth background, if the present one is so flexible that it took the wings up."""
+        smooth_settings = smoothing_at_least(self.settings, 1.0)
+        if smooth_settings is self.settings:
             return None
         scenes = [replace(scene) for scene in self.scenes]
         for scene in scenes:
-            fit_background(scene, stiff)
-        if not hills_follow_sources(self.scenes, scenes):
+            fit_background(scene, smooth_settings)
+        if not background_follows_sources(self.scenes, scenes):
             return None
         for scene in scenes:
-            measure_clutter(scene, stiff)
-        return stack_of(scenes, stiff.instrument)
+            measure_excess_variance(scene, smooth_settings)
+        return stack_of(scenes, smooth_settings.instrument)
 
-    def _learn_shapes(self) -> np.ndarray:
+    def _estimate_shapes(self) -> np.ndarray:
         """Stretch the kernel to the sources' mean shape, and return that step."""
         ndim = self.guess.ndim
-        shapes, offset, error = learn_shapes(self.scenes, self.instrument)
+        shapes, offset, error = estimate_shapes(self.scenes, self.instrument)
         mean = self.adopted + offset
         self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
         adopted = self.mean * _ALONG_AXES * self.is_free
-        step, self.adopted = adopted - self.adopted, adopted
-        # While the doubt is large it hides the spread, and a spread that is denied keeps it large.
+        step = adopted - self.adopted
+        self.adopted = adopted
+        # A large model error hides the spread, and a spread that is denied keeps that error large.
         lately = 0.3 * self.instrument.shapes.spread
-        spread, field = np.maximum(shapes.spread, lately * (lately > 0.03)), shapes.field.copy()
+        spread = np.maximum(shapes.spread, lately * (lately > 0.03))
+        field = shapes.field.copy()
         field[0] += self.mean - adopted  # every source must make up for the rest
         shapes = replace(shapes, spread=spread, field=field)
         self.kernel = replace(self.kernel, base=self.kernel.base.stretched(widening(step)[-ndim:]))
-        self._know(shapes=shapes, shear=float(self.mean[2]) * self.is_free)
+        self._update(shapes=shapes, shear=float(self.mean[2]) * self.is_free)
         return step
 
-    def _doubt(self, before: Kernel, stack: Stack | None) -> np.ndarray:
+    def _psf_error(self, before: Kernel, stack: Stack | None) -> np.ndarray:
         """What the sources left of the last kernel, and what the sample cannot say of the wings."""
         kernel = self.kernel
         if stack is None:  # with only extended sources, the kernel is no surer than it was
             has_sources = any(len(scene.sources) for scene in self.scenes)
-            return self.instrument.blur.doubt if has_sources else psf_error.least_doubt(kernel.psf)
-        left = psf_error.learn_doubt(before.psf, kernel.radii, stack) / before.scale
+            return (
+                self.instrument.blur.psf_error
+                if has_sources
+                else psf_error.least_psf_error(kernel.psf)
+            )
+        left = psf_error.estimate_psf_error(before.psf, kernel.radii, stack) / before.scale
         return kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
 
     def finished(self) -> Settings:
@@ -240,7 +256,7 @@ class Learner:
         shapes = self.instrument.shapes
         least = min(-np.abs(shapes.field).sum(0) @ _IN_PLANE - 2 * shapes.spread.sum(), 0)
         ceilings = [scene.as_read(np.array(scene.ceiling)) for scene in self.scenes]
-        self._know(
+        self._update(
             sharpest=sharpest(self.instrument.psf, 0.8 * np.exp(least)),
             ceiling=float(min(ceilings)),
         )
@@ -248,7 +264,8 @@ class Learner:
 
     def family(self) -> Family:
         """The first guess, with the numbers that match the sources."""
-        ndim, kernel = self.guess.ndim, self.kernel
+        ndim = self.guess.ndim
+        kernel = self.kernel
         factors = widening(self.mean)[-ndim:] * self.head_start
         if kernel.rings.any() or kernel.table.any():
             factors = factors * kernel.raw.sigmas / kernel.base.sigmas

@@ -12,24 +12,28 @@ from torchrecon.pipeline.model.scene import Scene
 
 # Fewer frames are not worth compiling it.
 LONG = 64
-# Over the kernel's peak: what may lie outside a patch, and its doubt.
-_OUTSIDE, _DOUBT = 3e-4, 0.01
+# Over the kernel's peak: what may lie outside a patch, and its model error.
+_OUTSIDE = 3e-4
+_PSF_ERROR = 0.01
 # The most by which shapes, and the noise at the kernel's scale, may differ from the simplest.
-_SHAPELY, _COLOURED = 0.01, 1.15
+_SHAPELY = 0.01
+_COLOURED = 1.15
 
 
 def camera_of(scenes: Sequence[Scene], settings: Settings) -> Camera:
-    instrument, psf = settings.instrument, settings.psf
+    instrument = settings.instrument
+    psf = settings.psf
     if not (psf.ndim == 2 and psf.is_positive and settings.nonneg and settings.has_background):
         return Camera()
-    noise, shapes = instrument.noise, instrument.shapes
+    noise = instrument.noise
+    shapes = instrument.shapes
     outside = np.maximum.outer(*map(np.abs, psf.offsets)) > BEFORE - 0.5
     is_plain = (
         np.abs(psf.taps[outside]).max(initial=0) < _OUTSIDE * psf.peak
-        and instrument.blur.doubt.max() < _DOUBT * psf.peak
+        and instrument.blur.psf_error.max() < _PSF_ERROR * psf.peak
         and max(shapes.spread.max(), np.abs(shapes.field).sum(0).max()) < _SHAPELY
-        and max(noise.colour * noise.clutter, noise.per_sample) < _COLOURED
-        and background.no_suppler_than(settings, background.STIFF) is settings
+        and max(noise.colour * noise.excess_variance, noise.per_sample) < _COLOURED
+        and background.smoothing_at_least(settings, background.LONG_SMOOTHING) is settings
         and all(scene.fine_variance > 4 * scene.least_variance for scene in scenes)
     )
     if not is_plain:

@@ -24,13 +24,15 @@ _DENSE = {2: 0.012, 3: 0.003}
 # From this many times that density, peaks begin to fail.
 _VERY_DENSE = 1.5
 # A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
-_PATCH, _BANDS = 10, 8
+_PATCH = 10
+_BANDS = 8
 # Explanations within this χ² are equally good.
 _MARGIN = 50
 # In a carpet that imitates a background, neighbours cancel all but this share of a curvature.
 _FLAT = 0.3
 # The variance over that of white noise from which what a background leaves may be a crowd.
-_LEFT, _LEFT_BY_SUPPLE = 2, 8
+_LEFT = 2
+_LEFT_BY_SHORT_SMOOTHING = 8
 
 
 def _density(scenes: Sequence[Scene], psf: Psf) -> float:
@@ -42,28 +44,32 @@ def _density(scenes: Sequence[Scene], psf: Psf) -> float:
 def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     """Whether many sources were found, or many more may be left."""
     is_dense = _density(scenes, settings.psf) > 1
-    # A supple background leaves more of white noise than a stiff one.
-    is_supple = background.no_suppler_than(settings, background.STIFF) is not settings
-    return is_dense or leaves_light(scenes, settings, _LEFT_BY_SUPPLE if is_supple else _LEFT)
+    # A flexible background leaves more of white noise than a smooth one.
+    is_short = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is not settings
+    return is_dense or leaves_light(
+        scenes, settings, _LEFT_BY_SHORT_SMOOTHING if is_short else _LEFT
+    )
 
 
 def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     """Whether peaks alone found a crowd on a smooth background, and left only noise."""
-    noise, psf = settings.instrument.noise, settings.psf
-    is_stiff = background.no_suppler_than(settings, background.STIFF) is settings
-    is_white = noise.colour * noise.clutter < _LEFT
-    return is_stiff and is_white and _density(scenes, psf) > _VERY_DENSE
+    noise = settings.instrument.noise
+    psf = settings.psf
+    is_smooth = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is settings
+    is_white = noise.colour * noise.excess_variance < _LEFT
+    return is_smooth and is_white and _density(scenes, psf) > _VERY_DENSE
 
 
 def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:
     """Whether this many times the white noise is left, and leans to the sources' side."""
-    noise, stiff = settings.instrument.noise, background.no_suppler_than(settings, background.STIFF)
-    if noise.colour * noise.clutter < variance * noise.per_sample**0.5:
+    noise = settings.instrument.noise
+    smooth_settings = background.smoothing_at_least(settings, background.LONG_SMOOTHING)
+    if noise.colour * noise.excess_variance < variance * noise.per_sample**0.5:
         return False
     parts = []
     for scene in map(replace, scenes):
-        background.fit_background(scene, stiff)
-        parts.append(local_variance.matched(*scene.weighed(), stiff)[scene.valid > 0])
+        background.fit_background(scene, smooth_settings)
+        parts.append(local_variance.matched(*scene.weighed(), smooth_settings)[scene.valid > 0])
     scores = np.concatenate(parts)
     limit = 6 * np.median(np.abs(scores))
     scores = scores.clip(-limit, limit)
@@ -82,10 +88,13 @@ def _description_length(
     sides = shape // np.maximum(shape // (_PATCH * in_three(widths, 1)), 1).astype(int)
     radii = np.sqrt(sum(waves**2 for waves in np.ix_(*(np.arange(n) / n for n in sides))))
     bands = np.unique((_BANDS * radii).astype(int), return_inverse=True)[1].ravel()
-    members, length = np.eye(bands.max() + 1)[bands], 0.0
-    counts, cut = members.sum(0), np.c_[shape // sides, sides]
+    members = np.eye(bands.max() + 1)[bands]
+    length = 0.0
+    counts = members.sum(0)
+    cut = np.c_[shape // sides, sides]
     for scene, yardstick in zip(scenes, yardsticks, strict=True):
-        residual, weights = scene.weighed()[0], yardstick.weighed()[1]
+        residual = scene.weighed()[0]
+        weights = yardstick.weighed()[1]
         rest = residual * np.sqrt(weights * scene.valid) + scene.background * np.sqrt(
             weights.mean()
         )
@@ -101,7 +110,8 @@ def _description_length(
 def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
     """How many sources lie where the data has almost none of the curvature that they would make."""
     narrow, wide = ([bell(factor * width) for width in psf.widths] for factor in (0.5, 1.0))
-    unit, count = np.pad(psf.pixels, 4), 0
+    unit = np.pad(psf.pixels, 4)
+    count = 0
     own = np.abs(filtered(unit, narrow) - filtered(unit, wide)).max()
     for scene in scenes:
         light = np.where(scene.valid > 0, scene.data - scene.background, scene.model)
@@ -113,7 +123,8 @@ def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
 
 def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Settings) -> bool:
     """Whether the first explanation of some windows is briefer than the second, and no carpet."""
-    widths, sparse = settings.psf.widths, sparse[: len(crowd)]
+    widths = settings.psf.widths
+    sparse = sparse[: len(crowd)]
     before, after = (sum(len(scene.sources) for scene in own) for own in (sparse, crowd))
     # Some sources of a true crowd are flat by chance, and more of those that only it can find.
     if _flat_sources(crowd, settings.psf) > 0.06 * after + 0.15 * max(after - before, 0):

@@ -7,13 +7,14 @@ import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.peaks import summits
+from torchrecon.pipeline.common.peaks import local_maxima
 from torchrecon.pipeline.common.robust_stats import median_of
 from torchrecon.pipeline.model.scene import Scene
 
 # The widths of a ladder of Gaussians, over its unit. Each band lies between two of them.
 _LADDER = 0.5 * 1.5 ** np.arange(7)
-_BRIGHTEST, _CLEAR = 20, 6.0
+_BRIGHTEST = 20
+_CLEAR = 6.0
 # In samples. A narrower spot is a hot pixel or a single amplified photon.
 _SHARPEST = 0.42
 
@@ -45,7 +46,7 @@ def _spots(scene: Scene, means: np.ndarray, band: int, widths: np.ndarray) -> np
     sizes = np.abs(heights)
     spread = median_of(sizes[scene.valid > 0]) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
     at = tuple(
-        summits(sizes, np.flatnonzero(sizes > 2.5 * spread), 3 * _LADDER[band + 1] * widths).T
+        local_maxima(sizes, np.flatnonzero(sizes > 2.5 * spread), 3 * _LADDER[band + 1] * widths).T
     )
     # In the dark, a spot's own shot noise is all the noise there is.
     area = np.prod(3.5 * _LADDER[band] * widths)
@@ -60,7 +61,8 @@ def first_look(scenes: Sequence[Scene], widths: np.ndarray) -> FirstLook:
     stretch = max(1.5 / widths.max(), 0.5)
     widths = stretch * widths
     ladders = [(scene, _means(scene, widths)) for scene in scenes]
-    best, best_contrast = FirstLook(1.0, False, False), 0.0
+    best = FirstLook(1.0, False, False)
+    best_contrast = 0.0
     for band in range(len(_LADDER) - 2):
         score, ratio = np.concatenate([_spots(*each, band, widths) for each in ladders], 1)
         scales = _scale_from(ratio, band, len(widths))
@@ -76,5 +78,6 @@ def first_look(scenes: Sequence[Scene], widths: np.ndarray) -> FirstLook:
             is_dark = bool(np.median(score[top]) < 0)
             own = top[(score[top] < 0) == is_dark]
             scale = stretch * float(np.median(scales[own]))
-            best, best_contrast = FirstLook(scale, len(clear) >= 3, is_dark), contrast
+            best = FirstLook(scale, len(clear) >= 3, is_dark)
+            best_contrast = contrast
     return best

@@ -16,7 +16,8 @@ from torchrecon.pipeline.images.calibrate.stack import Stack
 from torchrecon.pipeline.model.psf import Psf
 
 # By the number of axes: the taps a width, and how many widths the wings are followed for.
-_TAPS, _REACH = {2: 3, 3: 2}, {2: 10.0, 3: 7.0}
+_TAPS = {2: 3, 3: 2}
+_REACH = {2: 10.0, 3: 7.0}
 # The distance between the rings' knots, in widths.
 _KNOTS = 0.6
 # The local χ² a degree of freedom from which the table takes a feature up.
@@ -47,7 +48,8 @@ class Kernel:
         offsets = [np.arange(-n, n + 1) / d for n, d in zip(half, density, strict=True)]
         base = Psf(guess.sample(offsets), tuple(half.tolist()), tuple(density.tolist()))
         scaled = np.ix_(*map(np.divide, offsets, guess.widths))
-        radii, zeros = np.sqrt(sum(axis**2 for axis in scaled)), np.zeros(base.taps.shape)
+        radii = np.sqrt(sum(axis**2 for axis in scaled))
+        zeros = np.zeros(base.taps.shape)
         return cls(base, radii, zeros, zeros, zeros)
 
     @cached_property
@@ -85,15 +87,17 @@ def _rings(
     shells = np.rint(kernel.radii * 20).astype(int)
     mass, sums = (np.bincount(shells.ravel(), each.ravel()) for each in (weights, weights * target))
     bump = interpolate.BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
-    radii, knots = np.arange(len(mass))[:, None] / (20 * _KNOTS), np.arange(count)
+    radii = np.arange(len(mass))[:, None] / (20 * _KNOTS)
+    knots = np.arange(count)
     basis = np.nan_to_num(bump(radii - knots)) + np.nan_to_num(bump(radii + knots)) * (knots > 0)
     expected = 0.5 * kernel.base.peak * typical_wings(knots * _KNOTS)
-    normal, pull = (basis.T * mass) @ basis + np.diag(expected**-2), basis.T @ sums
+    normal = (basis.T * mass) @ basis + np.diag(expected**-2)
+    gradient = basis.T @ sums
     # What the outermost k terms add to χ², once the inner ones are fitted.
-    gains = np.linalg.solve(np.linalg.cholesky(normal), pull) ** 2
+    gains = np.linalg.solve(np.linalg.cholesky(normal), gradient) ** 2
     used = int(np.argmax(np.r_[0, np.cumsum(gains - 3) - 12]))
     error = np.sqrt(((basis @ np.linalg.inv(normal)) * basis).sum(1))
-    profile = basis[:, :used] @ np.linalg.solve(normal[:used, :used], pull[:used])
+    profile = basis[:, :used] @ np.linalg.solve(normal[:used, :used], gradient[:used])
     return np.maximum(profile[shells], -kernel.base.taps.clip(0)), error[shells]
 
 
@@ -114,7 +118,7 @@ def _table(excess: np.ndarray, weights: np.ndarray, kernel: Kernel) -> np.ndarra
 
 def _excess(kernel: Kernel, stack: Stack, colour: float) -> tuple[np.ndarray, np.ndarray]:
     """What the sources leave over at each tap, and its weight. `colour` weakens each sample."""
-    variance = stack.noise + stack.doubt**2
+    variance = stack.noise + stack.psf_error**2
     # Neither a neighbour nor the one brightest source may write itself into the kernel.
     weights = np.minimum(np.abs(stack.height), stack.high) ** 2 / (variance + stack.residual**2 / 9)
     weights *= kernel.scale**2 / colour
@@ -126,8 +130,8 @@ def _excess(kernel: Kernel, stack: Stack, colour: float) -> tuple[np.ndarray, np
     return _without_fitted_modes(sums / (mass + 1e-300), mass, kernel.raw), mass
 
 
-def learn_kernel(kernel: Kernel, stack: Stack, with_wings: Stack, colour: float) -> Kernel:
-    """Add what the sources have left over. The second stack lies on the stiffest background."""
+def estimate_kernel(kernel: Kernel, stack: Stack, with_wings: Stack, colour: float) -> Kernel:
+    """Add what the sources have left over. The second stack lies on the smoothest background."""
     excess, mass = _excess(kernel, with_wings, colour)
     rings, error = _rings(kernel.rings + excess, mass, kernel)
     if stack.sources < 2 * FEWEST:

@@ -16,16 +16,19 @@ from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import as_matrix, clusters_of, in_three
 
 # In widths: sources this near are one object, which is drawn out to the second.
-_LINK, _REACH = 3.5, 12
+_LINK = 3.5
+_REACH = 12
 # Of the brightest objects, so many are compared, and this share must be alike.
-_BRIGHTEST, _MOST = 16, 0.6
+_BRIGHTEST = 16
+_MOST = 0.6
 # A group is like the mean if it is this much nearer to it than to a single source.
 _ALIKE = 0.35
 # True pairs of points stay below this spread of their sizes, and this error in the kernel.
-_EXACT_SIZES, _EXACT_FIT = 0.05, 0.01
+_EXACT_SIZES = 0.05
+_EXACT_FIT = 0.01
 
 
-class Echo(NamedTuple):
+class Multiplet(NamedTuple):
     psf: Psf  # the mean group
     may_be_real: bool  # whether equal points explain it so well that they may be true pairs
 
@@ -57,7 +60,9 @@ def _brightest_objects(scenes: Sequence[Scene], widths: np.ndarray) -> list[np.n
     return [group for flux, group in ranked[:_BRIGHTEST] if flux > 0.15 * ranked[:2][-1][0]]
 
 
-def find_echo(scenes: Sequence[Scene], instrument: Instrument, oddity: float) -> Echo | None:
+def find_multiplet(
+    scenes: Sequence[Scene], instrument: Instrument, oddity: float
+) -> Multiplet | None:
     """What the brightest objects have in common, if they are groups of one shape.
 
     `oddity` is the share of the kernel that is neither the first guess nor round.
@@ -82,6 +87,6 @@ def find_echo(scenes: Sequence[Scene], instrument: Instrument, oddity: float) ->
     members = np.concatenate(groups)
     sizes = members["own_shape"][:, 0] - members["usual_shape"][:, 0]
     is_exact = np.median(np.abs(sizes)) < _EXACT_SIZES and len(members) < 2.5 * len(groups)
-    is_exact &= max(instrument.blur.doubt.max() / psf.peak, oddity) < _EXACT_FIT
+    is_exact &= max(instrument.blur.psf_error.max() / psf.peak, oddity) < _EXACT_FIT
     mean = Psf(taps, tuple((n - 1) / 2 for n in taps.shape), (1.0,) * psf.ndim).normalized()
-    return Echo(mean, bool(is_exact))
+    return Multiplet(mean, bool(is_exact))

@@ -21,13 +21,13 @@ _LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
 _WORTHWHILE = 0.97
 
 
-def _rise(squares: np.ndarray, light: np.ndarray, doubt: np.ndarray) -> tuple[float, float]:
+def _rise(squares: np.ndarray, light: np.ndarray, psf_error: np.ndarray) -> tuple[float, float]:
     """The slope of a variance of about 1 against the light, and its error."""
     if len(squares) == 0:
         return 0.0, np.inf
     variance = np.ones_like(light)
     for _ in range(4):
-        weights = 1 / (variance + doubt) ** 2
+        weights = 1 / (variance + psf_error) ** 2
         weights, total = weights / weights.sum(), weights.sum()
         seen = np.minimum(squares, 9 * variance) / 0.995
         # Sums and not dot products, for which BLAS would wake its threads.
@@ -45,14 +45,16 @@ def _photon_transfer(
     """The arguments of `_rise` for some samples, and which of those lie under a source."""
     parts = []
     for scene in scenes:
-        rough, light = roughness(scene).ravel(), light_under_roughness(scene, is_fitted).ravel()
+        rough = roughness(scene).ravel()
+        light = light_under_roughness(scene, is_fitted).ravel()
         # Few samples are bright, and those tell the most.
         is_bright = np.abs(light - scene.background.ravel()) > 3 * scene.fine_variance**0.5
         stride = 1 + len(scenes) * len(rough) // _SAMPLES
         chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[::stride]]
         chosen = chosen[~np.isnan(rough[chosen])]
-        light, doubt = (light[chosen] - scene.level) / scene.unit, scene.doubt.ravel()[chosen]
-        columns = np.array([rough[chosen] ** 2, light, doubt**2 / colour], float)
+        light = (light[chosen] - scene.level) / scene.unit
+        psf_error = scene.psf_error.ravel()[chosen]
+        columns = np.array([rough[chosen] ** 2, light, psf_error**2 / colour], float)
         parts.append((columns / scene.fine_variance, is_bright[chosen]))
     columns, is_bright = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
     return columns, is_bright
@@ -64,11 +66,12 @@ def first_gain(scenes: Sequence[Scene]) -> Noise:
     return Noise(gain, gain) if gain > 3 * error else Noise()
 
 
-def learn_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
+def estimate_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
     """How the finest variance rises with the light; not at all unless that is clear."""
     columns, is_bright = _photon_transfer(scenes, noise.colour, is_fitted=True)
-    (gain, error), (slope, slope_error) = _rise(*columns), _rise(*columns[:, ~is_bright])
-    if gain < 3 * error:  # a doubted kernel hides the shot noise, so an earlier finding stands
+    gain, error = _rise(*columns)
+    slope, slope_error = _rise(*columns[:, ~is_bright])
+    if gain < 3 * error:  # a uncertain kernel hides the shot noise, so an earlier finding stands
         gain = min(noise.gain or first_gain(scenes).gain, max(gain + 2 * error, 0))
     is_less = slope + 3 * slope_error < gain
     return replace(noise, gain=gain, slope=max(slope, 0) if is_less else gain)
@@ -81,7 +84,9 @@ def _beyond_chance(ratio: float, independent: float) -> float:
 
 def _fine_slope(scenes: Sequence[Scene]) -> float:
     """The variance of first differences over that of second ones, which no background raises."""
-    ratios, count, each = [], 0, 2 * _SAMPLES // len(scenes)
+    ratios = []
+    count = 0
+    each = 2 * _SAMPLES // len(scenes)
     for scene in scenes:
         sizes = [np.abs(thinned(roughness(scene, order), each)) for order in (1, 2)]
         usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), each)
@@ -103,7 +108,8 @@ def _is_dim(scene: Scene) -> np.ndarray:
 
 def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tuple[float, ...]:
     """See `Noise.placing`. The scores' slope is what moves a source."""
-    taps, ratios = settings.psf.pixels, []
+    taps = settings.psf.pixels
+    ratios = []
     for axis, slope in enumerate(slopes):
         steps = np.diff(taps, axis=axis, prepend=0, append=0)
         kept = background.share_kept(settings) / background.share_kept(settings, steps)
@@ -112,13 +118,17 @@ def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tupl
     return tuple(np.clip(np.square(ratios), 0.1, 2).tolist())
 
 
-def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
+def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     """The variance of a sample and at the kernel's scale, between the sources where that can be."""
-    noise, psf = settings.instrument.noise, settings.psf
-    singles, scores, slopes, count = [], [], [], 0
+    noise = settings.instrument.noise
+    psf = settings.psf
+    singles = []
+    scores = []
+    slopes = []
+    count = 0
     each = _SAMPLES // len(scenes)
     for scene in scenes:
-        residual, weights = replace(scene, doubt=np.zeros_like(scene.doubt)).weighed()
+        residual, weights = replace(scene, psf_error=np.zeros_like(scene.psf_error)).weighed()
         chosen = _is_dim(scene)
         count += int(chosen.sum())
         singles.append(thinned((residual**2 * weights)[chosen], each))
@@ -126,7 +136,8 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
         scores.append(thinned(matched[chosen], each))
         steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
         slopes.append([thinned(step[chosen], each) for step in steps])
-    single, score = np.concatenate(singles), np.concatenate(scores)
+    single = np.concatenate(singles)
+    score = np.concatenate(scores)
     placing = _placing(score, np.concatenate(slopes, 1), settings) if len(score) else ()
     score = score[score < 0] if settings.nonneg else score
     if len(score) == 0:
@@ -144,17 +155,20 @@ def learn_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     # What a crowd leaves, beyond what the background's own freedom adds, is mostly faint sources.
     is_crowd = settings.instrument.is_crowded
     typical = 1 / background.share_kept(settings) if is_crowd else max(total / colour, 1.0)
-    return replace(noise, per_sample=per_sample, colour=colour, clutter=typical, placing=placing)
+    return replace(
+        noise, per_sample=per_sample, colour=colour, excess_variance=typical, placing=placing
+    )
 
 
-def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
+def estimate_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
     """The background's length at which the least is left over at the kernel's scale."""
     longest = background.smoothing_lengths(settings.psf.widths, None)
-    best, least = longest, np.inf
-    # In a crowd, a supple background and the sources take each other's light.
+    best = longest
+    least = np.inf
+    # In a crowd, a flexible background and the sources take each other's light.
     is_crowded = settings.instrument.is_crowded
     for share in _LENGTHS[: 3 if is_crowded else None]:
-        trial = settings.knowing(smoothing=share * longest)
+        trial = settings.with_instrument(smoothing=share * longest)
         spread = 0.0
         for scene in map(replace, scenes):
             background.fit_background(scene, trial)
@@ -166,5 +180,6 @@ def learn_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
             )
         if spread >= least + np.log(_WORTHWHILE) * (1 + 3 * is_crowded):
             break
-        best, least = share * longest, spread
+        best = share * longest
+        least = spread
     return best

@@ -17,7 +17,8 @@ FEWEST = 6
 # The significance from which noise no longer selects a source by its shape.
 _CLEAR = 8
 # A shape says something if its error is below this, and no mean is known better than the second.
-_MEASURED, _SYSTEMATIC = 0.2, 0.004
+_MEASURED = 0.2
+_SYSTEMATIC = 0.004
 # A smaller spread does no harm, and is not worth the time of fitting it.
 _LEAST_SPREAD = 0.01
 # The columns of `field_terms` in a plane and in a bowl.
@@ -35,7 +36,9 @@ class Measured(NamedTuple):
 def _spread(offsets: np.ndarray, errors: np.ndarray) -> float:
     """The scatter beyond the errors, from the better half of the sources, or 0 if it is chance."""
     best = np.argsort(errors)[: max(len(errors) // 2, 30)]
-    offsets, errors, chance = np.abs(offsets[best]), errors[best], 1.17 / np.sqrt(len(best))
+    offsets = np.abs(offsets[best])
+    errors = errors[best]
+    chance = 1.17 / np.sqrt(len(best))
     spreads = np.r_[0, np.geomspace(_LEAST_SPREAD, 0.5, 40)]
     typical = np.median(offsets / np.hypot(errors, spreads[:, None]), 1) / MEDIAN_DEVIATION
     if typical[0] < 1 + 2.5 * chance:
@@ -61,18 +64,20 @@ def _one_mode(
     terms: np.ndarray, values: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
     """The field's coefficients, the spread about it, and the error of the mean."""
-    field, start = np.zeros(terms.shape[1]), np.full(len(values), np.median(values))
+    field = np.zeros(terms.shape[1])
+    start = np.full(len(values), np.median(values))
     scatter = np.hypot(errors, _spread(values - start, errors))
     field[:1], cost, weight = _robust_fit(terms[:, :1], values, scatter, start)
     for own in _FIELDS:
         if len(values) >= 4 * own.stop:
             coefficients, lower, _ = _robust_fit(terms[:, own], values, scatter, terms @ field)
             if lower < cost - 14:
-                field[own], cost = coefficients, lower
+                field[own] = coefficients
+                cost = lower
     return field, _spread(values - terms @ field, errors), weight**-0.5
 
 
-def learn_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
+def estimate_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
     ndim = instrument.psf.ndim
     sources = joined(*(scene.sources for scene in scenes))
     places = np.concatenate([scene.sources["place"] + scene.corner for scene in scenes])
@@ -87,7 +92,9 @@ def learn_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
     errors = sources["own_shape_error"] * colour[:, -ndim:].mean(1, keepdims=True)
     errors = np.hypot(errors[usable], _SYSTEMATIC)
     errors[~is_clear[usable]] *= 2
-    shapes, mean, error = Shapes.alike(), np.zeros(len(MODES)), np.full(len(MODES), np.inf)
+    shapes = Shapes.alike()
+    mean = np.zeros(len(MODES))
+    error = np.full(len(MODES), np.inf)
     if len(values) == 0:
         return Measured(shapes, mean, error)
     if len(values) < FEWEST:
@@ -109,11 +116,13 @@ def learn_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
 
 def _few(values: np.ndarray, errors: np.ndarray, ndim: int) -> Measured:
     """A long source may be a pair, so only its short side counts, unless all are long alike."""
-    mean, error = np.median(values, 0), np.median(errors, 0) * 1.25 / np.sqrt(len(values))
+    mean = np.median(values, 0)
+    error = np.median(errors, 0) * 1.25 / np.sqrt(len(values))
     error[mode_count(ndim) :] = np.inf
     is_agreed = np.abs(values - mean)[:, 1:3] < np.maximum(3 * errors[:, 1:3], 0.03)
     if len(values) < 3 or not is_agreed.all():
         slant = np.hypot(values[:, 1], values[:, 2])
         slant = np.sqrt((slant**2 - 2 * errors[:, 1] ** 2).clip(0))
-        mean[:3], error[1:3] = (np.median(values[:, 0] - slant), 0, 0), np.inf
+        mean[:3] = (np.median(values[:, 0] - slant), 0, 0)
+        error[1:3] = np.inf
     return Measured(Shapes.alike(), mean, error)

@@ -13,7 +13,8 @@ from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three, widening
 
 # About this many samples are stacked, but those of at least so many sources.
-_SAMPLES, _FEWEST = 60_000, 24
+_SAMPLES = 60_000
+_FEWEST = 24
 
 
 class Stack(NamedTuple):
@@ -23,16 +24,20 @@ class Stack(NamedTuple):
     height: np.ndarray  # the source's factor on the kernel
     residual: np.ndarray
     noise: np.ndarray  # the variance of the sample alone
-    doubt: np.ndarray
+    psf_error: np.ndarray
     sources: int
     high: float  # a height that several sources reach
 
 
 def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[np.ndarray]:
-    psf, noise = instrument.psf, instrument.noise
-    missing, factors = 3 - psf.ndim, widening(sources["shape"])
+    psf = instrument.psf
+    noise = instrument.noise
+    missing = 3 - psf.ndim
+    factors = widening(sources["shape"])
     reach = [(0, 0)] * missing + psf.reach
-    inside, index, offsets = np.True_, np.int64(0), []
+    inside = np.True_
+    index = np.int64(0)
+    offsets = []
     for axis, ((before, after), n) in enumerate(zip(reach, scene.data.shape, strict=True)):
         shape = [len(sources), 1, 1, 1]
         centre = sources["place"][:, axis].reshape(shape)
@@ -57,10 +62,10 @@ def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[n
     tap, index, height = (
         np.broadcast_to(each, inside.shape)[inside] for each in (tap, index, heights.reshape(shape))
     )
-    residual, weights = (each.take(index) for each in scene.weighed(scene.clutter))
-    doubt = scene.doubt.take(index)
-    variance = np.maximum(1 / weights - doubt**2, scene.variance.least)
-    return [tap, height, residual, variance * (noise.per_sample / noise.colour), doubt]
+    residual, weights = (each.take(index) for each in scene.weighed(scene.excess_variance))
+    psf_error = scene.psf_error.take(index)
+    variance = np.maximum(1 / weights - psf_error**2, scene.variance.least)
+    return [tap, height, residual, variance * (noise.per_sample / noise.colour), psf_error]
 
 
 def stack_of(scenes: Sequence[Scene], instrument: Instrument) -> Stack | None:
@@ -82,13 +87,14 @@ def stack_of(scenes: Sequence[Scene], instrument: Instrument) -> Stack | None:
             tap, *rest = _around(scene, scene.sources[chosen], instrument)
             unit = scene.fine_variance**-0.5
             parts.append([tap, *map(np.multiply, rest, (unit, unit, unit**2, unit))])
-    tap, height, residual, noise, doubt = map(np.concatenate, zip(*parts, strict=True))
-    return Stack(tap, height, residual, noise, doubt, len(ranked), ranked[:5][-1])
+    tap, height, residual, noise, psf_error = map(np.concatenate, zip(*parts, strict=True))
+    return Stack(tap, height, residual, noise, psf_error, len(ranked), ranked[:5][-1])
 
 
-def is_outshone(sources: np.ndarray, psf: Psf) -> np.ndarray:
+def has_brighter_neighbour(sources: np.ndarray, psf: Psf) -> np.ndarray:
     """Which sources lie within five widths of one that is twice as bright."""
-    found, sizes = np.zeros(len(sources), bool), np.abs(sources["amplitude"])
+    found = np.zeros(len(sources), bool)
+    sizes = np.abs(sources["amplitude"])
     tree = spatial.KDTree(sources["place"] / in_three(psf.widths, 1))
     pairs = tree.query_pairs(5, output_type="ndarray")
     for own, other in pairs.T, pairs.T[::-1]:
@@ -96,12 +102,14 @@ def is_outshone(sources: np.ndarray, psf: Psf) -> np.ndarray:
     return found
 
 
-def hills_follow_sources(supple: Sequence[Scene], stiff: Sequence[Scene]) -> bool:
+def background_follows_sources(short: Sequence[Scene], smooth_settings: Sequence[Scene]) -> bool:
     """Whether one background rises over another under bright sources, as haze would not."""
-    overlap, variance = 0.0, 1e-300
-    for scene, other in zip(supple, stiff, strict=True):
-        hills, heights = scene.background - other.background, scene.sources["amplitude"]
+    overlap = 0.0
+    variance = 1e-300
+    for scene, other in zip(short, smooth_settings, strict=True):
+        rise = scene.background - other.background
+        heights = scene.sources["amplitude"]
         weight = 1 / scene.fine_variance
-        overlap += weight * (heights * hills[scene.nearest(scene.sources["place"])]).sum()
-        variance += weight**2 * (heights**2).sum() * hills.var()
+        overlap += weight * (heights * rise[scene.nearest(scene.sources["place"])]).sum()
+        variance += weight**2 * (heights**2).sum() * rise.var()
     return bool(abs(overlap) > 3 * variance**0.5)

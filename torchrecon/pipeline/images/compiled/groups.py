@@ -25,8 +25,9 @@ from torchrecon.pipeline.model.sources import (
 # Opposite signs closer than this many widths could cancel with any amplitude.
 _CLOSEST_DIPOLE = 0.7
 # How far a shape may lie from the usual one: in size and depth, and in stretch and shear.
-_MOST_SIZE, _MOST_SLANT = 1.4, 0.5
-# A step that promises less χ² than this is not worth taking.
+_MOST_SIZE = 1.4
+_MOST_SLANT = 0.5
+# A step that predicts less χ² than this is not worth taking.
 _SETTLED = 0.03
 
 
@@ -56,7 +57,7 @@ class Local(NamedTuple):
     image: np.ndarray  # of the first source at unit amplitude, times the root
     unknowns: np.ndarray  # (count, source and column)
     fisher: np.ndarray  # of the data alone
-    pull: np.ndarray  # minus half the slope of χ²
+    gradient: np.ndarray  # minus half the slope of χ²
 
 
 @vectorized
@@ -89,42 +90,49 @@ def prior(source: np.ndarray, column: int, freedom: Freedom) -> tuple[float, flo
 def linearize(group: np.ndarray, window: Window, stamp: Stamp, freedom: Freedom) -> Local:
     rows = np.empty((max(len(group), 1), FITTED, len(window.root)), np.float32)
     unknowns = np.empty((len(group) * FITTED, 2), np.int64)
-    residual, count, cost = window.target.copy(), 0, 0.0
+    residual = window.target.copy()
+    count = 0
+    cost = 0.0
     for k in range(len(group)):
         differentiate(group[k], stamp, window.points, window.root, rows[k])
-        image, amplitude = rows[k, AMPLITUDE], np.float32(group[k, AMPLITUDE])
+        image = rows[k, AMPLITUDE]
+        amplitude = np.float32(group[k, AMPLITUDE])
         for i in range(len(residual)):
             residual[i] -= amplitude * image[i]
         has_shape = k == 0 or freedom.shapes_vary or group[k, IS_EXTENDED] != 0
         for column in freedom.columns:
             if column < SHAPE or has_shape:
-                unknowns[count, 0], unknowns[count, 1] = k, column
+                unknowns[count, 0] = k
+                unknowns[count, 1] = column
                 weight, offset = prior(group[k], column, freedom)
                 cost += weight * offset * offset
                 count += 1
-    fisher, pull = np.empty((count, count)), np.empty(count)
+    fisher = np.empty((count, count))
+    gradient = np.empty(count)
     for i in range(count):
         row = rows[unknowns[i, 0], unknowns[i, 1]]
-        pull[i] = dot(row, residual)
+        gradient[i] = dot(row, residual)
         for j in range(i + 1):
             fisher[i, j] = fisher[j, i] = dot(row, rows[unknowns[j, 0], unknowns[j, 1]])
     cost += dot(residual, residual)
-    return Local(cost, residual, rows[0, AMPLITUDE], unknowns[:count], fisher, pull)
+    return Local(cost, residual, rows[0, AMPLITUDE], unknowns[:count], fisher, gradient)
 
 
 @helper
 def newton(
     group: np.ndarray, local: Local, freedom: Freedom, damping: float, variances: int
 ) -> tuple[np.ndarray, float]:
-    """The Gauss–Newton step, and the fall in cost that it promises.
+    """The Gauss–Newton step, and the fall in cost that it predicts.
 
     Row 0 of the result is the step. The next `variances` rows are the covariance's first.
     """
-    n = len(local.pull)
-    factor, sides, gain = np.empty((n, n)), np.zeros((1 + variances, n)), 0.0
+    n = len(local.gradient)
+    factor = np.empty((n, n))
+    sides = np.zeros((1 + variances, n))
+    gain = 0.0
     for i in range(n):
         weight, offset = prior(group[local.unknowns[i, 0]], local.unknowns[i, 1], freedom)
-        sides[0, i] = local.pull[i] - weight * offset
+        sides[0, i] = local.gradient[i] - weight * offset
         for j in range(i + 1):
             rest = local.fisher[i, j]
             for k in range(j):
@@ -156,7 +164,8 @@ def _move(
 ) -> None:
     """Take a step, kept short, within bounds, and with the amplitudes' signs."""
     for i in range(len(unknowns)):
-        k, column = unknowns[i, 0], unknowns[i, 1]
+        k = unknowns[i, 0]
+        column = unknowns[i, 1]
         value = group[k, column]
         if column == AMPLITUDE:
             group[k, column] *= max(1 + step[i] / value, 0.1)
@@ -165,7 +174,8 @@ def _move(
             stride = stamp.widths[column - PLACE] / 2
             low, high = freedom.bounds[column - PLACE, 0], freedom.bounds[column - PLACE, 1]
         else:
-            stride, usual = 0.25, group[k, USUAL_SHAPE + column - SHAPE]
+            stride = 0.25
+            usual = group[k, USUAL_SHAPE + column - SHAPE]
             is_slant = STRETCH <= column <= SHEAR
             low = max(usual - _MOST_SLANT, -0.8) if is_slant else usual - _MOST_SIZE / 2
             high = min(usual + _MOST_SLANT, 0.8) if is_slant else usual + _MOST_SIZE
@@ -188,7 +198,8 @@ def fit(
     group: np.ndarray, window: Window, stamp: Stamp, freedom: Freedom, steps: int, goal: float
 ) -> tuple[np.ndarray, Local]:
     """Levenberg–Marquardt steps, until the cost settles or is plainly going to stay over `goal`."""
-    local, damping = linearize(group, window, stamp, freedom), 1e-3
+    local = linearize(group, window, stamp, freedom)
+    damping = 1e-3
     for _ in range(steps):
         sides, gain = newton(group, local, freedom, damping, np.int64(0))
         if gain < _SETTLED or local.cost - 4 * gain - 2 > goal:
@@ -197,7 +208,9 @@ def fit(
         _move(trial, local.unknowns, sides[0], stamp, freedom)
         tried = linearize(trial, window, stamp, freedom)
         if tried.cost < local.cost and not _closes_a_dipole(group, trial, stamp):
-            group, local, damping = trial, tried, damping / 4
+            group = trial
+            local = tried
+            damping = damping / 4
         else:
             damping = max(10 * damping, 1e-2)
     return group, local

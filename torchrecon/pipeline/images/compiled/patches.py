@@ -14,9 +14,14 @@ from torchrecon.ops.cpu.simd import constant, fma, lanes, larger, load, store, t
 from torchrecon.pipeline.traces.compiled.group_fit import backward, forward
 
 # A patch reaches from −7 to 8 of its anchor, and a source may lie `LEEWAY` pixels from that.
-SIDE, BEFORE, LEEWAY = 16, 7, 4
-TABLED, PHASES, MARGIN = SIDE + 2 * LEEWAY, 8, 16
-AREA, LARGEST = SIDE * SIDE, 5
+SIDE = 16
+BEFORE = 7
+LEEWAY = 4
+TABLED = SIDE + 2 * LEEWAY
+PHASES = 8
+MARGIN = 16
+AREA = SIDE * SIDE
+LARGEST = 5
 # The rows of `Bench.rows` after those of the unknowns.
 LEFT, TARGET, WEIGHTS, ROWS = range(3 * LARGEST, 3 * LARGEST + 4)
 _SETTLED = 0.1
@@ -35,7 +40,7 @@ class Bench(NamedTuple):
     reach: int  # the rows on each side of a source that are worth fitting
     sigma: float
     gain: float
-    doubt: float
+    psf_error: float
     rows: np.ndarray  # flat (ROWS, AREA)
     factor: np.ndarray  # of the normal equations, with their right side as the last row
 
@@ -60,9 +65,12 @@ def _in_frame(at: Bench, patch: Patch) -> int:
 @inline
 def _in_table(y: float, x: float, patch: Patch) -> tuple[int, float, float]:
     """Where a source's image starts, and how far it lies from the tabled place."""
-    row, column = nearest(y), nearest(x)
-    down, across = (y - row + 0.5) * PHASES, (x - column + 0.5) * PHASES
-    i, j = min(int(down), PHASES - 1), min(int(across), PHASES - 1)
+    row = nearest(y)
+    column = nearest(x)
+    down = (y - row + 0.5) * PHASES
+    across = (x - column + 0.5) * PHASES
+    i = min(int(down), PHASES - 1)
+    j = min(int(across), PHASES - 1)
     start = (3 * (i * PHASES + j) * TABLED + patch.top + LEEWAY + patch.y - row) * TABLED
     return start + LEEWAY + patch.x - column, (down - i - 0.5) / PHASES, (across - j - 0.5) / PHASES
 
@@ -70,13 +78,17 @@ def _in_table(y: float, x: float, patch: Patch) -> tuple[int, float, float]:
 @inner
 def draw(at: Bench, y: float, x: float, amplitude: float) -> None:
     """Take a source off the residual."""
-    patch, table = Patch(nearest(y), nearest(x), 0, SIDE - 1), at.table
+    patch = Patch(nearest(y), nearest(x), 0, SIDE - 1)
+    table = at.table
     start, down, across = _in_table(y, x, patch)
-    first, own = _in_frame(at, patch), constant(table, -amplitude)
-    by_y, by_x = constant(table, -amplitude * down), constant(table, -amplitude * across)
+    first = _in_frame(at, patch)
+    own = constant(table, -amplitude)
+    by_y = constant(table, -amplitude * down)
+    by_x = constant(table, -amplitude * across)
     for row in range(patch.rows):
         for column in range(0, SIDE, lanes(table)):
-            i, j = start + row * TABLED + column, first + row * at.stride + column
+            i = start + row * TABLED + column
+            j = first + row * at.stride + column
             value = fma(own, load(table, i), load(at.residual, j))
             value = fma(by_y, load(table, i + TABLED**2), value)
             store(at.residual, j, fma(by_x, load(table, i + 2 * TABLED**2), value))
@@ -85,20 +97,21 @@ def draw(at: Bench, y: float, x: float, amplitude: float) -> None:
 @inner
 def _render(at: Bench, patch: Patch, group: np.ndarray, count: int, source: int, sign: int) -> None:
     """Write each source's three rows, and into `LEFT` the `source` row plus sign · the group."""
-    table, rows = at.table, at.rows
+    table = at.table
+    rows = at.rows
     for i in range(0, patch.rows * SIDE, lanes(rows)):
         store(rows, LEFT * AREA + i, load(rows, source * AREA + i))
     for k in range(count):
         start, down, across = _in_table(group[k, 0], group[k, 1], patch)
-        dy, dx, own = (
-            constant(table, down),
-            constant(table, across),
-            constant(table, sign * group[k, 2]),
-        )
+        dy = constant(table, down)
+        dx = constant(table, across)
+        own = constant(table, sign * group[k, 2])
         for row in range(patch.rows):
             for column in range(0, SIDE, lanes(table)):
-                i, j = start + row * TABLED + column, row * SIDE + column
-                by_y, by_x = load(table, i + TABLED**2), load(table, i + 2 * TABLED**2)
+                i = start + row * TABLED + column
+                j = row * SIDE + column
+                by_y = load(table, i + TABLED**2)
+                by_x = load(table, i + 2 * TABLED**2)
                 value = fma(dy, by_y, fma(dx, by_x, load(table, i)))
                 store(rows, 3 * k * AREA + j, value)
                 store(rows, (3 * k + 1) * AREA + j, by_y)
@@ -109,19 +122,24 @@ def _render(at: Bench, patch: Patch, group: np.ndarray, count: int, source: int,
 @inner
 def cut_out(at: Bench, group: np.ndarray, count: int) -> Patch:
     """The patch around the first source, with its weights and with the group's light put back."""
-    y, rows = nearest(group[0, 0]), at.rows
+    y = nearest(group[0, 0])
+    rows = at.rows
     low = high = y
     for k in range(1, count):
         low, high = min(low, nearest(group[k, 0])), max(high, nearest(group[k, 0]))
     top = max(low - y + BEFORE - at.reach, 0)
     patch = Patch(y, nearest(group[0, 1]), top, min(high - y + BEFORE + at.reach + 1, SIDE) - top)
-    first, zero, one = _in_frame(at, patch), constant(rows, 0), constant(rows, 1)
-    gain, doubt = constant(rows, at.gain), constant(rows, at.doubt**2)
+    first = _in_frame(at, patch)
+    zero = constant(rows, 0)
+    one = constant(rows, 1)
+    gain = constant(rows, at.gain)
+    psf_error = constant(rows, at.psf_error**2)
     for row in range(patch.rows):
         for column in range(0, SIDE, lanes(rows)):
-            i, j = first + row * at.stride + column, row * SIDE + column
+            i = first + row * at.stride + column
+            j = row * SIDE + column
             light = larger(load(at.above, i) - load(at.residual, i), zero)
-            variance = fma(fma(doubt, light, gain), light, load(at.quiet, i))
+            variance = fma(fma(psf_error, light, gain), light, load(at.quiet, i))
             store(rows, WEIGHTS * AREA + j, one / variance)
             store(rows, TARGET * AREA + j, load(at.residual, i))
     _render(at, patch, group, count, np.int64(TARGET), np.int64(1))
@@ -144,18 +162,21 @@ def _products(rows: np.ndarray, size: int, one: int, first: int) -> tuple[float,
 
 @inner
 def linearize(at: Bench, patch: Patch, group: np.ndarray, count: int) -> tuple[float, float]:
-    """χ², and the fall that a step promises. A shift counts times its source's amplitude."""
+    """χ², and the fall that a step predicts. A shift counts times its source's amplitude."""
     _render(at, patch, group, count, np.int64(TARGET), np.int64(-1))
-    factor, size, promise = at.factor, patch.rows * SIDE, 0.0
+    factor = at.factor
+    size = patch.rows * SIDE
+    predicted_decrease = 0.0
     for i in range(3 * count + 1):
         for j in range(0, min(i + 1, 3 * count), 3):
             row = i if i < 3 * count else LEFT
             factor[i, j], factor[i, j + 1], factor[i, j + 2] = _products(at.rows, size, row, j)
-        own, promise = factor[i, i], forward(factor, i, factor[i], np.int64(0))
+        own = factor[i, i]
+        predicted_decrease = forward(factor, i, factor[i], np.int64(0))
         if i < 3 * count:  # a weak prior keeps a faint source, or one of a close pair, from leaping
             prior = (at.sigma * group[i // 3, 2]) ** -2 * (1.0 if i % 3 else 0.5)
-            factor[i, i] = 1 / math.sqrt(max(own - promise, 1e-6 * own) + prior)
-    return _products(at.rows, size, np.int64(LEFT), np.int64(LEFT))[0], promise
+            factor[i, i] = 1 / math.sqrt(max(own - predicted_decrease, 1e-6 * own) + prior)
+    return _products(at.rows, size, np.int64(LEFT), np.int64(LEFT))[0], predicted_decrease
 
 
 @inner
@@ -163,14 +184,17 @@ def fit(
     at: Bench, patch: Patch, group: np.ndarray, count: int, steps: int, goal: float
 ) -> tuple[float, float]:
     """Gauss–Newton steps, unless χ² will stay over `goal`. Returns the last χ², and the first."""
-    cost, promise = linearize(at, patch, group, count)
-    step, first, share = at.factor[-1], cost, 1.0
+    cost, predicted_decrease = linearize(at, patch, group, count)
+    step = at.factor[-1]
+    first = cost
+    share = 1.0
     for _ in range(steps):
-        if promise < _SETTLED or cost - 4 * promise - 2 > goal:
+        if predicted_decrease < _SETTLED or cost - 4 * predicted_decrease - 2 > goal:
             break
         backward(at.factor, 3 * count, at.factor[3 * count], step)
         for k in range(count):
-            amplitude, most = group[k, 2], at.sigma / 2
+            amplitude = group[k, 2]
+            most = at.sigma / 2
             for axis, anchor, length in ((0, patch.y, at.height), (1, patch.x, at.width)):
                 shift = min(max(share * step[3 * k + 1 + axis] / amplitude, -most), most)
                 low = max(anchor - LEEWAY - 0.49, -1.2 * at.sigma)
@@ -178,6 +202,6 @@ def fit(
                 group[k, axis] = min(max(group[k, axis] + shift, low), high)
             group[k, 2] = max(amplitude + share * step[3 * k], 0.2 * amplitude)
         before = cost
-        cost, promise = linearize(at, patch, group, count)
+        cost, predicted_decrease = linearize(at, patch, group, count)
         share = share if cost < before else share / 2
     return cost, first

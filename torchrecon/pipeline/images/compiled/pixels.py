@@ -10,8 +10,14 @@ from torchrecon.pipeline.model.noise_model import Variance
 def _add_sides(
     sums: np.ndarray, scores: np.ndarray, valid: np.ndarray, background: np.ndarray, line: Variance
 ) -> None:
-    base, slope, least = np.float32(line.base), np.float32(line.slope), np.float32(line.least)
-    counts, noises, lows, highs, zero = sums[0], sums[1], sums[2], sums[3], np.float32(0)
+    base = np.float32(line.base)
+    slope = np.float32(line.slope)
+    least = np.float32(line.least)
+    counts = sums[0]
+    noises = sums[1]
+    lows = sums[2]
+    highs = sums[3]
+    zero = np.float32(0)
     for i in range(len(scores)):
         quiet = valid[i] * max(least, base + slope * background[i])
         counts[i] += valid[i]
@@ -50,7 +56,9 @@ def add_over_noise(
     typical: float, background: np.ndarray, line: Variance, extra: np.ndarray
 ) -> None:
     """In flat frames, replace an extra variance by typical + extra / that without the sources."""
-    base, slope, least = np.float32(line.base), np.float32(line.slope), np.float32(line.least)
+    base = np.float32(line.base)
+    slope = np.float32(line.slope)
+    least = np.float32(line.least)
     for i in range(len(extra)):
         quiet = max(least, base + slope * background[i])
         extra[i] = np.float32(typical) + max(extra[i], np.float32(0)) / quiet

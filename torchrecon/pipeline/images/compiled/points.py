@@ -32,17 +32,21 @@ FACTS = 10
 # matched filter, the count of wild samples, and the mean square.
 COUNT, HIGHEST, WILDEST, VARIANCE = range(4)
 # In widths: sources that are fitted together, that are one spot, and that feel a change.
-_GROUPED, _PAIRED, _FELT = 3.0, 2.0, 4.0
-# Shares of a price: that of a peak which is worth a fit, and of a shape which is worth a split.
-_CANDIDATE, _PROMISE = 0.64, 0.25
-_STEPS, _TRIAL_STEPS = np.int64(4), np.int64(8)
+_GROUPED = 3.0
+_PAIRED = 2.0
+_FELT = 4.0
+# Shares of a penalty: that of a peak which is worth a fit, and of a shape which is worth a split.
+_CANDIDATE = 0.64
+_WORTH_TRYING = 0.25
+_STEPS = np.int64(4)
+_TRIAL_STEPS = np.int64(8)
 # A fit that gains this χ² calls for its neighbours' fits.
 _MOVED = 3.0
 
 
 class Search(NamedTuple):
-    source: float  # the price of one
-    companion: float  # and of a second in the same spot
+    source: float  # the penalty of one
+    deblend: float  # and of a second in the same spot
     taps: np.ndarray  # (2, count): the matched filter along y and x, of norm 1
     norm: float  # of the kernel
     groups: np.ndarray  # (the best and a trial, LARGEST, 3)
@@ -65,15 +69,19 @@ def _apart(found: np.ndarray, one: int, other: int) -> float:
 @inner
 def _gather(at: Bench, how: Search, found: np.ndarray, count: int, centre: int) -> int:
     """Write a source and its nearest neighbours to the best group, and return their number."""
-    members, size, most = how.members, 1, min(_GROUPED * at.sigma, patches.LEEWAY - 0.1) ** 2
+    members = how.members
+    size = 1
+    most = min(_GROUPED * at.sigma, patches.LEEWAY - 0.1) ** 2
     members[0] = centre
     for other in range(count):
         apart = _apart(found, centre, other)
         if apart < most and other != centre and found[AMPLITUDE, other] > 0:
             k = size
             while k > 1 and _apart(found, centre, members[k - 1]) > apart:
-                members[k], k = members[k - 1], k - 1
-            members[k], size = other, min(size + 1, LARGEST - 1)
+                members[k] = members[k - 1]
+                k = k - 1
+            members[k] = other
+            size = min(size + 1, LARGEST - 1)
     for k in range(size):
         for column in range(3):
             how.groups[0, k, column] = found[column, members[k]]
@@ -82,11 +90,15 @@ def _gather(at: Bench, how: Search, found: np.ndarray, count: int, centre: int) 
 
 @vectorized
 def _moments(at: Bench, patch: Patch, y: float, x: float, amplitude: float) -> tuple[Any, ...]:
-    """The first source's χ², and its residual's pull on a stretch, a shear and its size."""
-    image, left = at.rows[:AREA], at.rows[LEFT * AREA : (LEFT + 1) * AREA]
-    weights, unit = at.rows[WEIGHTS * AREA :], np.float32(1 / at.sigma)
-    top, first = np.float32(patch.y + patch.top - BEFORE - y), np.float32(patch.x - BEFORE - x)
-    shot, one = np.float32(at.gain * amplitude / 3), np.float32(1)
+    """The first source's χ², and its residual's gradient on a stretch, a shear and its size."""
+    image = at.rows[:AREA]
+    left = at.rows[LEFT * AREA : (LEFT + 1) * AREA]
+    weights = at.rows[WEIGHTS * AREA :]
+    unit = np.float32(1 / at.sigma)
+    top = np.float32(patch.y + patch.top - BEFORE - y)
+    first = np.float32(patch.x - BEFORE - x)
+    shot = np.float32(at.gain * amplitude / 3)
+    one = np.float32(1)
     quiet = at.quiet[
         (min(max(patch.y, 0), at.height - 1) + MARGIN) * at.stride
         + MARGIN
@@ -98,13 +110,14 @@ def _moments(at: Bench, patch: Patch, y: float, x: float, amplitude: float) -> t
             (top + np.float32(np.int32(i >> 4))) * unit,
             (first + np.float32(np.int32(i & 15))) * unit,
         )
-        pull, own = weights[i] * image[i] * left[i], weights[i] * image[i] * image[i]
+        gradient = weights[i] * image[i] * left[i]
+        own = weights[i] * image[i] * image[i]
         # Poisson's likelihood ratio is close to χ² with a third of the source's own variance.
         variance = quiet + shot * max(image[i], np.float32(0))
         alone += image[i] * image[i] / variance * np.float32(weights[i] > np.float32(1e-17))
-        stretch += pull * (dy * dy - dx * dx)
-        shear += pull * (dy + dy) * dx
-        size += pull * (dy * dy + dx * dx - one)
+        stretch += gradient * (dy * dy - dx * dx)
+        shear += gradient * (dy + dy) * dx
+        size += gradient * (dy * dy + dx * dx - one)
         energy += own * ((dy + dy) * dx) ** 2
     scale = 1 / math.sqrt(energy + 1e-30)
     return amplitude**2 * alone, scale * stretch, scale * shear, scale * size, scale / amplitude
@@ -112,7 +125,7 @@ def _moments(at: Bench, patch: Patch, y: float, x: float, amplitude: float) -> t
 
 @inner
 def _describe(at: Bench, patch: Patch, group: np.ndarray, size: int, own: np.ndarray) -> float:
-    """Write what the last fit says of its first source. Returns the χ² that halves promise."""
+    """Write what the last fit says of its first source. Returns the χ² that halves predicts."""
     row = at.factor[-1]
     for unknown, fact in enumerate((AMPLITUDE_ERROR, Y_ERROR, X_ERROR)):
         for i in range(3 * size):
@@ -120,11 +133,13 @@ def _describe(at: Bench, patch: Patch, group: np.ndarray, size: int, own: np.nda
         error = math.sqrt(forward(at.factor, 3 * size, row, unknown))
         own[fact] = error / group[0, 2] if unknown else error
     alone, stretch, shear, wider, unit = _moments(at, patch, group[0, 0], group[0, 1], group[0, 2])
-    longer, angle = math.hypot(stretch, shear), math.atan2(shear, stretch) / 2
+    longer = math.hypot(stretch, shear)
+    angle = math.atan2(shear, stretch) / 2
     hint = longer + min(wider, longer)  # a wrong background widens it too
     half = at.sigma * math.sqrt(min(max(2 * hint * unit, 0.01), 1.0))
     own[SIGNIFICANCE] = math.sqrt(alone)
-    own[HALF_Y], own[HALF_X] = half * math.cos(angle), half * math.sin(angle)
+    own[HALF_Y] = half * math.cos(angle)
+    own[HALF_X] = half * math.sin(angle)
     return max(hint, 0.0) ** 2 / 2
 
 
@@ -133,31 +148,38 @@ def _without_first(
     at: Bench, how: Search, patch: Patch, size: int, cost: float, own: np.ndarray
 ) -> bool:
     """Whether the trial, which lacks the first source, is better."""
-    best, trial, price = how.groups[0], how.groups[1], how.source
-    alone, certainty = own[SIGNIFICANCE] ** 2, (best[0, 2] / own[AMPLITUDE_ERROR]) ** 2
-    if alone >= price and (size == 1 or certainty > 2 * price):
+    best = how.groups[0]
+    trial = how.groups[1]
+    penalty = how.source
+    alone = own[SIGNIFICANCE] ** 2
+    certainty = (best[0, 2] / own[AMPLITUDE_ERROR]) ** 2
+    if alone >= penalty and (size == 1 or certainty > 2 * penalty):
         return False
     _copy(best, np.int64(1), trial, size - 1)
     if size == 1:
         return True
     if math.hypot(best[0, 0] - best[1, 0], best[0, 1] - best[1, 1]) < _PAIRED * at.sigma:
-        trial[0, 2], price = best[0, 2] + best[1, 2], how.companion
+        trial[0, 2] = best[0, 2] + best[1, 2]
+        penalty = how.deblend
         for axis in range(2):
             trial[0, axis] += (best[0, axis] - best[1, axis]) * best[0, 2] / trial[0, 2]
-    goal = cost + price if alone >= how.source else math.inf
+    goal = cost + penalty if alone >= how.source else math.inf
     return patches.fit(at, patch, trial, size - 1, _TRIAL_STEPS, goal)[0] < goal
 
 
 @inner
-def _with_halves(
+def _with_pair(
     at: Bench, how: Search, patch: Patch, size: int, cost: float, own: np.ndarray
 ) -> bool:
     """Whether the trial, in which the first source is two, is better."""
-    best, trial, goal = how.groups[0], how.groups[1], cost - how.companion
+    best = how.groups[0]
+    trial = how.groups[1]
+    goal = cost - how.deblend
     _copy(best, np.int64(0), trial, size)
     wider = max(1.0, 0.4 * at.sigma / math.hypot(own[HALF_Y], own[HALF_X]))
     for k, side in ((np.int64(0), -wider), (size, wider)):
-        trial[k, 0], trial[k, 1] = best[0, 0] + side * own[HALF_Y], best[0, 1] + side * own[HALF_X]
+        trial[k, 0] = best[0, 0] + side * own[HALF_Y]
+        trial[k, 1] = best[0, 1] + side * own[HALF_X]
         trial[k, 2] = best[0, 2] / 2
     is_inside = max(abs(best[0, 0] - patch.y), abs(best[0, 1] - patch.x)) < 2
     return is_inside and patches.fit(at, patch, trial, size + 1, _TRIAL_STEPS, goal)[0] < goal
@@ -166,17 +188,25 @@ def _with_halves(
 @inner
 def _visit(at: Bench, how: Search, found: np.ndarray, count: int, centre: int) -> int:
     """Returns the columns in use."""
-    size, members, own = _gather(at, how, found, count, centre), how.members, found[:, centre]
-    best, first, last = how.groups[0], 0, size
+    size = _gather(at, how, found, count, centre)
+    members = how.members
+    own = found[:, centre]
+    best = how.groups[0]
+    first = 0
+    last = size
     patch = patches.cut_out(at, best, size)
     cost, start = patches.fit(at, patch, best, size, _STEPS, math.inf)
-    promise = _describe(at, patch, best, size, own)
+    predicted_decrease = _describe(at, patch, best, size, own)
     may_split = own[SIGNIFICANCE] ** 2 > 3 * how.source and count < found.shape[1]
-    may_split &= promise > _PROMISE * how.companion
+    may_split &= predicted_decrease > _WORTH_TRYING * how.deblend
     if _without_first(at, how, patch, size, cost, own):
-        best, first = how.groups[1], 1
-    elif may_split and _with_halves(at, how, patch, size, cost, own):
-        best, last, members[size], count = how.groups[1], size + 1, count, count + 1
+        best = how.groups[1]
+        first = 1
+    elif may_split and _with_pair(at, how, patch, size, cost, own):
+        best = how.groups[1]
+        last = size + 1
+        members[size] = count
+        count = count + 1
         for fact in range(FACTS):
             found[fact, count - 1] = own[fact]
     if cost == start and last - first == size:
@@ -218,11 +248,17 @@ def _sweep(at: Bench, how: Search, found: np.ndarray, count: int, times: int) ->
 @vectorized
 def _standardize(at: Bench, out: np.ndarray) -> tuple[Any, Any]:
     """The residual over its noise. Returns its sum of squares, and how many are wild."""
-    gain, doubt, zero = np.float32(at.gain), np.float32(at.doubt**2), np.float32(0)
-    squares, wild, above, residual, quiet = zero, np.int32(0), at.above, at.residual, at.quiet
+    gain = np.float32(at.gain)
+    psf_error = np.float32(at.psf_error**2)
+    zero = np.float32(0)
+    squares = zero
+    wild = np.int32(0)
+    above = at.above
+    residual = at.residual
+    quiet = at.quiet
     for i in range(len(out)):
         light = max(above[i] - residual[i], zero)
-        out[i] = own = residual[i] / math.sqrt(quiet[i] + (doubt * light + gain) * light)
+        out[i] = own = residual[i] / math.sqrt(quiet[i] + (psf_error * light + gain) * light)
         squares += own * own
         wild += own * own > np.float32(40)
     return squares, wild
@@ -230,7 +266,8 @@ def _standardize(at: Bench, out: np.ndarray) -> tuple[Any, Any]:
 
 @inner
 def _filter(values: np.ndarray, taps: np.ndarray, step: int, rim: int, out: np.ndarray) -> None:
-    size, first = lanes(out), -(len(taps) // 2) * step
+    size = lanes(out)
+    first = -(len(taps) // 2) * step
     for i in range(rim, len(out) - rim, 2 * size):
         a = b = constant(out, 0)
         for k in range(len(taps)):
@@ -242,7 +279,8 @@ def _filter(values: np.ndarray, taps: np.ndarray, step: int, rim: int, out: np.n
 
 @vectorized
 def _any_beyond(values: np.ndarray, square: float) -> bool:
-    count, limit = np.int32(0), np.float32(square)
+    count = np.int32(0)
+    limit = np.float32(square)
     for i in range(len(values)):
         count += np.int32(values[i] * values[i] >= limit)
     return bool(count)
@@ -250,9 +288,11 @@ def _any_beyond(values: np.ndarray, square: float) -> bool:
 
 @inner
 def _add_peaks(at: Bench, how: Search, found: np.ndarray, count: int, notes: np.ndarray) -> int:
-    scores, rim = how.scratch[0], (MARGIN - 1) * at.stride
+    scores = how.scratch[0]
+    rim = (MARGIN - 1) * at.stride
     squares, notes[WILDEST] = _standardize(at, scores)
-    notes[VARIANCE], notes[HIGHEST] = squares / (at.height * at.width), 0
+    notes[VARIANCE] = squares / (at.height * at.width)
+    notes[HIGHEST] = 0
     _filter(scores, how.taps[0], at.stride, rim, how.scratch[1])
     _filter(how.scratch[1], how.taps[1], np.int64(1), rim, scores)
     for y in range(at.height):
@@ -263,7 +303,8 @@ def _add_peaks(at: Bench, how: Search, found: np.ndarray, count: int, notes: np.
             own = scores[i]
             if own * own < _CANDIDATE * how.source:
                 continue
-            notes[HIGHEST], here = max(notes[HIGHEST], abs(own)), np.int64(i)
+            notes[HIGHEST] = max(notes[HIGHEST], abs(own))
+            here = np.int64(i)
             is_top = own > 0 and count < found.shape[1]
             for step in np.int64(1), at.stride - 1, at.stride, at.stride + 1:
                 is_top &= own > scores[here - step] and own >= scores[here + step]
@@ -272,10 +313,8 @@ def _add_peaks(at: Bench, how: Search, found: np.ndarray, count: int, notes: np.
                     before, after = scores[here - step], scores[here + step]
                     found[axis, count] = place + (after - before) / (4 * own - 2 * (before + after))
                 variance = at.quiet[i] + at.gain * max(at.above[i] - at.residual[i], 0.0)
-                found[AMPLITUDE, count], found[IS_DUE, count] = (
-                    own * math.sqrt(variance) / how.norm,
-                    1,
-                )
+                found[AMPLITUDE, count] = own * math.sqrt(variance) / how.norm
+                found[IS_DUE, count] = 1
                 patches.draw(at, found[Y, count], found[X, count], found[AMPLITUDE, count])
                 count += 1
     return count
@@ -285,8 +324,12 @@ def _add_peaks(at: Bench, how: Search, found: np.ndarray, count: int, notes: np.
 def _enter(
     at: Bench, first: int, data: np.ndarray, background: np.ndarray, line: np.ndarray
 ) -> None:
-    above, residual, quiet = at.above[first:], at.residual[first:], at.quiet[first:]
-    base, slope, least = line[0], line[1], line[2]
+    above = at.above[first:]
+    residual = at.residual[first:]
+    quiet = at.quiet[first:]
+    base = line[0]
+    slope = line[1]
+    least = line[2]
     for i in range(len(data)):
         above[i] = residual[i] = data[i] - background[i]
         quiet[i] = max(base + slope * background[i], least)
@@ -295,10 +338,14 @@ def _enter(
 @vectorized
 def _leave(at: Bench, first: int, residual: np.ndarray, weights: np.ndarray) -> None:
     """As `pixels.weigh` does for the background."""
-    above, own, quiet = at.above[first:], at.residual[first:], at.quiet[first:]
-    gain, shunning = np.float32(at.gain), np.float32(0.01)
+    above = at.above[first:]
+    own = at.residual[first:]
+    quiet = at.quiet[first:]
+    gain = np.float32(at.gain)
+    shunning = np.float32(0.01)
     for i in range(len(residual)):
-        light, residual[i] = max(above[i] - own[i], np.float32(0)), own[i]
+        light = max(above[i] - own[i], np.float32(0))
+        residual[i] = own[i]
         weights[i] = quiet[i] / (quiet[i] + (shunning * light + gain) * light)
 
 
@@ -315,7 +362,8 @@ def refine(
 ) -> None:
     """Improve each frame's list. Of (data, residual, weights) in `images`, the last two are set."""
     for frame in range(len(lists)):
-        found, count = lists[frame], int(notes[frame, COUNT])
+        found = lists[frame]
+        count = int(notes[frame, COUNT])
         for y in range(at.height):
             first = (y + MARGIN) * at.stride + MARGIN
             _enter(at, first, images[0, frame, y], background[frame, y], line)

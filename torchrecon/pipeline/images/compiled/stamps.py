@@ -19,9 +19,12 @@ from torchrecon.pipeline.model.sources import (
 )
 
 # The numbers at each point of a table.
-VALUE, SLOPES, DOUBT, CHANNELS = 0, 1, 4, 5
+VALUE = 0
+SLOPES = 1
+PSF_ERROR = 4
+CHANNELS = 5
 # The share of an extended source's light that may be misplaced.
-_EXTENDED_DOUBT = 0.08
+_EXTENDED_ERROR = 0.08
 
 
 class Stamp(NamedTuple):
@@ -53,15 +56,18 @@ def warp_of(source: np.ndarray, stamp: Stamp) -> Warp:
     zz = math.exp(-source[DEPTH])
     yy = math.exp(-source[SIZE] - source[STRETCH]) if stamp.ndim > 1 else 1.0
     xx = math.exp(-source[SIZE] + source[STRETCH])
-    shear, aspect = source[SHEAR], stamp.widths[1] / stamp.widths[2]
+    shear = source[SHEAR]
+    aspect = stamp.widths[1] / stamp.widths[2]
     height = zz * yy * xx * (1 - shear * shear)
     return Warp(zz, yy, -shear * yy * aspect, -shear * xx / aspect, xx, height)
 
 
 @inline
 def look_up(stamp: Stamp, z: float, y: float, x: float) -> tuple[float, float, float, float, float]:
-    """The kernel, its three slopes and its doubt at an offset, by a step from the nearest point."""
-    table, origin, density = stamp.table, stamp.origin, stamp.density
+    """The kernel, its three slopes and its model error at an offset."""
+    table = stamp.table
+    origin = stamp.origin
+    density = stamp.density
     z, y, x = z * density[0] + origin[0], y * density[1] + origin[1], x * density[2] + origin[2]
     i = np.uint64(min(max(int(z + 0.5), 0), table.shape[0] - 1))
     j = np.uint64(min(max(int(y + 0.5), 0), table.shape[1] - 1))
@@ -70,7 +76,7 @@ def look_up(stamp: Stamp, z: float, y: float, x: float) -> tuple[float, float, f
     by_y = table[i, j, k, SLOPES + 1]
     by_x = table[i, j, k, SLOPES + 2]
     value = table[i, j, k, VALUE] + by_z * (z - i) + by_y * (y - j) + by_x * (x - k)
-    return value, by_z * density[0], by_y * density[1], by_x * density[2], table[i, j, k, DOUBT]
+    return value, by_z * density[0], by_y * density[1], by_x * density[2], table[i, j, k, PSF_ERROR]
 
 
 @inline
@@ -95,7 +101,7 @@ def span(place: float, before: float, after: float, length: int) -> tuple[int, i
 
 @kernel
 def draw(
-    sources: np.ndarray, stamp: Stamp, faintest: float, model: np.ndarray, doubt: np.ndarray
+    sources: np.ndarray, stamp: Stamp, faintest: float, model: np.ndarray, psf_error: np.ndarray
 ) -> None:
     """Add the sources' images, and how wrong those may be, out to where they are `faintest`."""
     reach = np.empty((3, 2))
@@ -103,7 +109,8 @@ def draw(
         source = sources[index]
         warp = warp_of(source, stamp)
         reach_of(source, stamp, faintest, reach)
-        gain, loose = source[AMPLITUDE] * warp.height, _EXTENDED_DOUBT * source[IS_EXTENDED]
+        gain = source[AMPLITUDE] * warp.height
+        loose = _EXTENDED_ERROR * source[IS_EXTENDED]
         z0, z1 = span(source[Z], reach[0, 0], reach[0, 1], model.shape[0])
         y0, y1 = span(source[Y], reach[1, 0], reach[1, 1], model.shape[1])
         x0, x1 = span(source[X], reach[2, 0], reach[2, 1], model.shape[2])
@@ -119,7 +126,7 @@ def draw(
                         warp.xy * dy + warp.xx * dx,
                     )
                     model[z, y, x] += gain * value
-                    doubt[z, y, x] += abs(gain) * (
+                    psf_error[z, y, x] += abs(gain) * (
                         unsure + loose * math.sqrt(abs(value) * stamp.peak)
                     )
 
@@ -129,9 +136,15 @@ def differentiate(
     source: np.ndarray, stamp: Stamp, points: np.ndarray, root: np.ndarray, rows: np.ndarray
 ) -> None:
     """Write a source's slope by each fitted column at (3, count) points, times `root`."""
-    warp, amplitude, shear = warp_of(source, stamp), source[AMPLITUDE], source[SHEAR]
-    aspect, planar = stamp.widths[1] / stamp.widths[2], min(stamp.ndim, 2)
-    z, y, x, thinning = source[Z], source[Y], source[X], 2 * shear / (1 - shear * shear)
+    warp = warp_of(source, stamp)
+    amplitude = source[AMPLITUDE]
+    shear = source[SHEAR]
+    aspect = stamp.widths[1] / stamp.widths[2]
+    planar = min(stamp.ndim, 2)
+    z = source[Z]
+    y = source[Y]
+    x = source[X]
+    thinning = 2 * shear / (1 - shear * shear)
     for i in range(len(root)):
         dy, dx = points[1, i] - y, points[2, i] - x
         uz = warp.zz * (points[0, i] - z)

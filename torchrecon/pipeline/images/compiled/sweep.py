@@ -1,7 +1,7 @@
 """A sweep over a frame's sources: fit each with its neighbours, and try other explanations.
 
 The explanations of one spot are nothing, a point source, an extended source, and two or three
-point sources. The one with the least cost plus price wins.
+point sources. The one with the least cost plus penalty wins.
 """
 
 import math
@@ -17,8 +17,8 @@ from torchrecon.pipeline.images.compiled.windows import Field, Grid, enter, neig
 from torchrecon.pipeline.model.sources import (
     AMPLITUDE,
     AMPLITUDE_ERROR,
-    COMPANION_PRICE,
-    EXTENT_PRICE,
+    DEBLEND_PENALTY,
+    EXTENT_PENALTY,
     HALF_PAIR,
     IS_EXTENDED,
     PLACE,
@@ -28,18 +28,19 @@ from torchrecon.pipeline.model.sources import (
 
 # Sources within this many widths are a pair.
 _PAIRED = 2.0
-_STEPS, _TRIAL_STEPS = np.int64(5), np.int64(10)
-# An explanation is tried where a change of shape promises this share of its price.
-_PROMISE = 0.2
+_STEPS = np.int64(5)
+_TRIAL_STEPS = np.int64(10)
+# An explanation is tried where a change of shape predicts this share of its penalty.
+_WORTH_TRYING = 0.2
 # A source that is this much longer than usual is tried as a pair in any case.
 _LONG = 0.2
 
 
-class Prices(NamedTuple):
+class Penalties(NamedTuple):
     """The χ² that each claim must explain."""
 
     source: float
-    companion: float  # a second source within a spot that is there anyway
+    deblend: float  # a second source within a spot that is there anyway
     extent: float  # a shape that the instrument does not make
 
 
@@ -48,7 +49,7 @@ class Explanation(NamedTuple):
 
     group: np.ndarray
     local: Local
-    total: float  # its cost, plus the prices of what it claims beyond one point source
+    total: float  # its cost, plus the penalties of what it claims beyond one point source
 
 
 @inline
@@ -61,7 +62,8 @@ def _make_point(source: np.ndarray) -> None:
 @helper
 def _without_first(group: np.ndarray, stamp: Stamp) -> tuple[np.ndarray, bool]:
     """The others, and whether the nearest was close enough to take over the first's light."""
-    first, rest = group[0], group[1:].copy()
+    first = group[0]
+    rest = group[1:].copy()
     if len(rest) == 0 or first[AMPLITUDE] * rest[0, AMPLITUDE] < 0:
         return rest, False
     if distance(first, rest[0], stamp) > _PAIRED:
@@ -79,9 +81,10 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @helper
-def _first_halved(group: np.ndarray, stamp: Stamp) -> np.ndarray:
+def _first_deblended(group: np.ndarray, stamp: Stamp) -> np.ndarray:
     """The group with its first source as two points, the second of them last."""
-    more, half = np.empty((len(group) + 1, group.shape[1])), 0.0
+    more = np.empty((len(group) + 1, group.shape[1]))
+    half = 0.0
     for k in range(len(more)):
         _copy(group[k % len(group)], more[k])
     for axis in range(3):
@@ -103,18 +106,19 @@ def _or_without(
     window: Window,
     stamp: Stamp,
     freedom: Freedom,
-    prices: Prices,
+    penalties: Penalties,
 ) -> Explanation:
-    """The group without its first source, unless that is worth its price."""
+    """The group without its first source, unless that is worth its penalty."""
     rest, is_paired = _without_first(best.group, stamp)
-    saved = prices.companion if is_paired else prices.source / verdict.boost
-    if not verdict.alone >= prices.source:
+    saved = penalties.deblend if is_paired else penalties.source / verdict.boost
+    if not verdict.alone >= penalties.source:
         saved = np.inf
     fewer, local = fit(rest, window, stamp, freedom, _TRIAL_STEPS, best.total + saved)
     total = local.cost - saved
-    may_widen = is_paired and rest[0, IS_EXTENDED] == 0 and prices.extent < 2 * saved
+    may_widen = is_paired and rest[0, IS_EXTENDED] == 0 and penalties.extent < 2 * saved
     if total >= best.total and may_widen:
-        fewer[0, IS_EXTENDED], saved = 1, saved - prices.extent
+        fewer[0, IS_EXTENDED] = 1
+        saved = saved - penalties.extent
         fewer, local = fit(fewer, window, stamp, freedom, _TRIAL_STEPS, best.total + saved)
         total = local.cost - saved
     return best if total >= best.total else Explanation(fewer, local, total)
@@ -122,37 +126,47 @@ def _or_without(
 
 @helper
 def _reshaped(
-    best: Explanation, window: Window, stamp: Stamp, freedom: Freedom, prices: Prices
+    best: Explanation, window: Window, stamp: Stamp, freedom: Freedom, penalties: Penalties
 ) -> Explanation:
     """With an extended first source as a point, or a point as extended."""
-    other, price = best.group.copy(), 0.0
+    other = best.group.copy()
+    penalty = 0.0
     if other[0, IS_EXTENDED]:
         _make_point(other[0])
     else:
-        other[0, IS_EXTENDED], price = 1, prices.extent
-    other, local = fit(other, window, stamp, freedom, _TRIAL_STEPS, best.total - price)
-    return Explanation(other, local, local.cost + price)
+        other[0, IS_EXTENDED] = 1
+        penalty = penalties.extent
+    other, local = fit(other, window, stamp, freedom, _TRIAL_STEPS, best.total - penalty)
+    return Explanation(other, local, local.cost + penalty)
 
 
 @inline
-def _may_be_several(source: np.ndarray, verdict: Verdict, prices: Prices) -> bool:
-    if verdict.alone <= 3 * prices.source:
+def _may_be_several(source: np.ndarray, verdict: Verdict, penalties: Penalties) -> bool:
+    if verdict.alone <= 3 * penalties.source:
         return False
-    is_hinted = verdict.promise > _PROMISE * prices.companion or verdict.length > _LONG
+    is_hinted = (
+        verdict.predicted_decrease > _WORTH_TRYING * penalties.deblend or verdict.length > _LONG
+    )
     return (is_hinted or source[IS_EXTENDED] != 0) and verdict.length > 0
 
 
 @helper
 def _or_split(
-    best: Explanation, window: Window, field: Field, stamp: Stamp, freedom: Freedom, prices: Prices
+    best: Explanation,
+    window: Window,
+    field: Field,
+    stamp: Stamp,
+    freedom: Freedom,
+    penalties: Penalties,
 ) -> Explanation:
     """With the first source as two points, or an extended one as up to three, if that pays."""
-    more, most = best.group, 1 + int(best.group[0, IS_EXTENDED])
+    more = best.group
+    most = 1 + int(best.group[0, IS_EXTENDED])
     for added in range(1, most + 1):
-        price = added * prices.companion
-        goal = best.total - price if added == most else np.inf
-        more, local = fit(_first_halved(more, stamp), window, stamp, freedom, _TRIAL_STEPS, goal)
-        pays = local.cost + price < best.total
+        penalty = added * penalties.deblend
+        goal = best.total - penalty if added == most else np.inf
+        more, local = fit(_first_deblended(more, stamp), window, stamp, freedom, _TRIAL_STEPS, goal)
+        pays = local.cost + penalty < best.total
         if not pays and added == most:
             break
         if not pays and abs(more[-1, AMPLITUDE]) > abs(more[0, AMPLITUDE]):
@@ -161,7 +175,7 @@ def _or_split(
             more, local = fit(more, window, stamp, freedom, np.int64(0), goal)
         assess(more, local, window, field, stamp, freedom)
         if pays:
-            return Explanation(more, local, local.cost + price)
+            return Explanation(more, local, local.cost + penalty)
     return best
 
 
@@ -173,7 +187,7 @@ def sweep(
     field: Field,
     stamp: Stamp,
     freedom: Freedom,
-    source_price: float,
+    source_penalty: float,
     may_split: bool,
 ) -> tuple[int, int]:
     """Visit the first `count` rows, and those that splitting adds. A lost source gets amplitude 0.
@@ -182,7 +196,10 @@ def sweep(
     """
     for k in range(count):
         enter(k, table[k], grid, stamp)
-    residual, given, changes, centre = field.residual.reshape(-1), count, 0, np.int64(-1)
+    residual = field.residual.reshape(-1)
+    given = count
+    changes = 0
+    centre = np.int64(-1)
     while centre + 1 < count:
         centre += 1
         members = neighbours(centre, table, grid, stamp)
@@ -192,23 +209,24 @@ def sweep(
         window = window_of(group, field, stamp)
         group, local = fit(group, window, stamp, freedom, _STEPS, np.inf)
         verdict = assess(group, local, window, field, stamp, freedom)
-        prices = Prices(source_price, group[0, COMPANION_PRICE], group[0, EXTENT_PRICE])
+        penalties = Penalties(source_penalty, group[0, DEBLEND_PENALTY], group[0, EXTENT_PENALTY])
         was_extended = group[0, IS_EXTENDED] != 0
-        best = Explanation(group, local, local.cost + (prices.extent if was_extended else 0.0))
+        best = Explanation(group, local, local.cost + (penalties.extent if was_extended else 0.0))
         certainty = verdict.boost * (group[0, AMPLITUDE] / group[0, AMPLITUDE_ERROR]) ** 2
-        if not min(certainty, 2 * verdict.alone) > 2 * prices.source:
-            best = _or_without(best, verdict, window, stamp, freedom, prices)
+        if not min(certainty, 2 * verdict.alone) > 2 * penalties.source:
+            best = _or_without(best, verdict, window, stamp, freedom, penalties)
         if len(best.group) < len(group):
-            table[centre, AMPLITUDE], members = 0, members[1:]
+            table[centre, AMPLITUDE] = 0
+            members = members[1:]
         else:
-            if was_extended or verdict.promise > 0.7 * prices.extent:
-                other = _reshaped(best, window, stamp, freedom, prices)
+            if was_extended or verdict.predicted_decrease > 0.7 * penalties.extent:
+                other = _reshaped(best, window, stamp, freedom, penalties)
                 if other.total < best.total:
                     best = other
                     verdict = assess(best.group, best.local, window, field, stamp, freedom)
             is_given = may_split and centre < given
-            if is_given and _may_be_several(best.group[0], verdict, prices):
-                best = _or_split(best, window, field, stamp, freedom, prices)
+            if is_given and _may_be_several(best.group[0], verdict, penalties):
+                best = _or_split(best, window, field, stamp, freedom, penalties)
         chosen = best.group
         changes += len(chosen) != len(group) or chosen[0, IS_EXTENDED] != group[0, IS_EXTENDED]
         for k in range(len(chosen)):

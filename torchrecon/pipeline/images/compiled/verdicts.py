@@ -32,7 +32,7 @@ from torchrecon.pipeline.model.sources import (
 class Verdict(NamedTuple):
     alone: float  # the χ² that it would explain with no neighbours
     boost: float  # the factor on that for the shot noise that it brings itself
-    promise: float  # the fall in cost if its shape were free
+    predicted_decrease: float  # the fall in cost if its shape were free
     length: float  # the logarithm of its length over the usual
 
 
@@ -42,15 +42,19 @@ def _unusual(source: np.ndarray, column: int) -> float:
 
 
 @inline
-def _point_to_halves(source: np.ndarray, stamp: Stamp) -> float:
+def _guess_pair(source: np.ndarray, stamp: Stamp) -> float:
     """Write where two points would make the source's own shape, and return its length."""
-    stretch, shear = _unusual(source, np.int64(STRETCH)), _unusual(source, np.int64(SHEAR))
+    stretch = _unusual(source, np.int64(STRETCH))
+    shear = _unusual(source, np.int64(SHEAR))
     length = _unusual(source, np.int64(SIZE)) + math.hypot(stretch, shear)
     angle = math.atan2(shear, stretch) / 2
     z, y, x = 0.0, math.cos(angle), math.sin(angle)
     depth = _unusual(source, np.int64(DEPTH))
     if stamp.ndim == 3 and depth > length:
-        z, y, x, length = 1.0, 0.0, 0.0, depth
+        z = 1.0
+        y = 0.0
+        x = 0.0
+        length = depth
     half = math.sqrt(min(max(math.exp(2 * length) - 1, 0.01), 4.0))
     source[HALF_PAIR] = half * z * stamp.widths[0]
     source[HALF_PAIR + 1] = half * y * stamp.widths[1]
@@ -63,10 +67,12 @@ def assess(
     group: np.ndarray, local: Local, window: Window, field: Field, stamp: Stamp, freedom: Freedom
 ) -> Verdict:
     """Write the first source's errors, own shape and significance."""
-    source, count = group[0], len(freedom.columns)
+    source = group[0]
+    count = len(freedom.columns)
     held = newton(group, local, freedom, 1e-9, np.int64(1 + stamp.ndim))[0]
-    was_extended, source[IS_EXTENDED] = source[IS_EXTENDED], 1
-    free, promise = newton(group, local, freedom, 1e-9, count)
+    was_extended = source[IS_EXTENDED]
+    source[IS_EXTENDED] = 1
+    free, predicted_decrease = newton(group, local, freedom, 1e-9, count)
     source[IS_EXTENDED] = was_extended
     for i in range(count):
         column = freedom.columns[i]
@@ -78,22 +84,25 @@ def assess(
         source[OWN_SHAPE_ERROR + mode] = math.sqrt(free[1 + i, i])
         offset = source[column] - source[USUAL_SHAPE + mode]
         spread = freedom.spreads[int(was_extended), mode]
-        promise += (offset / spread) ** 2 - (offset / freedom.spreads[1, mode]) ** 2
-    shape, gain = field.residual.shape, field.variance.gain
-    z, y = min(max(round(source[Z]), 0), shape[0] - 1), min(max(round(source[Y]), 0), shape[1] - 1)
+        predicted_decrease += (offset / spread) ** 2 - (offset / freedom.spreads[1, mode]) ** 2
+    shape = field.residual.shape
+    gain = field.variance.gain
+    z = min(max(round(source[Z]), 0), shape[0] - 1)
+    y = min(max(round(source[Y]), 0), shape[1] - 1)
     x = min(max(round(source[X]), 0), shape[2] - 1)
     quiet = max(
         field.variance.least, field.variance.base + field.variance.slope * field.background[z, y, x]
     )
     strength = lighter = bare = 1e-30
     for i in range(len(window.root)):
-        signal, root = source[AMPLITUDE] * local.image[i], window.root[i]
+        signal = source[AMPLITUDE] * local.image[i]
+        root = window.root[i]
         # Poisson's likelihood ratio is close to χ² with a third of the source's own variance.
         shot = gain * max(signal / root, 0.0)
         strength += signal * signal
         lighter += signal * signal / (1 - 2 / 3 * min(shot * root * root, 1.0))
-        bare += (signal / root) ** 2 / (field.clutter[z, y, x] * quiet + shot / 3)
+        bare += (signal / root) ** 2 / (field.excess_variance[z, y, x] * quiet + shot / 3)
     source[SIGNIFICANCE] = math.sqrt(bare)
     excess = max(source[SIZE] - source[USUAL_SHAPE], 0.0) * was_extended
     alone = min(lighter, bare * math.exp(-field.width_power * excess))
-    return Verdict(alone, lighter / strength, promise, _point_to_halves(source, stamp))
+    return Verdict(alone, lighter / strength, predicted_decrease, _guess_pair(source, stamp))

@@ -15,7 +15,8 @@ from torchrecon.pipeline.model.noise_model import Variance
 from torchrecon.pipeline.model.sources import AMPLITUDE, PLACE, X, Y, Z
 
 # Sources within this many widths are fitted together, up to this many.
-NEAR, _LARGEST_GROUP = 4.0, 7
+NEAR = 4.0
+_LARGEST_GROUP = 7
 # A source is fitted out to where it has fallen to this share of its brightest measured sample.
 _FOOT = 0.01
 
@@ -28,7 +29,7 @@ class Field(NamedTuple):
     faintest: float  # what the model leaves out of a source's wings
     ceiling: float  # samples above this are missing
     background: np.ndarray
-    clutter: np.ndarray
+    excess_variance: np.ndarray
     variance: Variance
     # A source n times too wide needs n to this power more χ²: the noise is known at the kernel's
     # scale only, and a background has more at any larger one.
@@ -50,17 +51,23 @@ def _cell(source: np.ndarray, axis: int, grid: Grid, stamp: Stamp) -> int:
 
 @inline
 def enter(index: int, source: np.ndarray, grid: Grid, stamp: Stamp) -> None:
-    z, y = _cell(source, np.int64(0), grid, stamp), _cell(source, np.int64(1), grid, stamp)
+    z = _cell(source, np.int64(0), grid, stamp)
+    y = _cell(source, np.int64(1), grid, stamp)
     x = _cell(source, np.int64(2), grid, stamp)
-    grid.links[index], grid.heads[z, y, x] = grid.heads[z, y, x], index
+    grid.links[index] = grid.heads[z, y, x]
+    grid.heads[z, y, x] = index
 
 
 @helper
 def neighbours(centre: int, table: np.ndarray, grid: Grid, stamp: Stamp) -> np.ndarray:
     """A source, and then the nearest others."""
-    found, distances = np.empty(_LARGEST_GROUP + 1, np.int64), np.empty(_LARGEST_GROUP + 1)
-    found[0], distances[0], count = centre, -1.0, 1
-    own, heads = table[centre], grid.heads
+    found = np.empty(_LARGEST_GROUP + 1, np.int64)
+    distances = np.empty(_LARGEST_GROUP + 1)
+    found[0] = centre
+    distances[0] = -1.0
+    count = 1
+    own = table[centre]
+    heads = grid.heads
     z0, y0 = _cell(own, np.int64(0), grid, stamp), _cell(own, np.int64(1), grid, stamp)
     x0 = _cell(own, np.int64(2), grid, stamp)
     for z in range(max(z0 - 1, 0), min(z0 + 2, heads.shape[0])):
@@ -72,9 +79,11 @@ def neighbours(centre: int, table: np.ndarray, grid: Grid, stamp: Stamp) -> np.n
                     if other != centre and table[other, AMPLITUDE] != 0 and apart < NEAR:
                         k = count
                         while distances[k - 1] > apart:
-                            found[k], distances[k] = found[k - 1], distances[k - 1]
+                            found[k] = found[k - 1]
+                            distances[k] = distances[k - 1]
                             k -= 1
-                        found[k], distances[k] = other, apart
+                        found[k] = other
+                        distances[k] = apart
                         count = min(count + 1, _LARGEST_GROUP)
                     other = grid.links[other]
     return found[:count]
@@ -89,7 +98,8 @@ def _radius(offset: float, before: float, after: float) -> float:
 @helper
 def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
     """The samples under a group's feet, with the group's own light put back."""
-    shape, reach = field.residual.shape, np.empty((len(group), 3, 2))
+    shape = field.residual.shape
+    reach = np.empty((len(group), 3, 2))
     low, high = np.empty(3, np.int64), np.zeros(3, np.int64)
     low[0], low[1], low[2] = shape
     for k in range(len(group)):
@@ -100,10 +110,14 @@ def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
             reach[k, axis, 1] += 0.5
             place = group[k, PLACE + axis]
             first, last = span(place, reach[k, axis, 0], reach[k, axis, 1], shape[axis])
-            low[axis], high[axis] = min(low[axis], first), max(high[axis], last)
+            low[axis] = min(low[axis], first)
+            high[axis] = max(high[axis], last)
     most = max(high[0] - low[0], 0) * max(high[1] - low[1], 0) * max(high[2] - low[2], 0)
-    index, points, count = np.empty(most, np.int64), np.empty((3, most)), 0
-    root, target = np.empty(most, np.float32), np.empty(most, np.float32)
+    index = np.empty(most, np.int64)
+    points = np.empty((3, most))
+    count = 0
+    root = np.empty(most, np.float32)
+    target = np.empty(most, np.float32)
     for z in range(low[0], high[0]):
         for y in range(low[1], high[1]):
             first, last = high[2], low[2]
@@ -119,7 +133,9 @@ def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
             for x in range(first, last):
                 if field.weights[z, y, x] > 0:
                     index[count] = (z * shape[1] + y) * shape[2] + x
-                    points[0, count], points[1, count], points[2, count] = z, y, x
+                    points[0, count] = z
+                    points[1, count] = y
+                    points[2, count] = x
                     root[count] = math.sqrt(field.weights[z, y, x])
                     target[count] = field.residual[z, y, x] * root[count]
                     count += 1

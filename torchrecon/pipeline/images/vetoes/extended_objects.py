@@ -12,10 +12,13 @@ from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three, linked, widening
 
 # In widths: sources this near are linked, and the data is smoothed by and compared over the others.
-_LINK, _SMOOTHING, _STEP = 4.5, 0.5, 1.4
+_LINK = 4.5
+_SMOOTHING = 0.5
+_STEP = 1.4
 _FEWEST = 4
 # Of a lone source's dip: a smooth object's mean is below the first share, and all below the second.
-_SMOOTH, _MEMBER = 0.2, 0.5
+_SMOOTH = 0.2
+_MEMBER = 0.5
 
 
 def _dips(scene: Scene, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> np.ndarray:
@@ -60,7 +63,8 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
     ways = (places[others[chosen, k]] - places[chosen] for k in range(2))
     both = np.stack([_dips(scene, sources[chosen], way, psf) for way in ways], 1)
     dips = np.where(is_linked[chosen], np.abs(both), np.inf).min(1)
-    chosen, dips = chosen[dips < _MEMBER], dips[dips < _MEMBER]
+    chosen = chosen[dips < _MEMBER]
+    dips = dips[dips < _MEMBER]
     if len(chosen) >= _FEWEST:
         others, is_linked = _links(places[chosen], lengths[chosen], 3)
         labels = linked(np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen))

@@ -1,4 +1,4 @@
-"""Learning the instrument of traces: the kernel, its doubt, the noise and the background."""
+"""Calibrating traces: the kernel, its model error, the noise and the background."""
 
 import math
 from dataclasses import replace
@@ -27,44 +27,52 @@ _STEPS = (0.35,), (0.35, 0.12), (0.12, 0.04, 0.013)
 # A given width is corrected by at most this factor, unless a fit was asked for.
 _TRUSTED = 1.6
 # A kept kernel is off if one this much longer or shorter, in logarithms, gains this χ² an event.
-_OFF, _GAIN_AN_EVENT = 0.25, 8
-# The doubt of a wavelet or a bell at most.
-_MOST_DOUBT = 0.5
-# A background may be this much suppler, if that gains this χ² for each length that it adds.
-_SUPPLER, _BEND_PRICE = (0.4, 0.16), 3.0
-_WAVELET_ROUNDS, _SHORTEST = 5, 16
+_OFF = 0.25
+_GAIN_AN_EVENT = 8
+# The model error of a wavelet or a bell at most.
+_MOST_PSF_ERROR = 0.5
+# A background may be this much more flexible, if that gains this χ² for each length that it adds.
+_SHORTER_SMOOTHING = (0.4, 0.16)
+_SMOOTHING_PENALTY = 3.0
+# Rounds of fitting sources and wavelet in turn.
+_WAVELET_ROUNDS = 5
+# The fewest samples in a trace that a wavelet is estimated from.
+_SHORTEST = 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
 # The share of a residual that its past predicts, from which it may be echoes.
 _PREDICTABLE = 0.25
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
-_FILTERED, _FILTERS = 0.85, (0.8, 1.15, 1.6, 2.3, 3.2)
+_FILTERED = 0.85
+_FILTERS = (0.8, 1.15, 1.6, 2.3, 3.2)
 
 
-class Learner:
+class Calibrator:
     """A sample of traces, fitted with the instrument as far as it is known."""
 
     def __init__(self, sample: Sample, family: Family, options: Options, known: Traces) -> None:
-        self.sample, self.options = sample, replace(options, upsample=1, threshold=None)
-        self.known, self.suppleness = known, 1.0
+        self.sample = sample
+        self.options = replace(options, upsample=1, threshold=None)
+        self.known = known
+        self.smoothing_share = 1.0
         self.restart(family)
 
     @property
     def settings(self) -> Settings:
         settings = self.options.settings(self.family)
-        smoothing = self.suppleness * settings.instrument.smoothing
-        return settings.knowing(traces=self.known, smoothing=smoothing)
+        smoothing = self.smoothing_share * settings.instrument.smoothing
+        return settings.with_instrument(traces=self.known, smoothing=smoothing)
 
     @property
     def events(self) -> int:
-        return sum(len(trace.train) for trace in self.traces)
+        return sum(len(trace.spike_train) for trace in self.traces)
 
     def leaves(self, share: float) -> bool:
         """Whether most residuals have more than this share of their sources' energy."""
         excess = [np.sum(t.residual**2) - share * np.sum(t.model**2) for t in self.traces]
         return bool(np.median(excess) > 0)
 
-    def know(self, **facts: Any) -> None:
+    def update(self, **facts: Any) -> None:
         self.known = replace(self.known, **facts)
 
     def restart(self, family: Family) -> None:
@@ -75,56 +83,62 @@ class Learner:
         self.traces = [trace_driver.begin(frame, corner, settings) for frame, corner in windows]
         for_each(lambda trace: trace_driver.settle(trace, settings, 2), self.traces)
 
-    def learn_noise(self) -> None:
+    def estimate_noise(self) -> None:
         """Its spectrum, and what the kernel's misfit adds to it."""
         is_active = any(trace.is_active for trace in self.traces)
-        psf, covariance = self.family.psf, whitening.covariance_of(self.traces)
-        self.know(whitener=whitening.whitener(*covariance, psf, is_active))
+        psf = self.family.psf
+        covariance = whitening.covariance_of(self.traces)
+        self.update(whitener=whitening.whitener(*covariance, psf, is_active))
         settings = self.settings
         for trace in self.traces:
-            trace.pulse = settings.pulse
+            trace.template = settings.template
             trace_driver.measure_noise(trace, settings)
         if not is_active:  # what a burst leaves is events that are still to be found
-            self.learn_doubt()
+            self.estimate_psf_error()
         settings = self.settings
         for_each(lambda trace: trace_driver.settle(trace, settings, 1), self.traces)
 
-    def learn_doubt(self) -> None:
-        """From the wariest fit. In any other, false sources would hide the misfit."""
-        wary = [replace(trace) for trace in self.traces]
-        settings = self.settings.doubting(_MOST_DOUBT)
-        for_each(lambda trace: trace_driver.fit(trace, settings, 3), wary)
-        self.know(doubt=spike_fit.doubt_of(wary, _MOST_DOUBT))
+    def estimate_psf_error(self) -> None:
+        """From the most cautious fit. In any other, false sources would hide the misfit."""
+        cautious = [replace(trace) for trace in self.traces]
+        settings = self.settings.with_psf_error(_MOST_PSF_ERROR)
+        for_each(lambda trace: trace_driver.fit(trace, settings, 3), cautious)
+        self.update(psf_error=spike_fit.psf_error_of(cautious, _MOST_PSF_ERROR))
 
     def cost_beside(self, judges: list[Trace], settings: Settings) -> float:
-        """χ² plus prices, under the noise of other fits of the same traces."""
+        """χ² plus penalties, under the noise of other fits of the same traces."""
         total = 0.0
         for own, judge in zip(self.traces, judges, strict=True):
-            pulse = own.pulse.under(judge.pulse.whitener)
+            template = own.template.under(judge.template.whitener)
             judged = replace(
-                judge, pulse=pulse, train=own.train, model=own.model, background=own.background
+                judge,
+                template=template,
+                spike_train=own.spike_train,
+                model=own.model,
+                background=own.background,
             )
-            total += spike_fit.cost_of(judged, spike_fit.prices_of(judge, settings))
+            total += spike_fit.cost_of(judged, spike_fit.penalties_of(judge, settings))
         return total
 
-    def learn_smoothing(self) -> None:
-        """Bleaching or drift that a stiff background cannot follow would pass for events."""
+    def estimate_smoothing(self) -> None:
+        """Bleaching or drift that a smooth background cannot follow would pass for events."""
         if self.options.background is not None:
             return
-        judges, settings = self.traces, self.settings
+        judges = self.traces
+        settings = self.settings
         bends = self.sample.frames.size / settings.instrument.smoothing[0]
-        least = self.cost_beside(judges, settings) + _BEND_PRICE * bends
-        for share in _SUPPLER:
-            before = self.suppleness, self.traces
-            self.suppleness = share
+        least = self.cost_beside(judges, settings) + _SMOOTHING_PENALTY * bends
+        for share in _SHORTER_SMOOTHING:
+            before = self.smoothing_share, self.traces
+            self.smoothing_share = share
             self.restart(self.family)
-            cost = self.cost_beside(judges, settings) + _BEND_PRICE * bends / share
+            cost = self.cost_beside(judges, settings) + _SMOOTHING_PENALTY * bends / share
             if cost > least:
-                self.suppleness, self.traces = before
+                self.smoothing_share, self.traces = before
                 break
             least = cost
 
-    def learn_filter(self) -> None:
+    def estimate_filter(self) -> None:
         """What smoothed the noise has often smoothed the onsets too."""
         is_kept = self.options.fit_kernel is False or not self.family.psf.is_causal
         if is_kept or self.known.whitener.fill > _FILTERED:
@@ -133,7 +147,8 @@ class Learner:
         for sigma in _FILTERS:
             if not search.takes(replace(self.family, smoothing=sigma)):
                 break
-        self.family, self.traces = search.family, search.traces
+        self.family = search.family
+        self.traces = search.traces
 
     def search(self, steps: tuple[float, ...], given: Family | None) -> None:
         """Over the kernel's numbers, or over its length alone and near a `given` one's."""
@@ -145,7 +160,8 @@ class Learner:
         search = Search(self.traces, self.family, self.settings)
         for step in steps:
             search.descend(step, given is None, prior)
-        self.family, self.traces = search.family, search.traces
+        self.family = search.family
+        self.traces = search.traces
 
     def refit_wavelet(self) -> None:
         self.restart(_wavelet(wavelets.refitted(self.traces, self.family.psf)))
@@ -199,9 +215,9 @@ def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[
         rails = _rails(frames)
         warnings = [diagnostics.CLIPPED] * bool(rails)
         warnings += [diagnostics.OFF_CENTRE] * _is_off_centre(family)
-        return Traces(doubt=_MOST_DOUBT, rails=rails), warnings
+        return Traces(psf_error=_MOST_PSF_ERROR, rails=rails), warnings
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
-    known = Traces(doubt=_MOST_DOUBT / 2) if is_bell else Traces()
+    known = Traces(psf_error=_MOST_PSF_ERROR / 2) if is_bell else Traces()
     if options.nonneg is False or not skewness.point_down(frames, 1 + is_bell):
         return known, []
     if is_bell or options.nonneg:
@@ -209,89 +225,92 @@ def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[
     return replace(known, sign=-1.0), [diagnostics.DOWNWARD]
 
 
-def _learn_wavelet(sample: Sample, options: Options, known: Traces) -> Learner:
+def _estimate_wavelet(sample: Sample, options: Options, known: Traces) -> Calibrator:
     if sample.frames.shape[1] < _SHORTEST or not _centred(sample.frames).any():
         raise ValueError(
             f"a wavelet is estimated from traces that vary, of {_SHORTEST} samples or more: check "
             "the axes (--axes), or give the kernel's numbers, as in ricker:0.1"
         )
-    learners = [
-        Learner(sample, _wavelet(psf), options, known)
+    calibrators = [
+        Calibrator(sample, _wavelet(psf), options, known)
         for psf in wavelets.guesses(_centred(sample.frames))
     ]
-    for learner in learners:
-        learner.refit_wavelet()
-    judge = min(learners, key=lambda each: sum(trace.deviation for trace in each.traces))
-    best = min(learners, key=lambda each: each.cost_beside(judge.traces, judge.settings))
+    for calibrator in calibrators:
+        calibrator.refit_wavelet()
+    judge = min(calibrators, key=lambda each: sum(trace.deviation for trace in each.traces))
+    best = min(calibrators, key=lambda each: each.cost_beside(judge.traces, judge.settings))
     for _ in range(_WAVELET_ROUNDS):
-        best.learn_noise()
+        best.estimate_noise()
         best.refit_wavelet()
     return best
 
 
-def _is_dense(learner: Learner) -> bool:
-    """Whether the layers rather than the pulse have shaped the wavelet."""
-    energy = np.cumsum(learner.family.psf.pixels**2)
+def _is_dense(calibrator: Calibrator) -> bool:
+    """Whether the layers rather than the template have shaped the wavelet."""
+    energy = np.cumsum(calibrator.family.psf.pixels**2)
     is_long = (
-        np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(learner.traces[0]) / 3
+        np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(calibrator.traces[0]) / 3
     )
-    is_poor = learner.known.doubt > diagnostics.POOR_PULSE and learner.leaves(_UNEXPLAINED)
-    return bool(not learner.events or is_long or is_poor)
+    is_poor = calibrator.known.psf_error > diagnostics.POOR_TEMPLATE and calibrator.leaves(
+        _UNEXPLAINED
+    )
+    return bool(not calibrator.events or is_long or is_poor)
 
 
-def _may_hide_echoes(learner: Learner) -> bool:
+def _may_hide_echoes(calibrator: Calibrator) -> bool:
     """Echoes that overlap everywhere cannot be told from noise with their spectrum."""
-    return learner.leaves(1) and whitening.predictable_share(learner.traces) > _PREDICTABLE
+    return calibrator.leaves(1) and whitening.predictable_share(calibrator.traces) > _PREDICTABLE
 
 
-def _better_than_kept(learner: Learner) -> Family | None:
-    search = Search(learner.traces, learner.family, learner.settings)
+def _better_than_kept(calibrator: Calibrator) -> Family | None:
+    search = Search(calibrator.traces, calibrator.family, calibrator.settings)
     start = search.cost
     search.descend(_OFF, False)
     return search.family if start - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
 
 
-def learn(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
+def calibrate(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
     """`count` is that of the run's traces."""
     frames = np.stack([without_dropouts(own.astype(np.float64)) for own in sample.frames])
-    (known, warnings), is_blind = _first_facts(family, frames, options), not family.values
+    known, warnings = _first_facts(family, frames, options)
+    is_blind = not family.values
     is_free = bool(options.fit_kernel) or is_blind
     if family.name == "wavelet":
-        learner = _learn_wavelet(sample, options, known)
-        if _is_dense(learner):
+        calibrator = _estimate_wavelet(sample, options, known)
+        if _is_dense(calibrator):
             even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
-            learner = Learner(sample, even, options, known)
+            calibrator = Calibrator(sample, even, options, known)
             warnings.append(diagnostics.NO_CLEAR_ECHO)
-        if wavelets.is_one_sample(learner.family.psf):
+        if wavelets.is_one_sample(calibrator.family.psf):
             warnings.append(diagnostics.LONE_SAMPLES)
     else:
         given = first_guess(family, known.sign * frames) if is_blind else family
-        learner = Learner(sample, given, options, known)
+        calibrator = Calibrator(sample, given, options, known)
         if is_free or (options.fit_kernel is None and family.name == "gaussian"):
             for steps in _STEPS:
-                learner.learn_noise()
+                calibrator.estimate_noise()
                 if steps is _STEPS[-1]:
-                    learner.learn_filter()
-                learner.search(steps, None if is_free else given)
-                learner.restart(learner.family)
+                    calibrator.estimate_filter()
+                calibrator.search(steps, None if is_free else given)
+                calibrator.restart(calibrator.family)
         else:
-            learner.learn_noise()
-            learner.learn_filter()
-            if better := _better_than_kept(learner):
+            calibrator.estimate_noise()
+            calibrator.estimate_filter()
+            if better := _better_than_kept(calibrator):
                 warnings.append(diagnostics.kept_kernel_is_off(given, better))
     for _ in range(2):
-        learner.learn_noise()
-    learner.learn_smoothing()
-    if is_blind and not learner.events and not warnings:
-        warnings.append(diagnostics.nothing_to_learn_from(learner.family))
-    if learner.known.doubt > diagnostics.POOR_PULSE and not warnings:
-        warnings.append(diagnostics.pulse_is_off(learner.family, learner.known.doubt))
-    if family.is_wave and not warnings and _may_hide_echoes(learner):
-        warnings.append(diagnostics.echoes_may_pass_for_noise(learner.family))
-    warnings = diagnostics.of_level(learner.traces, learner.settings) or warnings
-    if options.fit_kernel is not False and learner.family.psf.is_causal:
-        learner.know(knee=calcium.knee_of(learner.traces))
-        warnings += [diagnostics.COOPERATIVE] * (learner.known.knee < math.inf)
+        calibrator.estimate_noise()
+    calibrator.estimate_smoothing()
+    if is_blind and not calibrator.events and not warnings:
+        warnings.append(diagnostics.nothing_to_learn_from(calibrator.family))
+    if calibrator.known.psf_error > diagnostics.POOR_TEMPLATE and not warnings:
+        warnings.append(diagnostics.template_is_off(calibrator.family, calibrator.known.psf_error))
+    if family.is_wave and not warnings and _may_hide_echoes(calibrator):
+        warnings.append(diagnostics.echoes_may_pass_for_noise(calibrator.family))
+    warnings = diagnostics.of_level(calibrator.traces, calibrator.settings) or warnings
+    if options.fit_kernel is not False and calibrator.family.psf.is_causal:
+        calibrator.update(knee=calcium.knee_of(calibrator.traces))
+        warnings += [diagnostics.COOPERATIVE] * (calibrator.known.knee < math.inf)
     if is_free and family.name == "calcium" and count > 1:
-        learner.know(constants=(*learner.family.values, learner.family.smoothing))
-    return Calibration(learner.family, learner.settings.instrument, tuple(warnings))
+        calibrator.update(constants=(*calibrator.family.values, calibrator.family.smoothing))
+    return Calibration(calibrator.family, calibrator.settings.instrument, tuple(warnings))

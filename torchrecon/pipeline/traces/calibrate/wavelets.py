@@ -13,10 +13,14 @@ _DENSITY = 4
 # A wavelet reaches at most this many periods to each side.
 _PERIODS = 7
 # It ends where its envelope has fallen to this share of its peak, or to so many of its errors.
-_END, _ERRORS = 0.015, 2.0
+_END = 0.015
+_ERRORS = 2.0
 # The samples on each side over which a source between them is spread.
 _SINC = 8
-_ECHOES, _MEMORY = 40, 1.5
+# The most echoes that are averaged for a first guess.
+_ECHOES = 40
+# The periods over which a zero-phase wavelet may be correlated.
+_MEMORY = 1.5
 
 
 def _envelope(taps: np.ndarray) -> np.ndarray:
@@ -74,7 +78,8 @@ def _typical_echo(traces: np.ndarray, reach: int) -> np.ndarray:
     ]
     size = 4 * reach + 1
     echoes = np.stack([padded[row, at : at + size] for row, at in tops]) * np.hanning(size)
-    spectra, lags = fft.rfft(echoes), np.arange(-reach, reach + 0.1, 0.5) / 4
+    spectra = fft.rfft(echoes)
+    lags = np.arange(-reach, reach + 0.1, 0.5) / 4
     shifts = np.exp(2j * np.pi * lags[:, None] * fft.rfftfreq(size))
     means = []
     for mean in spectra[:5]:
@@ -120,10 +125,13 @@ def refitted(traces: Sequence[Trace], psf: Psf) -> Psf:
     most = min(_PERIODS * period, len(traces[0]) / 3)
     before, after = (int(min(side + period, most)) + 1 for side in psf.reach[0])
     size = before + after + 1
-    normal, side, squares, count = np.zeros((size, size)), np.zeros(size), 0.0, 0
-    for trace in (trace for trace in traces if len(trace.train)):
-        places, amplitudes = trace.pulse.exact(trace.train)
-        margin = size + _SINC + trace.pulse.lead + 1
+    normal = np.zeros((size, size))
+    side = np.zeros(size)
+    squares = 0.0
+    count = 0
+    for trace in (trace for trace in traces if len(trace.spike_train)):
+        places, amplitudes = trace.template.exact(trace.spike_train)
+        margin = size + _SINC + trace.template.lead + 1
         near = np.rint(places).astype(int)[:, None] + np.arange(-_SINC, _SINC + 1)
         offsets = near - places[:, None]
         spread = amplitudes[:, None] * np.sinc(offsets) * np.sinc(offsets / (_SINC + 1))
@@ -131,11 +139,12 @@ def refitted(traces: Sequence[Trace], psf: Psf) -> Psf:
         rows = np.lib.stride_tricks.sliding_window_view(spikes, size)[margin - after :][
             : len(trace), ::-1
         ]
-        root = trace.usable / (trace.deviation * np.sqrt(trace.clutter[0, 0]))
+        root = trace.usable / (trace.deviation * np.sqrt(trace.excess_variance[0, 0]))
         rows = rows * root[:, None]
         normal += rows.T @ rows
         side += rows.T @ (root * (trace.residual + trace.model[0, 0]))
-        squares, count = squares + np.sum((root * trace.residual) ** 2), count + trace.usable.sum()
+        squares = squares + np.sum((root * trace.residual) ** 2)
+        count = count + trace.usable.sum()
     if not side.any():
         return psf
     typical = normal.diagonal().mean()

@@ -1,7 +1,7 @@
-"""Inner products of a trace's pulses, by table.
+"""Inner products of a trace's templates, by table.
 
-A pulse can start on a grid of cells, some to a sample. One that lies between two cells is their
-weighted sum. No fit then touches the samples, so a long pulse costs little more than a short one.
+A template can start on a grid of cells, some to a sample. One that lies between two cells is their
+weighted sum. No fit then touches the samples, so a long template costs little more.
 """
 
 import math
@@ -11,10 +11,18 @@ import numpy as np
 
 from torchrecon.ops.cpu.runtime import inline, inner, kernel, vectorized
 from torchrecon.ops.cpu.simd import constant, fma, lanes, load, spread, store
+from torchrecon.pipeline.traces.compiled.columns import (
+    AMPLITUDE,
+    CELL,
+    NEGATIVE,
+    POSITIVE,
+    START,
+    STOP,
+)
 
 
 class Overlaps(NamedTuple):
-    """Cell c is the pulse `shapes[c % phases]`, whose first tap lies on slot c // phases."""
+    """Cell c is the template `shapes[c % phases]`, whose first tap lies on slot c // phases."""
 
     shapes: np.ndarray  # (phases, taps)
     table: np.ndarray  # (phases, cells apart + centre): with the cell that lies so far ahead
@@ -27,7 +35,9 @@ class Overlaps(NamedTuple):
 
 @vectorized
 def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, count: int) -> float:
-    total, first, second = 0.0, a[i : i + count], b[j : j + count]
+    total = 0.0
+    first = a[i : i + count]
+    second = b[j : j + count]
     for k in range(count):
         total += first[k] * second[k]
     return total
@@ -35,21 +45,26 @@ def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, count: int) -> float:
 
 @vectorized
 def _add(target: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, count: int) -> None:
-    first, second = target[i : i + count], b[j : j + count]
+    first = target[i : i + count]
+    second = b[j : j + count]
     for k in range(count):
         first[k] += factor * second[k]
 
 
 @inner
 def _in_gaps(of: Overlaps, early: int, late: int) -> float:
-    mask, slot, start = (1 << of.shift) - 1, early >> of.shift, late >> of.shift
-    stop, run, total = slot + of.shapes.shape[1], of.next_gap[start], 0.0
-    while run < len(of.gaps) and of.gaps[run, 0] < stop:
-        first = max(of.gaps[run, 0], start)
-        count = min(of.gaps[run, 1], stop) - first
+    mask = (1 << of.shift) - 1
+    slot = early >> of.shift
+    start = late >> of.shift
+    stop = slot + of.shapes.shape[1]
+    run = of.next_gap[start]
+    total = 0.0
+    while run < len(of.gaps) and of.gaps[run, START] < stop:
+        first = max(of.gaps[run, START], start)
+        count = min(of.gaps[run, STOP], stop) - first
         a, b = of.shapes[early & mask], of.shapes[late & mask]
         head = max(of.geometric - (first - start), 0)
-        if of.gaps[run, 1] >= stop and head < count:
+        if of.gaps[run, STOP] >= stop and head < count:
             total += of.tail * a[first - slot + head] * b[first - start + head]
             count = head
         if count:
@@ -60,12 +75,15 @@ def _in_gaps(of: Overlaps, early: int, late: int) -> float:
 
 @inline
 def of_cells(of: Overlaps, one: int, other: int) -> float:
-    early, late, taps = min(one, other), max(one, other), of.shapes.shape[1]
-    slot, start = early >> of.shift, late >> of.shift
+    early = min(one, other)
+    late = max(one, other)
+    taps = of.shapes.shape[1]
+    slot = early >> of.shift
+    start = late >> of.shift
     if start - slot >= taps:
         return 0.0
     whole = of.table[early & ((1 << of.shift) - 1), late - early + of.table.shape[1] // 2]
-    if of.gaps[of.next_gap[start], 0] >= slot + taps:
+    if of.gaps[of.next_gap[start], START] >= slot + taps:
         return whole
     return whole - _in_gaps(of, early, late)
 
@@ -73,40 +91,44 @@ def of_cells(of: Overlaps, one: int, other: int) -> float:
 @inline
 def energy_of(of: Overlaps, cell: int) -> float:
     """`of_cells` with itself. Unsigned indices spare a pass over all cells their checks."""
-    slot, phase = np.uint64(cell >> of.shift), np.uint64(cell & ((1 << of.shift) - 1))
+    slot = np.uint64(cell >> of.shift)
+    phase = np.uint64(cell & ((1 << of.shift) - 1))
     whole = of.table[phase, np.uint64(of.table.shape[1] // 2)]
-    if of.gaps[np.uint64(of.next_gap[slot]), 0] >= (cell >> of.shift) + of.shapes.shape[1]:
+    if of.gaps[np.uint64(of.next_gap[slot]), START] >= (cell >> of.shift) + of.shapes.shape[1]:
         return whole
     return whole - _in_gaps(of, cell, cell)
 
 
 @inner
-def take_off(of: Overlaps, pulls: np.ndarray, place: float, amplitude: float) -> None:
+def take_off(of: Overlaps, gradients: np.ndarray, place: float, amplitude: float) -> None:
     """Update each cell's inner product with the residual, as a source joins the model."""
     half = of.table.shape[1] // 2
     for cell in range(int(place), int(place) + 2):
-        own, slot = amplitude * (1 - abs(place - cell)), cell >> of.shift
-        first, last = max(cell - half, 0), min(cell + half + 1, len(pulls))
-        if of.gaps[of.next_gap[slot], 0] >= slot + of.shapes.shape[1]:
+        own = amplitude * (1 - abs(place - cell))
+        slot = cell >> of.shift
+        first, last = max(cell - half, 0), min(cell + half + 1, len(gradients))
+        if of.gaps[of.next_gap[slot], START] >= slot + of.shapes.shape[1]:
             row = of.table[cell & ((1 << of.shift) - 1)]
-            _add(pulls, first, -own, row, first - cell + half, last - first)
+            _add(gradients, first, -own, row, first - cell + half, last - first)
         else:
             for other in range(first, last):
-                pulls[other] -= own * of_cells(of, cell, other)
+                gradients[other] -= own * of_cells(of, cell, other)
 
 
 @kernel
 def correlate(slots: np.ndarray, shapes: np.ndarray, out: np.ndarray) -> None:
     """Write out[i, phase] = Σ shapes[phase, k] · slots[i + k], four vectors at a time."""
     size = lanes(slots)
-    padded, sums = np.zeros(len(slots) + 4 * size, slots.dtype), np.empty(4 * size, slots.dtype)
+    padded = np.zeros(len(slots) + 4 * size, slots.dtype)
+    sums = np.empty(4 * size, slots.dtype)
     for i in range(len(slots)):
         padded[i] = slots[i]
     for first in range(0, len(out), 4 * size):
         for phase in range(len(shapes)):
             a = b = c = d = constant(slots, 0)
             for k in range(shapes.shape[1]):
-                tap, i = spread(shapes[phase], k), first + k
+                tap = spread(shapes[phase], k)
+                i = first + k
                 a, b = fma(tap, load(padded, i), a), fma(tap, load(padded, i + size), b)
                 c = fma(tap, load(padded, i + 2 * size), c)
                 d = fma(tap, load(padded, i + 3 * size), d)
@@ -117,17 +139,17 @@ def correlate(slots: np.ndarray, shapes: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def draw(shapes: np.ndarray, train: np.ndarray, slots: np.ndarray) -> None:
-    """Add the pulses of a train, whose rows are a place in cells and an amplitude."""
+def draw(shapes: np.ndarray, spike_train: np.ndarray, slots: np.ndarray) -> None:
+    """Add the templates of a spike train, whose rows are a place in cells and an amplitude."""
     phases, taps = shapes.shape
-    for k in range(len(train)):
-        for cell in range(int(train[k, 0]), int(train[k, 0]) + 2):
-            own = train[k, 1] * (1 - math.fabs(train[k, 0] - cell))
+    for k in range(len(spike_train)):
+        for cell in range(int(spike_train[k, CELL]), int(spike_train[k, CELL]) + 2):
+            own = spike_train[k, AMPLITUDE] * (1 - math.fabs(spike_train[k, CELL] - cell))
             _add(slots, cell // phases, own, shapes[cell % phases], 0, taps)
 
 
 @kernel
-def spread_prices(
+def spread_penalties(
     of: Overlaps,
     positive: np.ndarray,
     negative: np.ndarray,
@@ -135,12 +157,14 @@ def spread_prices(
     least: float,
     out: np.ndarray,
 ) -> None:
-    """From samples to cells. A pulse with under the `least` share of its energy seen is barred."""
+    """From samples to cells. A template with less than `least` of its energy seen is barred."""
     whole = of.table[0, of.table.shape[1] // 2]
     for slot in range(out.shape[1] >> of.shift):
-        is_whole = of.gaps[of.next_gap[slot], 0] >= slot + of.shapes.shape[1]
+        is_whole = of.gaps[of.next_gap[slot], START] >= slot + of.shapes.shape[1]
         for cell in range(slot << of.shift, (slot + 1) << of.shift):
             nearest = ((cell + (1 << of.shift) // 2) >> of.shift) - lead
-            sample, own = np.uint64(min(max(nearest, 0), len(positive) - 1)), np.uint64(cell)
+            sample = np.uint64(min(max(nearest, 0), len(positive) - 1))
+            own = np.uint64(cell)
             barred = 0.0 if is_whole or energy_of(of, cell) >= least * whole else math.inf
-            out[0, own], out[1, own] = positive[sample] + barred, negative[sample] + barred
+            out[POSITIVE, own] = positive[sample] + barred
+            out[NEGATIVE, own] = negative[sample] + barred

@@ -11,7 +11,7 @@ from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.ops import batch
 from torchrecon.ops.differences import median
 from torchrecon.ops.dispatch import can_ask, is_traced
-from torchrecon.solvers import counts, robust
+from torchrecon.solvers import poisson, robust
 from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
 from torchrecon.solvers.defaults import LEAST_LAM
 from torchrecon.solvers.problem import Setting, each_problem
@@ -19,8 +19,9 @@ from torchrecon.solvers.state import Status
 from torchrecon.terms import WeightedL1
 from torchrecon.terms.losses import Absolute, Loss, Poisson, Probe, Squared
 
-# A run has settled when its move is below this share of the penalty's pull. h then narrows.
-_SETTLED, _NARROWING = 0.1, 0.9
+# A run has settled when its move is below this share of the penalty's gradient. h then narrows.
+_SETTLED = 0.1
+_NARROWING = 0.9
 # It ends at the least h, with the move below this share.
 _FINISHED = 0.003
 # The share of the stable step that the robust losses take.
@@ -30,7 +31,8 @@ _HUBER = 1.345
 # Counts are solved for at this iteration, and at each doubling of it.
 _FIRST_SOLVE = 50
 # A robust fit goes on, at this share of its first h, if its objective can fall by that share.
-_WIDENED, _IMPROVABLE = 0.01, 1e-3
+_WIDENED = 0.01
+_IMPROVABLE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +57,7 @@ class NumericalState(PenalizedState):
         return replace(self, step=step, threshold=self.threshold * change, dt=dt)
 
 
-class NarrowingSolver(PenalizedSolver[NumericalState]):
+class SmoothingScheduleSolver(PenalizedSolver[NumericalState]):
     """For the squared loss all is as in `PenalizedSolver`. This adds what the others need."""
 
     h: Setting
@@ -76,7 +78,8 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
 
     def _fitted_to_loss(self, state: NumericalState) -> NumericalState:
         """Choose h, δ, λ and the step, starting from the choices for the squared loss."""
-        loss, (mass, energy, least) = self._loss, state.columns.moments()
+        loss = self._loss
+        mass, energy, least = state.columns.moments()
         entry = batch.ratio(energy, mass).expand_as(state.h)
         loss.check(state.y, least < -1e-4 * entry.max())
         size = loss.typical_prediction(state.y, self._data_ndim)
@@ -125,15 +128,19 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
 
     def _narrowed(self, state: NumericalState, z: Tensor) -> NumericalState:
         """Lower h, δ and a raised λ for the problems that have settled after the step from z."""
-        lam, eps = state.threshold / state.step, torch.finfo(state.step.dtype).eps
-        x, ndim = state.x.detach(), self._ndim
-        # What the move is measured against: the penalty's pull on the support, and rounding.
+        lam = state.threshold / state.step
+        eps = torch.finfo(state.step.dtype).eps
+        x = state.x.detach()
+        ndim = self._ndim
+        # What the move is measured against: the penalty's gradient on the support, and rounding.
         support = state.problem.count_nonzero(x)
-        pull = (torch.maximum(lam, LEAST_LAM * state.first_lam) * support.sqrt()).detach()
+        prior_gradient = (torch.maximum(lam, LEAST_LAM * state.first_lam) * support.sqrt()).detach()
         whole = batch.norm(x - z.detach(), ndim) / state.step.detach()
         move = (whole - 2 * eps * batch.norm(x, ndim) / state.step.detach()).relu()
-        factor = torch.where(move <= _SETTLED * pull, _NARROWING, 1).to(lam)
-        h, delta, step = state.h, state.delta, state.step
+        factor = torch.where(move <= _SETTLED * prior_gradient, _NARROWING, 1).to(lam)
+        h = state.h
+        delta = state.delta
+        step = state.step
         least = _NARROWING * max(self.tol, 100 * eps) * state.first_h
         if self.h is None:
             h = torch.maximum(factor * h, least)
@@ -144,7 +151,7 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
         if self.step_size is None and not self._loss.is_curved:
             step = step * (h * state.entry + delta) / (state.h * state.entry + state.delta)
         lam = torch.maximum(state.lam, factor * lam)
-        gap = torch.where(move > 0, move / pull, 0)
+        gap = torch.where(move > 0, move / prior_gradient, 0)
         gap = torch.where((h <= least) & (lam <= state.lam), gap, torch.inf)
         gap = whole if self.h is not None else state.gap if self._has_count_gap else gap
         return replace(state.with_step(step), h=h, delta=delta, threshold=step * lam, gap=gap)
@@ -177,17 +184,18 @@ class NarrowingSolver(PenalizedSolver[NumericalState]):
     def _with_count_gap(self, state: NumericalState) -> NumericalState:
         lam = batch.per_problem(state.lam, state.x) * getattr(self.penalty, "weights", 1)
         background = getattr(self._loss, "background", 0)
-        whole = counts.Counts.of(
+        whole = poisson.PoissonProblem.of(
             state.problem.operator, state.y, background, lam.expand_as(state.x)
         )
         state = replace(state, gap=whole.gap(state.x).to(state.gap))
         doublings, between = divmod(state.iteration, _FIRST_SOLVE)
         if between or doublings.bit_count() != 1 or is_traced(state.x):
             return state
-        x, goal = state.x.clone(), self.tol * state.scale
+        x = state.x.clone()
+        goal = self.tol * state.scale
         for at in map(tuple, np.argwhere((state.gap > goal).numpy(force=True))):
-            own = counts.Counts(whole.operator, *(part[at] for part in whole[1:]))
-            x[at] = counts.solve(own, x[at], float(goal[at]) / 2)
+            own = poisson.PoissonProblem(whole.operator, *(part[at] for part in whole[1:]))
+            x[at] = poisson.solve(own, x[at], float(goal[at]) / 2)
         gap = whole.gap(x).to(state.gap)
         solved = replace(self._placed(state, x), gap=gap, threshold=state.step * state.lam)
         return solved.where(gap < state.gap, state)

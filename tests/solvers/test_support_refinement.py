@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from finishing import SCENES, error, on_true_support, scene
 from scipy import ndimage
+from support_refinement import SCENES, error, on_true_support, scene
 from torch.testing import assert_close
 
 import torchrecon as tr

@@ -1,4 +1,4 @@
-"""Steering a solver of Ax = y between blocks: its noise, its threshold, and when to give up."""
+"""Continuation for a solver of Ax = y: its noise, its threshold, and when to give up."""
 
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -17,14 +17,16 @@ MOST_LOWERING = 33
 # A residual within this factor of the noise's norm may be noise alone.
 _NOISE_MARGIN = 1.15
 # The misfit over the best so far: above the first progress is slow, and above the second none.
-_SLOW, _NO_PROGRESS = 0.6, 0.98
+_SLOW = 0.6
+_NO_PROGRESS = 0.98
 # Under transport the misfit swings, and a lower threshold gathers a spike's mass more slowly. So
 # there it is lowered only after this many checks without progress.
 _IDLE_CHECKS = 3
-# Once the mass has gathered in clumps, a default dt grows by this factor.
+# Once the mass has gathered in connected components, a default dt grows by this factor.
 _QUICKENING = 2.5
 # A misfit this many times the best means that dt is too large.
 _RUNAWAY = 3
+# The fewest iterations without progress after which a run has stalled.
 _LEAST_PATIENCE = 300
 # The first check, which is for the noise alone.
 _FIRST_CHECK = 20
@@ -33,7 +35,7 @@ _FAINT_NOISE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class SteeredState(ThresholdState):
+class ContinuationState(ThresholdState):
     """Adds what the checks remember."""
 
     least_threshold: Tensor
@@ -44,17 +46,17 @@ class SteeredState(ThresholdState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BregmanState(SteeredState):
+class BregmanState(ContinuationState):
     """Adds the Bregman variable."""
 
     excess: Tensor  # b − y
     feedback: Tensor | None = None  # a share of the Bregman update to make at every iteration
 
 
-B = TypeVar("B", bound=SteeredState)
+B = TypeVar("B", bound=ContinuationState)
 
 
-class SteeredSolver(ThresholdingSolver[B]):
+class ContinuationSolver(ThresholdingSolver[B]):
     """Minimises a norm subject to Ax = y, to within the noise. Its gap is its misfit."""
 
     threshold: Setting
@@ -63,8 +65,9 @@ class SteeredSolver(ThresholdingSolver[B]):
     def _begin(self, problem: Problem, x0: Tensor | None) -> B:
         raise NotImplementedError
 
-    def _steered_fields(self, fields: dict[str, Any], may_lower: bool) -> dict[str, Any]:
-        problem, least = fields["problem"], fields["threshold"]
+    def _continuation_fields(self, fields: dict[str, Any], may_lower: bool) -> dict[str, Any]:
+        problem = fields["problem"]
+        least = fields["threshold"]
         if may_lower:
             least = torch.maximum(
                 least / MOST_LOWERING, 4 * fields["step"] * problem.chance_peak(problem.noise)
@@ -99,7 +102,7 @@ class SteeredSolver(ThresholdingSolver[B]):
         return self.noise is None and self.tol > 0
 
     def _check(self, state: B) -> B:
-        checked = self._steer(state) if state.iteration % self._period == 0 else state
+        checked = self._continue(state) if state.iteration % self._period == 0 else state
         if not self._seeks_noise:
             return checked
         running = state.code == Status.RUNNING
@@ -125,10 +128,8 @@ class SteeredSolver(ThresholdingSolver[B]):
     def _with_its_best(self, state: B, stuck: Tensor) -> B:
         """With the best iterate so far, and the step of the last progress."""
         # A warm start may fit better than the first iterates, so at first they compete with x = 0.
-        to_beat, misfit = (
-            state.best_misfit.where(state.checks > 0, state.scale),
-            state.misfit.detach(),
-        )
+        to_beat = state.best_misfit.where(state.checks > 0, state.scale)
+        misfit = state.misfit.detach()
         improved = (state.code == Status.RUNNING) & (misfit < to_beat)
         return replace(
             state,
@@ -137,10 +138,11 @@ class SteeredSolver(ThresholdingSolver[B]):
             best_step=torch.where(stuck, state.best_step, state.steps),
         )
 
-    def _steer(self, state: B) -> B:
+    def _continue(self, state: B) -> B:
         """Adjust the problems that are slow, and stop at their best those that get nowhere."""
         progress = batch.ratio(state.misfit.detach(), state.best_misfit) * (state.checks > 0)
-        running, stuck = state.code == Status.RUNNING, progress > _NO_PROGRESS
+        running = state.code == Status.RUNNING
+        stuck = progress > _NO_PROGRESS
         state = self._with_its_best(state, stuck)
         at_noise = state.best_misfit <= _NOISE_MARGIN * state.problem.noise_norm
         adjusted = self._adjusted(state, progress).where(running & ~at_noise, state)
@@ -171,7 +173,7 @@ class SteeredSolver(ThresholdingSolver[B]):
         return replace(state, problem=problem.having_found(level, is_exact))
 
 
-class BregmanSolver(SteeredSolver[BregmanState]):
+class BregmanSolver(ContinuationSolver[BregmanState]):
     """Lowers a default threshold, and tunes a default dt."""
 
     inner_steps: int
@@ -192,18 +194,19 @@ class BregmanSolver(SteeredSolver[BregmanState]):
         is_lowered = is_slow & (state.threshold > 2 * state.least_threshold)
         # Scaling b − y with the threshold keeps the subgradient that the run has built up.
         factor = torch.where(is_lowered, 0.5, 1).to(progress)
-        excess, dt = batch.per_problem(factor, state.y) * state.excess, state.dt
+        excess = batch.per_problem(factor, state.y) * state.excess
+        dt = state.dt
         if dt is not None and self.dt is None and self.threshold is None and self.limiter:
             is_first = (state.checks == 0) & (state.problem.noise == 0)
             dt = dt * torch.where(is_first, _QUICKENING, torch.where(progress > _RUNAWAY, 0.7, 1.0))
         return replace(state, threshold=factor * state.threshold, excess=excess, dt=dt)
 
-    def _steer(self, state: BregmanState) -> BregmanState:
+    def _continue(self, state: BregmanState) -> BregmanState:
         is_lost = (state.misfit > state.scale) & (state.code == Status.RUNNING) & (self.tol > 0)
-        steered = super()._steer(state)
+        continued = super()._continue(state)
         if not (self._runs_on_defaults and is_lost.any()):
-            return steered
-        return self._without_transport(state).where(is_lost & _has_transport(state), steered)
+            return continued
+        return self._without_transport(state).where(is_lost & _has_transport(state), continued)
 
     def _salvaged(self, before: BregmanState) -> BregmanState:
         stalled = super()._salvaged(before)

@@ -18,13 +18,15 @@ from torchrecon.solvers.state import S, State, Status
 from torchrecon.solvers.supports import Fitter, Found
 
 # The first try, and the second. Each later one comes after twice as many iterations.
-_FIRST, _SECOND = 20, 50
+_FIRST = 20
+_SECOND = 50
 # A fit may leave this much more than the noise that is known.
 _NOISE_MARGIN = 1.2
-# A scene with more of its spikes in doubt than this is not made of few spikes.
+# A scene with more of its spikes uncertain than this is not made of few spikes.
 _MOST_UNSETTLED = 0.34
 # Nor is one whose spikes change by this share if the noise is taken to be so many times higher.
-_MOST_CHANGE, _STRICTER = 0.33, 4
+_MOST_CHANGE = 0.33
+_STRICTER = 4
 # Half of that change suffices if fewer than this share of them stay.
 _MOST_KEPT = 0.85
 
@@ -46,7 +48,7 @@ def _leaves_noise(problem: Problem, found: Found) -> Tensor:
 
 
 def _is_stable(fitter: Fitter, found: Found, wanted: Tensor) -> Tensor:
-    """Enough spikes can imitate any scene, but then a higher price rearranges them.
+    """Enough spikes can imitate any scene, but then a higher penalty rearranges them.
 
     True spikes stay as they are, or drop out. One that lies between cells makes a patch, whose rim
     drops out.
@@ -54,7 +56,8 @@ def _is_stable(fitter: Fitter, found: Found, wanted: Tensor) -> Tensor:
     is_patchy = fitter.touching() > 0.5
     fitter.restrict(wanted)
     fitter.search(_STRICTER * found.noise, rounds=1)
-    x, ndim = fitter.found().x, fitter.problem.ndim
+    x = fitter.found().x
+    ndim = fitter.problem.ndim
     change = batch.ratio(batch.norm((x - found.x) * (x != 0), ndim), batch.norm(x, ndim))
     kept, before = (fitter.problem.count_nonzero(each) for each in (x, found.x))
     is_thinned = (kept < _MOST_KEPT * before - 1) & (is_patchy | (change > _MOST_CHANGE / 2))
@@ -70,7 +73,8 @@ class _Verdict(NamedTuple):
 
 def _fit(problem: Problem, state: State, wanted: Tensor, tol: float) -> _Verdict:
     size = batch.norm(problem.y, problem.data_ndim)
-    goal, no = size * exactness(tol, size.dtype), torch.zeros_like(wanted)
+    goal = size * exactness(tol, size.dtype)
+    no = torch.zeros_like(wanted)
 
     def is_exact(found: Found) -> Tensor:
         is_close = batch.norm(found.residual, problem.data_ndim) <= goal
@@ -102,7 +106,8 @@ def finish(state: S, wanted: Tensor, tol: float) -> S:
         state = replace(state, problem=problem)
     if not (done := exact | (noisy & is_stable)).any():
         return state
-    x, residual = found.x, found.residual
+    x = found.x
+    residual = found.residual
     if is_traced(state.x):
         x = attach_gradient(problem.operator, L1, x, problem.y, torch.zeros_like(found.noise))
         residual = problem.operator(x) - problem.y

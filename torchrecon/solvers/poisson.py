@@ -14,12 +14,14 @@ from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.terms.losses import poisson
 
-_LUCY_STEPS, _ROUNDS, _STEPS = 30, 6, 400
+_LUCY_STEPS = 30
+_ROUNDS = 6
+_STEPS = 400
 # Below this share of a count, the loss goes on as a parabola.
 _KNEE = 1e-7
 
 
-class Counts(NamedTuple):
+class PoissonProblem(NamedTuple):
     """Minimise Σ (p − y·log p) + Σ lam·x over x ≥ 0, for p = Ax + background; in float64."""
 
     operator: Operator
@@ -28,13 +30,16 @@ class Counts(NamedTuple):
     lam: Tensor  # like x
 
     @classmethod
-    def of(cls, operator: Operator, y: Tensor, background: Tensor | float, lam: Tensor) -> "Counts":
-        y, lam = y.detach().double(), lam.detach().double()
+    def of(
+        cls, operator: Operator, y: Tensor, background: Tensor | float, lam: Tensor
+    ) -> "PoissonProblem":
+        y = y.detach().double()
+        lam = lam.detach().double()
         level = torch.as_tensor(background).detach().to(y).expand_as(y)
         # A count that nothing could have made says nothing about x.
         return cls(operator, y * (operator(torch.ones_like(lam)) + level > 0), level, lam)
 
-    def price(self) -> Tensor:
+    def linear_term(self) -> Tensor:
         return self.operator.adjoint(torch.ones_like(self.y)) + self.lam
 
     def shares(self, x: Tensor) -> Tensor:
@@ -44,28 +49,32 @@ class Counts(NamedTuple):
 
     def gap(self, x: Tensor) -> Tensor:
         """To the dual point s·y/p, with the largest feasible s."""
-        x, ndim, data_ndim = x.detach().double(), self.operator.ndim, self.operator.out_ndim
-        shares, price = self.shares(x), self.price()
-        excess = batch.ratio(self.operator.adjoint(shares), price)
+        x = x.detach().double()
+        ndim = self.operator.ndim
+        data_ndim = self.operator.out_ndim
+        shares = self.shares(x)
+        linear_term = self.linear_term()
+        excess = batch.ratio(self.operator.adjoint(shares), linear_term)
         excess = batch.flatten(excess, ndim).amax(-1).clamp(min=1)
         total = batch.norm(self.y, data_ndim, 1)
         level = batch.dot(shares, self.background, data_ndim)
-        return (batch.dot(price, x, ndim) + level / excess + total * (excess.log() - 1)).abs()
+        return (batch.dot(linear_term, x, ndim) + level / excess + total * (excess.log() - 1)).abs()
 
 
-def _quasi_newton(counts: Counts, x: Tensor) -> Tensor:
+def _quasi_newton(problem: PoissonProblem, x: Tensor) -> Tensor:
     from scipy.optimize import Bounds, minimize
 
-    total, price = float(counts.y.sum()), counts.price()
-    unit = batch.ratio((x + x.mean() / 100) * total, price).sqrt()
+    total = float(problem.y.sum())
+    linear_term = problem.linear_term()
+    unit = batch.ratio((x + x.mean() / 100) * total, linear_term).sqrt()
 
     def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
         own = unit * torch.from_numpy(values).to(x).reshape(x.shape)
-        rates = counts.operator(own) + counts.background
-        knee = torch.maximum(rates, _KNEE * counts.y)
-        shares = batch.ratio(counts.y, knee) * (2 - batch.ratio(rates, knee))
-        value = poisson(rates, counts.y, _KNEE).sum() + (counts.lam * own).sum()
-        slope = unit * (price - counts.operator.adjoint(shares))
+        rates = problem.operator(own) + problem.background
+        knee = torch.maximum(rates, _KNEE * problem.y)
+        shares = batch.ratio(problem.y, knee) * (2 - batch.ratio(rates, knee))
+        value = poisson(rates, problem.y, _KNEE).sum() + (problem.lam * own).sum()
+        slope = unit * (linear_term - problem.operator.adjoint(shares))
         return float(value) / total, slope.numpy(force=True).ravel() / total
 
     start = batch.ratio(x, unit).numpy(force=True).ravel()
@@ -75,14 +84,15 @@ def _quasi_newton(counts: Counts, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def solve(counts: Counts, x: Tensor, goal: float) -> Tensor:
+def solve(problem: PoissonProblem, x: Tensor, goal: float) -> Tensor:
     """One problem, from x, until its gap is down to the goal or the rounds are over."""
-    x, price = x.double(), counts.price()
-    x = x + 0.01 * counts.y.sum() / price.sum()
+    x = x.double()
+    linear_term = problem.linear_term()
+    x = x + 0.01 * problem.y.sum() / linear_term.sum()
     for _ in range(_LUCY_STEPS):
-        x = x * batch.ratio(counts.operator.adjoint(counts.shares(x)), price).relu()
+        x = x * batch.ratio(problem.operator.adjoint(problem.shares(x)), linear_term).relu()
     for _ in range(_ROUNDS):
-        if counts.gap(x) <= goal:
+        if problem.gap(x) <= goal:
             break
-        x = _quasi_newton(counts, x)
+        x = _quasi_newton(problem, x)
     return x
