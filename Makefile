@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test format bench
+.PHONY: demo test format bench score
 
 demo: $(VENV)/.has-package
 	$(BIN)/torchrecon demo
@@ -15,6 +15,10 @@ test: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench .venv-peers
 	PYTHONPATH=scripts $(BIN)/python -m bench $(ONLY)
+
+score: export TORCHRECON_DATA ?= $(wildcard ../shared/data)
+score: $(VENV)/.has-bench .venv-peers
+	OMP_NUM_THREADS=1 PYTHONPATH=scripts $(BIN)/python -m score $(ONLY)
 
 format: $(VENV)/.has-dev
 	$(BIN)/ruff format .

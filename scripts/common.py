@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ PICTURES = ROOT / "docs" / "pictures"
 
 def data_folder() -> Path:
     """The folder that TORCHRECON_DATA names."""
-    if "TORCHRECON_DATA" not in os.environ:
+    if not os.environ.get("TORCHRECON_DATA"):
         raise SystemExit(
             "Set TORCHRECON_DATA to the folder of public files; docs/development.md lists them."
         )
@@ -86,6 +87,26 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -
     text = f"{title}\n\n{body}".lstrip()
     print(text, flush=True)
     return text
+
+
+def write_sections(
+    page: Path, sections: Mapping[str, Callable[[], str]], names: Sequence[str]
+) -> None:
+    """Run the named sections, or all of them, and put each one's text between its markers."""
+    if unknown := set(names) - set(sections):
+        raise SystemExit(f"No section {', '.join(unknown)}: choose from {', '.join(sections)}.")
+    warnings.simplefilter("ignore")
+    _write_section(page, "machine", machine() + ".\n")
+    for name in names or sections:
+        _write_section(page, name, sections[name]())
+
+
+def _write_section(page: Path, name: str, text: str) -> None:
+    start = f"<!-- {name} -->"
+    end = "<!-- end -->"
+    before, rest = page.read_text().split(start)
+    after = rest.split(end, 1)[1]
+    page.write_text(f"{before}{start}\n{text}{end}{after}")
 
 
 def steps_to(error: torch.Tensor, level: float = 0.01) -> np.ndarray:

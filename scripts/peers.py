@@ -3,6 +3,7 @@
 This runs in an environment of its own, since Picasso pins old versions of our other peers. For each
 movie and peer, the result lists the tables of frame, y and x that a range of settings gives.
 `peers.py time JOB.pickle` replaces frames and settings by Picasso's seconds and tables.
+`peers.py score JOB.pickle` replaces a peer's name, movies and settings by its seconds and tables.
 """
 
 import os
@@ -13,11 +14,16 @@ from pathlib import Path
 
 import numpy as np
 import sep
+from scipy import ndimage
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 from picasso import localize
 
 CAMERA = {"Baseline": 0, "Sensitivity": 1, "Gain": 1, "Qe": 1, "Pixelsize": 100}
+BOX = 7  # Picasso's default
+DEVIATIONS = 5
+MAD_TO_DEVIATION = 1.4826
+SEP_THRESHOLD = 1.5  # as in sep's tutorial
 
 
 def with_picasso(frames):
@@ -48,11 +54,58 @@ def timed(frames, box, least):
     return time.perf_counter() - start, found[["frame", "y", "x"]].to_numpy(float)
 
 
+def deviation(values):
+    return MAD_TO_DEVIATION * np.median(np.abs(values - np.median(values)))
+
+
+def net_gradient(frames, box):
+    """Picasso's statistic at each pixel: the gradients in a box, summed towards its centre."""
+    offsets = np.mgrid[:box, :box] - box // 2
+    inwards = -offsets / np.hypot(*offsets).clip(1)
+    # Picasso does not halve its central differences.
+    slopes = 2 * np.array(np.gradient(frames.astype(float), axis=(1, 2)))
+    return sum(
+        ndimage.correlate(slope, weights[None])
+        for slope, weights in zip(slopes, inwards, strict=True)
+    )
+
+
+def score_picasso(frames, box=BOX, least=None):
+    if least is None:
+        least = DEVIATIONS * deviation(net_gradient(frames, box))
+    return timed(frames, box, least)
+
+
+def extract(frame, sigma):
+    """sep's stars at its usual settings, or through a matched filter if they have a wide sigma."""
+    missing = ~np.isfinite(frame)
+    sky = sep.Background(frame, mask=missing)
+    flat = np.where(missing, 0, frame - sky.back())
+    if sigma is None:
+        return sep.extract(flat, SEP_THRESHOLD, err=sky.globalrms)
+    smooth = ndimage.gaussian_filter(flat, sigma)
+    return sep.extract(smooth, DEVIATIONS * deviation(smooth), filter_kernel=None)
+
+
+def score_sep(frames, sigma=None):
+    sep.set_extract_pixstack(frames[0].size + 1)
+    start = time.perf_counter()
+    found = [extract(frame, sigma) for frame in np.ascontiguousarray(frames, float)]
+    took = time.perf_counter() - start
+    tables = [np.c_[np.full(len(own), n), own["y"], own["x"]] for n, own in enumerate(found)]
+    return took, np.concatenate(tables)
+
+
 if __name__ == "__main__":
     if sys.argv[1] == "time":
         frames, choices = pickle.loads(Path(sys.argv[2]).read_bytes())
         timed(frames[:2], *choices[0])  # compiles
         results = [timed(frames, *choice) for choice in choices]
+    elif sys.argv[1] == "score":
+        name, movies, settings = pickle.loads(Path(sys.argv[2]).read_bytes())
+        peer = {"Picasso": score_picasso, "sep": score_sep}[name]
+        peer(movies[0], **settings)  # compiles
+        results = [peer(frames, **settings) for frames in movies]
     else:
         results = {
             name: {"Picasso": list(with_picasso(frames)), "sep": list(with_sep(frames))}

@@ -1,9 +1,8 @@
 """Run the named sections, or all of them, and write their tables into docs/benchmarks.md."""
 
 import sys
-import warnings
 
-from common import PICTURES, machine
+from common import ROOT, write_sections
 
 from bench import command, deconvolution, gpu, jobs, lasso, scaling, small, steps
 
@@ -22,13 +21,4 @@ SECTIONS = {
     "gpu": gpu.run,
 }
 
-if unknown := set(sys.argv[1:]) - set(SECTIONS):
-    raise SystemExit(f"No section {', '.join(unknown)}: choose from {', '.join(SECTIONS)}.")
-warnings.simplefilter("ignore")
-page = PICTURES.parent / "benchmarks.md"
-for name in ["machine", *(sys.argv[1:] or SECTIONS)]:
-    text = machine() + ".\n" if name == "machine" else SECTIONS[name]()
-    before, rest = page.read_text().split(f"<!-- {name} -->")
-    page.write_text(
-        f"{before}<!-- {name} -->\n{text}<!-- end -->{rest.split('<!-- end -->', 1)[1]}"
-    )
+write_sections(ROOT / "docs" / "benchmarks.md", SECTIONS, sys.argv[1:])

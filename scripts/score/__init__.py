@@ -1,0 +1,1 @@
+"""The scoreboard: `deconvolve` at its defaults beside simple baselines, on public files."""

@@ -1,0 +1,54 @@
+"""Ultrasound from blocks with one back wall, and the well log."""
+
+import numpy as np
+from common import data_folder
+from scipy.io import loadmat
+from waves import DEPTH, SPEED
+
+from score import files, runs, well
+from score.baselines import envelope_peaks
+from score.board import OURS, compare, section
+
+# In samples: each pulse's period, and the span that holds the whole of the back wall's echo.
+ALUMINIUM_PERIOD = 5
+ALUMINIUM_SPAN = 30
+COPPER_PERIOD = 42
+COPPER_SPAN = 350
+# The samples from the start of the front wall's echo to the start of that span.
+COPPER_DELAY = 3050
+
+
+def back_wall(name, traces, period, starts, span):
+    """The share of the traces that have exactly one source in the span."""
+    found = {
+        OURS: runs.ours(traces, "wavelet"),
+        "Envelope": runs.baseline(envelope_peaks, traces, period),
+    }
+    results = {}
+    for who, run in found.items():
+        trace = run.points[:, 0].astype(int)
+        delay = run.points[:, 1] - starts[trace]
+        counts = np.bincount(trace[(delay > 0) & (delay < span)], minlength=len(traces))
+        results[who] = run.scored(np.mean(counts == 1))
+    return compare(files.label(name), f"Share of {len(traces):,} with one back wall", results)
+
+
+def aluminium():
+    name = "ultrasound/exp_data.mat7.mat"
+    stored = loadmat(data_folder() / name, simplify_cells=True)["exp_data"]
+    time = stored["time"]
+    elements = stored["array"]["el_xc"]
+    path = np.hypot(2 * DEPTH, elements[stored["tx"] - 1] - elements[stored["rx"] - 1])
+    starts = (path / SPEED - time[0]) / (time[1] - time[0])
+    return back_wall(name, stored["time_data"].T, ALUMINIUM_PERIOD, starts, ALUMINIUM_SPAN)
+
+
+def copper():
+    name = "ultrasound/CopperBlock_2degtTilt.mat"
+    traces = loadmat(data_folder() / name)["ptx"].T
+    front = (traces > traces.max() / 2).argmax(1)
+    return back_wall(name, traces, COPPER_PERIOD, front + COPPER_DELAY, COPPER_SPAN)
+
+
+def run():
+    return section(well.lines() + aluminium() + copper())

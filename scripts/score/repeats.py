@@ -1,0 +1,70 @@
+"""Fields that were exposed more than once: what is real is found again."""
+
+import numpy as np
+from scipy import ndimage
+
+from score import files, runs
+from score.baselines import laplacian_of_gaussian
+from score.board import OURS, compare, section
+
+STAR_SIGMA = 3.5
+STAR_RADIUS = 4
+# The peak of the cross-correlation of the cluster's core. That of the whole frames lies near zero.
+STAR_SHIFT = (1, -12)
+SPHERE_SIGMAS = (2.1, 2.1)
+SPHERE_RADIUS = 2
+SPHERE_FRAMES = 4
+
+
+def recurrence(run, frames, shift, radius):
+    """The share of the sources of two successive frames that have a partner in the other."""
+    earlier = run.points[run.points[:, 0] < frames - 1]
+    later = run.points[run.points[:, 0] > 0]
+    pairs = len(runs.match(earlier + np.r_[1, shift], later, radius).true)
+    return run.scored(2 * pairs / max(len(earlier) + len(later), 1))
+
+
+def in_both(points):
+    """The stars that recur, at their places in each of the two exposures."""
+    first = points[points[:, 0] == 0]
+    second = points[points[:, 0] == 1]
+    pairs = runs.match(first + np.r_[1, STAR_SHIFT], second, STAR_RADIUS)
+    return np.r_[first[pairs.found], second[pairs.true]]
+
+
+def cluster():
+    exposures = [files.read(f"astronomy/M13_blue_000{n}.fits") for n in (1, 2)]
+    # The baselines have no defence of their own against the many bad pixels.
+    cleaned = [ndimage.median_filter(image.astype(float), 3) for image in exposures]
+    sigmas = (STAR_SIGMA, STAR_SIGMA)
+    found = {
+        OURS: runs.joined([runs.ours(image) for image in exposures]),
+        "sep": runs.joined(runs.peer("sep", cleaned, sigma=STAR_SIGMA)),
+        "LoG": runs.baseline(laplacian_of_gaussian, np.stack(cleaned), sigmas),
+    }
+    shares = {who: recurrence(run, 2, STAR_SHIFT, STAR_RADIUS) for who, run in found.items()}
+    stars = in_both(found["sep"].points)
+    recalls = {
+        who: found[who].scored(runs.match(found[who].points, stars, STAR_RADIUS).recall)
+        for who in (OURS, "LoG")
+    }
+    file = "`M13_blue_000{1,2}.fits`"
+    scored = f"Recall of the {len(stars) // 2} stars that sep finds in both"
+    return compare(file, "Share that recurs", shares) + compare(file, scored, recalls)
+
+
+def spheres():
+    names = [f"sequences/bulk_water_{n:03}.png" for n in range(SPHERE_FRAMES)]
+    frames = np.stack([files.read(name) for name in names])
+    found = {
+        OURS: runs.ours(frames, nonneg=False),
+        "LoG": runs.baseline(laplacian_of_gaussian, -frames.astype(float), SPHERE_SIGMAS),
+    }
+    shares = {
+        who: recurrence(run, len(frames), (0, 0), SPHERE_RADIUS) for who, run in found.items()
+    }
+    return compare(f"`bulk_water_00[0-{SPHERE_FRAMES - 1}].png`", "Share that recurs", shares)
+
+
+def run():
+    return section(cluster() + spheres())
