@@ -39,7 +39,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def element_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, args[0])
     return builder.gep(array.data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
@@ -50,7 +50,7 @@ def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, lanes), None))
 
 
-def _call(builder: Any, name: str, vector: Vector, args: Any) -> Any:
+def call_llvm(builder: Any, name: str, vector: Vector, args: Any) -> Any:
     kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
     name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
@@ -69,7 +69,9 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        pointer = builder.bitcast(_element(context, builder, signature, args), kind.as_pointer())
+        pointer = builder.bitcast(
+            element_pointer(context, builder, signature, args), kind.as_pointer()
+        )
         return builder.load(pointer, align=1)
 
     return Vector(array.dtype)(array, index), generate
@@ -81,7 +83,7 @@ def spread(typer: Any, array: Any, index: Any) -> Any:
     vector = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = builder.load(_element(context, builder, signature, args))
+        scalar = builder.load(element_pointer(context, builder, signature, args))
         return _broadcast(builder, scalar, vector.lanes)
 
     return vector(array, index), generate
@@ -92,7 +94,7 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector at a flat, unchecked index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _element(context, builder, signature, args)
+        pointer = element_pointer(context, builder, signature, args)
         builder.store(args[2], builder.bitcast(pointer, args[2].type.as_pointer()), align=1)
 
     return types.void(array, index, vector), generate
@@ -113,7 +115,7 @@ def constant(typer: Any, array: Any, value: Any) -> Any:
 @intrinsic
 def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c."""
-    return a(a, b, c), lambda _, builder, __, args: _call(builder, "fmuladd", a, args)
+    return a(a, b, c), lambda _, builder, __, args: call_llvm(builder, "fmuladd", a, args)
 
 
 @intrinsic
@@ -182,7 +184,7 @@ def smaller(typer: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(typer: Any, a: Any) -> Any:
     """The lane-wise absolute value."""
-    return a(a), lambda _, builder, __, args: _call(builder, "fabs", a, args)
+    return a(a), lambda _, builder, __, args: call_llvm(builder, "fabs", a, args)
 
 
 @intrinsic
@@ -212,7 +214,7 @@ def complex_product(typer: Any, a: Any, b: Any) -> Any:
         one, other = args
         signed = _shuffled(builder, builder.fneg(one), lambda k: (k ^ 1) + k % 2 * a.lanes, one)
         crossed = builder.fmul(signed, _shuffled(builder, other, lambda k: k | 1))
-        return _call(
+        return call_llvm(
             builder, "fmuladd", a, [one, _shuffled(builder, other, lambda k: k & ~1), crossed]
         )
 

@@ -1,0 +1,188 @@
+"""Vector instructions for table look-ups, and for runs that are shorter than a vector."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from torchrecon.ops.cpu.internals import cgutils, types
+from torchrecon.ops.cpu.runtime import inline
+from torchrecon.ops.cpu.simd import (
+    Vector,
+    call_llvm,
+    constant,
+    element_pointer,
+    if_greater,
+    lanes,
+    load,
+    store,
+)
+
+_INT32 = ir.IntType(32)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    order = list(order)
+    mask = ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _concatenated(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        order = range(2 * parts[0].type.count)
+        parts = [_shuffle(builder, *pair, order) for pair in zip(*[iter(parts)] * 2, strict=True)]
+    return parts[0]
+
+
+def _indices(builder: Any, vector: Any) -> list[Any]:
+    """Each lane as an integer. Passing through memory is cheaper than extracting the lanes."""
+    count = vector.type.count
+    integers = builder.fptosi(vector, ir.VectorType(_INT32, count))
+    slot = cgutils.alloca_once(builder, integers.type)
+    builder.store(integers, slot)
+    first = builder.bitcast(slot, _INT32.as_pointer())
+    # An atomic load is one that the optimiser will not turn back into an extraction.
+    loads = (
+        builder.load_atomic(builder.gep(first, [_INT32(lane)]), "monotonic", 4)
+        for lane in range(count)
+    )
+    return [builder.zext(each, cgutils.intp_t) for each in loads]
+
+
+@intrinsic
+def gather(typer: Any, table: Any, index: Any) -> Any:
+    """The elements at a vector of flat, unchecked indices, which are whole numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(table)(context, builder, args[0]).data
+        values = ir.Constant(args[1].type, ir.Undefined)
+        for lane, at in enumerate(_indices(builder, args[1])):
+            value = builder.load(builder.gep(data, [at]))
+            values = builder.insert_element(values, value, _INT32(lane))
+        return values
+
+    return index(table, index), generate
+
+
+@intrinsic
+def gather_four(typer: Any, table: Any, index: Any) -> Any:
+    """The four elements that start at each such index, as four vectors.
+
+    One short load a lane and a transposition are several times faster than four gathers.
+    """
+    result = types.UniTuple(index, 4)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(table)(context, builder, args[0]).data
+        pointer = ir.VectorType(args[1].type.element, 4).as_pointer()
+        records = [
+            builder.load(builder.bitcast(builder.gep(data, [at]), pointer), align=1)
+            for at in _indices(builder, args[1])
+        ]
+        a, b, c, d = (_concatenated(builder, records[start::4]) for start in range(4))
+
+        def mixed(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
+            """In each block of four lanes, 0 to 3 pick from `first` and 4 to 7 from `second`."""
+            blocks = range(0, index.lanes, 4)
+            order = (block + k % 4 + k // 4 * index.lanes for block in blocks for k in pattern)
+            return _shuffle(builder, first, second, order)
+
+        columns = [
+            mixed(mixed(a, b, half), mixed(c, d, half), pair)
+            for half in ((0, 4, 1, 5), (2, 6, 3, 7))
+            for pair in ((0, 1, 4, 5), (2, 3, 6, 7))
+        ]
+        return context.make_tuple(builder, result, columns)
+
+    return result(table, index), generate
+
+
+@intrinsic
+def store_totals(typer: Any, array: Any, index: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Write the sums of the lanes of four vectors to four elements in a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def merged(first: Any, second: Any, low: tuple[int, ...], high: tuple[int, ...]) -> Any:
+            orders = (
+                [block + k % 4 + k // 4 * a.lanes for block in range(0, a.lanes, 4) for k in half]
+                for half in (low, high)
+            )
+            return builder.fadd(*(_shuffle(builder, first, second, order) for order in orders))
+
+        pairs = (merged(*two, (0, 4, 1, 5), (2, 6, 3, 7)) for two in (args[2:4], args[4:6]))
+        sums = merged(next(pairs), next(pairs), (0, 1, 4, 5), (2, 3, 6, 7))
+        while (count := sums.type.count) > 4:
+            halves = range(count // 2), range(count // 2, count)
+            sums = builder.fadd(*(_shuffle(builder, sums, sums, half) for half in halves))
+        pointer = element_pointer(context, builder, signature, args)
+        builder.store(sums, builder.bitcast(pointer, sums.type.as_pointer()), align=1)
+
+    return types.void(array, index, a, b, c, d), generate
+
+
+@intrinsic
+def lane_numbers(typer: Any, array: Any) -> Any:
+    """0, 1, 2, … in the array's dtype."""
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(vector), list(map(float, range(vector.lanes))))
+
+    return vector(array), generate
+
+
+@intrinsic
+def rounded(typer: Any, a: Any) -> Any:
+    """The nearest whole numbers, with halves going to the even one."""
+    return a(a), lambda _, builder, __, args: call_llvm(builder, "rint", a, args)
+
+
+@intrinsic
+def square_root(typer: Any, a: Any) -> Any:
+    """The lane-wise square root."""
+    return a(a), lambda _, builder, __, args: call_llvm(builder, "sqrt", a, args)
+
+
+@intrinsic
+def _first_lanes(typer: Any, array: Any, index: Any, count: Any) -> Any:
+    """The next `count` elements, and the last of them again in the other lanes."""
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = element_pointer(context, builder, signature, args)
+        last = builder.sub(args[2], args[2].type(1))
+        values = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        for lane in range(vector.lanes):
+            at = builder.select(
+                builder.icmp_signed("<", last.type(lane), last), last.type(lane), last
+            )
+            value = builder.load(builder.gep(first, [at]))
+            values = builder.insert_element(values, value, _INT32(lane))
+        return values
+
+    return vector(array, index, types.intp), generate
+
+
+@inline
+def load_within(flat: np.ndarray, index: int) -> Any:
+    """As `load` from a flat array, but it reads nothing past the array's end."""
+    if index + lanes(flat) <= len(flat):
+        return load(flat, index)
+    return _first_lanes(flat, index, len(flat) - index)
+
+
+@intrinsic
+def _lane(typer: Any, vector: Any, lane: Any) -> Any:
+    return vector.dtype(vector, lane), lambda _, builder, __, args: builder.extract_element(*args)
+
+
+@inline
+def store_first(flat: np.ndarray, index: int, vector: Any, count: int) -> None:
+    """Write the first `count` lanes to a flat array, or all of them if there are fewer."""
+    if index + lanes(flat) <= len(flat):
+        kept = if_greater(constant(flat, count), lane_numbers(flat), vector, load(flat, index))
+        store(flat, index, kept)
+    else:
+        for lane in range(count):
+            flat[index + lane] = _lane(vector, lane)

@@ -1,0 +1,211 @@
+"""The CPU version of `ops.gauss_newton`. Other kernels may call `fit` on a window of their own."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torchrecon.ops import gauss_newton_limits as limits
+from torchrecon.ops.cpu import normal_equations
+from torchrecon.ops.cpu.group_model import (
+    AT_Z,
+    COLUMN,
+    DATA,
+    PIVOTS,
+    ROOT_WEIGHT,
+    SCRATCH,
+    SOURCE,
+    STEP,
+    Workspace,
+    close_window,
+    linearize,
+    new_workspace,
+    prior,
+)
+from torchrecon.ops.cpu.psf_lookup import squared_distance
+from torchrecon.ops.cpu.runtime import inline, inner, kernel, view
+from torchrecon.ops.point_sources import (
+    AMPLITUDE,
+    LARGEST,
+    LEAST,
+    PARAMETERS,
+    POSITION,
+    SHAPE,
+    SHAPE_MEAN,
+    SHEAR,
+    STRETCH,
+    PsfTable,
+)
+
+# A fit may still gain this many times the decrease that it predicts, and this much more.
+_OPTIMISM = 4.0
+_SLACK = 2.0
+
+
+@inner
+def factorize(work: Workspace, group: np.ndarray, count: int, damping: float) -> float:
+    """Factorize the normal equations with the group's priors. Returns the predicted decrease."""
+    factors = work.factors
+    pivots = work.vectors[PIVOTS]
+    normal_equations.copy_upper(work.normal, count, factors)
+    for i in range(np.uint64(count)):
+        precision, offset = prior(group[work.unknowns[i, SOURCE]], work.unknowns[i, COLUMN])
+        own = factors[i, i]
+        factors[i, i] = own * (1 + damping + limits.RIDGE) + precision
+        factors[i, np.uint64(count)] -= precision * offset
+        pivots[i] = max(limits.RIDGE * own, 1e-30)
+    return normal_equations.factorize(factors, count, pivots)
+
+
+@inline
+def solve(work: Workspace, count: int, first: int) -> None:
+    """After `factorize`, write the step of the unknowns from `first` on."""
+    normal_equations.solve(work.factors, count, work.vectors[PIVOTS], first, work.vectors[STEP])
+
+
+@inline
+def standard_error(work: Workspace, count: int, unknown: int) -> float:
+    """Of an unknown, after `factorize`."""
+    pivots, scratch = work.vectors[PIVOTS], work.vectors[SCRATCH]
+    return math.sqrt(normal_equations.variance(work.factors, count, pivots, unknown, scratch))
+
+
+@inline
+def _clamped(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inline
+def _move(source: np.ndarray, column: int, step: float, psf: PsfTable, bounds: np.ndarray) -> None:
+    """Take a step that is kept short and within bounds."""
+    if column == AMPLITUDE:
+        source[column] *= max(1 + step / source[column], limits.LEAST_AMPLITUDE_SHARE)
+        return
+    if column < SHAPE:
+        axis = column - POSITION
+        longest = limits.LONGEST_MOVE * psf.widths[axis]
+        low, high = bounds[axis, LEAST], bounds[axis, LARGEST]
+    else:
+        longest = limits.LONGEST_RESHAPING
+        mean = source[SHAPE_MEAN + column - SHAPE]
+        low, high = mean - limits.MOST_NARROWING, mean + limits.MOST_WIDENING
+        if STRETCH <= column <= SHEAR:
+            low = max(mean - limits.MOST_SLANT_CHANGE, -limits.MOST_SLANT)
+            high = min(mean + limits.MOST_SLANT_CHANGE, limits.MOST_SLANT)
+    source[column] = _clamped(source[column] + _clamped(step, -longest, longest), low, high)
+
+
+@inline
+def _closes_a_dipole(before: np.ndarray, after: np.ndarray, size: int, psf: PsfTable) -> bool:
+    for k in range(size):
+        for other in range(k):
+            if after[k, AMPLITUDE] * after[other, AMPLITUDE] < 0:
+                then = squared_distance(before[k], before[other], psf)
+                if squared_distance(after[k], after[other], psf) < min(
+                    then, limits.CLOSEST_DIPOLE**2
+                ):
+                    return True
+    return False
+
+
+@inline
+def _copy_parameters(group: np.ndarray, size: int, out: np.ndarray) -> None:
+    for k in range(size):
+        for column in range(PARAMETERS):
+            out[k, column] = group[k, column]
+
+
+@inner
+def fit(
+    work: Workspace,
+    psf: PsfTable,
+    group: np.ndarray,
+    size: int,
+    length: int,
+    has_data: bool,
+    bounds: np.ndarray,
+    steps: int,
+    goal: float,
+) -> tuple[float, float, int]:
+    """Fit the first `size` sources in place, unless the cost will plainly stay above `goal`.
+
+    Returns the last cost, the first, and the count of unknowns. The workspace is left linearized
+    at the result.
+    """
+    cost, count = linearize(work, psf, group, size, length, has_data)
+    first_cost = cost
+    damping = limits.FIRST_DAMPING
+    for _ in range(steps):
+        predicted = factorize(work, group, count, damping)
+        if predicted < limits.TOLERANCE or cost - _OPTIMISM * predicted - _SLACK > goal:
+            break
+        solve(work, count, 0)
+        _copy_parameters(group, size, work.previous)
+        for i in range(count):
+            source = group[work.unknowns[i, SOURCE]]
+            _move(source, work.unknowns[i, COLUMN], work.vectors[STEP, i], psf, bounds)
+        tried = linearize(work, psf, group, size, length, True)[0]
+        if tried < cost and not _closes_a_dipole(work.previous, group, size, psf):
+            cost = tried
+            damping *= limits.RELAXATION
+        else:
+            _copy_parameters(work.previous, size, group)
+            linearize(work, psf, group, size, length, True)
+            damping = max(limits.ESCALATION * damping, limits.LEAST_RETRY_DAMPING)
+    return cost, first_cost, count
+
+
+@kernel
+def _fit_groups(
+    psf: PsfTable,
+    sources: np.ndarray,
+    points: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    bounds: np.ndarray,
+    steps: int,
+    errors: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    samples = data.shape[1]
+    work = new_workspace(samples, sources.shape[1], data[0])
+    group = np.empty(sources.shape[1:])
+    members = np.empty(sources.shape[1], np.int64)
+    for number in range(len(sources)):
+        size = 0
+        for k in range(sources.shape[1]):
+            members[size] = k
+            for column in range(sources.shape[2]):
+                group[size, column] = sources[number, k, column]
+            size += sources[number, k, AMPLITUDE] != 0
+        for i in range(samples):
+            for axis in range(3):
+                work.window[AT_Z + axis, i] = points[number, i, axis]
+            work.window[ROOT_WEIGHT, i] = root = math.sqrt(weights[number, i])
+            work.window[DATA, i] = root * data[number, i]
+        length = close_window(work, samples)
+        costs[number], _, count = fit(work, psf, group, size, length, True, bounds, steps, math.inf)
+        factorize(work, group, count, 0.0)
+        for i in range(count):
+            k, column = work.unknowns[i, SOURCE], work.unknowns[i, COLUMN]
+            sources[number, members[k], column] = group[k, column]
+            errors[number, members[k], column] = standard_error(work, count, i)
+
+
+def fit_each_group(
+    psf: PsfTable,
+    sources: Tensor,
+    points: Tensor,
+    data: Tensor,
+    weights: Tensor,
+    bounds: Tensor,
+    steps: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a `GroupFit`, in float64."""
+    fitted = view(sources).astype(np.float64)
+    errors = np.zeros((*fitted.shape[:2], PARAMETERS))
+    costs = np.empty(len(fitted))
+    table = psf._replace(values=view(psf.values.to(data.dtype)))
+    windows = (view(each.to(data.dtype)) for each in (points, data, weights))
+    _fit_groups(table, fitted, *windows, view(bounds.double()), int(steps), errors, costs)
+    return fitted, errors, costs
