@@ -16,7 +16,7 @@ test: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench .venv-peers
 	PYTHONPATH=scripts $(BIN)/python -m bench $(ONLY)
 
-score: export TORCHRECON_DATA ?= $(wildcard ../shared/data)
+bench score: export TORCHRECON_DATA ?= $(wildcard ../shared/data)
 score: $(VENV)/.has-bench .venv-peers
 	OMP_NUM_THREADS=1 PYTHONPATH=scripts $(BIN)/python -m score $(ONLY)
 

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import torch
 from common import data_folder, machine, seconds, table
-from scipy import ndimage
+from scipy import ndimage, spatial
 from simulator import error_ratio, movie, points
 from skimage.restoration import richardson_lucy
 
@@ -37,9 +37,21 @@ def crowded(sigma, faintest, frames=12):
     return np.stack(data), np.c_[10 * np.repeat(range(frames), 123), places.reshape(-1, 2)]
 
 
+def components(x, widths):
+    """The centroids and sums of the peaks of a non-negative image. Each cell joins the nearest."""
+    cells = np.argwhere(x > 0)
+    mass = x[tuple(cells.T)]
+    smooth = ndimage.gaussian_filter(x, 0.3 * widths, truncate=3)
+    tops = np.argwhere((smooth > 0) & (smooth == ndimage.maximum_filter(smooth, 3)))
+    owners = np.unique(spatial.KDTree(tops).query(cells)[1], return_inverse=True)[1]
+    sums = np.bincount(owners, mass)
+    moments = np.stack([np.bincount(owners, mass * column) for column in cells.T], 1)
+    return moments / sums[:, None], sums
+
+
 def best_jaccard(images, upsample, sigma, truth):
     """Of the peaks in some images, at the amplitude threshold that scores best."""
-    found = [sparse_start.find_peaks(image, np.full(2, sigma * upsample)) for image in images]
+    found = [components(image, np.full(2, sigma * upsample)) for image in images]
     places = np.concatenate(
         [
             np.c_[np.full(len(a), 10 * n), (p + 0.5) / upsample - 0.5]
@@ -57,7 +69,7 @@ def compare(name, data, truth, sigma):
     found = tr.deconvolve(data, sigma=sigma, upsample=4)
     rate = len(data) / seconds(lambda: tr.deconvolve(data, sigma=sigma, upsample=4))
     told = [tr.deconvolve(data, sigma=sigma * factor).spikes for factor in (0.9, 1.1)]
-    with mock.patch.object(sparse_start, "add_components"):
+    with mock.patch.object(sparse_start, "add_maxima"):
         unaided = tr.deconvolve(data, sigma=sigma, upsample=4).spikes
     # The baselines are given our background.
     flat, kernel = data - found.background.numpy(), tr.gaussian_kernel((sigma, sigma)).numpy()

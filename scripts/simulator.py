@@ -98,6 +98,8 @@ def _shape(kind, random, sigma, across, angle):
         return _astigmatic(random, sigma, angle)
     if kind == "defocus":
         sigma = 0.87 * sigma * np.hypot(1, random.uniform(-1.2, 1.2))
+    if kind == "mixed widths":
+        sigma = random.uniform(1.1, 1.5)
     if kind == "varying width":
         sigma = sigma * (0.8 + 0.4 * across)
     return lambda dy, dx: gaussian(dy, dx, sigma)
@@ -119,7 +121,7 @@ _PHOTONS = {"bright Airy": (2e4, 8e4), "Moffat, 70:1": (2e3, 1.4e5), "saturation
 
 
 def movie(kind, seed=0, frames=4, size=112, count=30, sigma=None, photons=None, margin=3):
-    """One of `KINDS`, "Airy" or "exact". The seed also picks the width and the camera's gain."""
+    """One of `KINDS`, "Airy", "mixed widths" or "exact". The seed picks the width and gain."""
     random = np.random.default_rng([seed, *kind.encode()])
     sigma = sigma or random.uniform(1.1, 1.5)
     gain, angle = random.uniform(0.7, 2), random.choice([0, random.uniform(0, np.pi)])

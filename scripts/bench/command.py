@@ -37,7 +37,7 @@ def on_movie(folder, name, frames):
 def threads():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, kind, repeats in ("plain", "exact", 70), ("defocused", "defocus", 13):
+        for name, kind, repeats in ("Airy", "Airy", 70), ("defocused", "defocus", 70):
             frames = np.tile(movie(kind, frames=43, size=256, count=100).frames, (repeats, 1, 1))
             run = on_movie(folder, name, frames)
             turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(4)]
@@ -49,7 +49,7 @@ def threads():
 def start():
     with tempfile.TemporaryDirectory() as folder:
         cache, rows = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}, []
-        for frames, name, count in (200, "sparse", 10), (20, "crowded", 100), (20, "sparse", 10):
+        for frames, name, count in (20, "crowded", 100), (20, "sparse", 10):
             shutil.rmtree(cache["NUMBA_CACHE_DIR"], ignore_errors=True)
             run = on_movie(folder, name, movie("exact", frames=frames, size=64, count=count).frames)
             rows.append(

@@ -6,19 +6,46 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, one_thread, race, seconds, table
+from common import ROOT, data_folder, one_thread, race, seconds, table
 from oasis.functions import deconvolve as oasis
 from simulator import APART, movie, points
 from trace_simulator import transient
 
 import torchrecon as tr
 
-MOVIES = {
-    "400 frames of 256², 100 sources each": {"frames": 400, "size": 256, "count": 100},
-    "600 crowded frames of 64², 100 sources each": {"frames": 600, "size": 64, "count": 100},
-}
 SIGMA, ROUNDS = 1.2, 5
 BOX = 7  # Picasso's default
+LEAST_GRADIENTS = (1000, 2000, 3500, 6000)
+
+
+def simulated(kind, frames, size):
+    made = movie(kind, frames=frames, size=size, count=100, sigma=SIGMA)
+    return made.frames.round().astype(np.uint16), made.truth
+
+
+def repeated(name, count):
+    """A short public movie, over and over."""
+    frames = np.asarray(tr.io.read(data_folder() / "microscopy" / name).data)
+    return np.resize(frames, (count, *frames.shape[1:]))
+
+
+def deep_storm():
+    frames = repeated("ArtificialDataset_demo1.tif", 400)
+    true = np.genfromtxt(
+        data_folder() / "microscopy/positions_demo1.csv", delimiter=",", names=True
+    )
+    truth = np.c_[APART * (true["frame"] - 1), true["y_nm"] / 100 - 0.5, true["x_nm"] / 100 - 0.5]
+    return frames, truth
+
+
+# Each gives frames, and the truth of the first of them if there is one.
+MOVIES = {
+    "400 frames of 256², 100 Airy spots each": lambda: simulated("Airy", 400, 256),
+    "The same with Gaussians of σ 1.1 to 1.5": lambda: simulated("mixed widths", 400, 256),
+    "`pMHC_AF647.npz`, repeated to 2,000 frames": lambda: (repeated("pMHC_AF647.npz", 2000), None),
+    "600 crowded frames of 64², 100 Gaussians each": lambda: simulated("exact", 600, 64),
+    "Deep-STORM's filaments, repeated to 400 frames": deep_storm,
+}
 
 
 def jaccard(found, truth):
@@ -40,18 +67,27 @@ def picasso(frames, settings):
         return [(took, found * [APART, 1, 1]) for took, found in pickle.loads(job.read_bytes())]
 
 
-def against_picasso(name, made):
-    """Picasso gets the least gradient that scores best on the first frames' truth."""
-    frames = made.frames.round().astype(np.uint16)
-    choices = [(BOX, least) for least in (1000, 2000, 3500, 6000)]
-    first = made.truth[made.truth[:, 0] < 10 * APART]
-    best = choices[np.argmax([jaccard(found, first) for _, found in picasso(frames[:10], choices)])]
-    ours, theirs, mine = jaccard(points(tr.deconvolve(frames).spikes), made.truth), [], []
+def least_gradient(frames, truth):
+    """The one at which Picasso best matches the truth of the first frames, or else our table."""
+    first = frames[:10]
+    known = points(tr.deconvolve(first).spikes) if truth is None else truth
+    known = known[known[:, 0] < len(first) * APART]
+    tables = picasso(first, [(BOX, least) for least in LEAST_GRADIENTS])
+    return LEAST_GRADIENTS[np.argmax([jaccard(found, known) for _, found in tables])]
+
+
+def against_picasso(name, frames, truth):
+    settings = [(BOX, least_gradient(frames, truth))]
+    ours, theirs, mine = points(tr.deconvolve(frames).spikes), [], []
     for _ in range(ROUNDS):
-        ((took, found),) = picasso(frames, [best])
+        ((took, found),) = picasso(frames, settings)
         theirs.append(took)
         mine.append(seconds(lambda: tr.deconvolve(frames)))
-    scores = f"Jaccard {ours:.3f} against {jaccard(found, made.truth):.3f}"
+    if truth is None:
+        scores = f"No truth; {len(ours):,} sources against {len(found):,}"
+    else:
+        ours, found = (each[each[:, 0] <= truth[:, 0].max()] for each in (ours, found))
+        scores = f"Jaccard {jaccard(ours, truth):.3f} against {jaccard(found, truth):.3f}"
     return row(name, "Picasso", min(theirs), min(mine), scores)
 
 
@@ -78,6 +114,6 @@ def against_oasis():
 
 def run():
     with one_thread():
-        rows = [against_picasso(n, movie("exact", sigma=SIGMA, **how)) for n, how in MOVIES.items()]
+        rows = [against_picasso(name, *make()) for name, make in MOVIES.items()]
         rows.append(against_oasis())
     return table("", ["Work", "Peer", "Peer, s", "torchrecon, s", "Speed", "Accuracy"], rows)

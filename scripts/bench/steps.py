@@ -5,15 +5,10 @@ import tempfile
 import deepinv
 import torch
 from common import race, table
-from simulator import movie
 
 import torchrecon as tr
 from bench.limits import bandwidth, fma_rate
 from bench.small import deepinv_fista
-from torchrecon.pipeline.model.families import Family
-from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.run.frames import Frames
-from torchrecon.pipeline.run.work import Work
 
 SIZE, TAPS, STEPS, LAM = 512, 25, 200, 1e-6
 
@@ -129,19 +124,6 @@ def run():
     return table("", ["Work", "The other, ms", "This, ms", "Ratio"], rows)
 
 
-def plain_frame():
-    """Two scans, and eight fits of 150 samples a source. Each thread could take a frame."""
-    frames = movie("exact", frames=64, size=256, count=100, sigma=1.2).frames
-    work = Work.of(Frames(frames, (1, 2)), Family("gaussian", 2, ()), Options())
-    took = race({"plain": lambda: work.plain(frames[:2])})["plain"] / 2 / torch.get_num_threads()
-    return (
-        took,
-        2 * 20 * frames[0].size + 100 * 8 * 150 * 20,
-        45 * frames[0].nbytes,
-        10 * frames[0].nbytes,
-    )
-
-
 def limits():
     kernel, y = problem()
     matrix, r, signals = torch.randn(3000, 5000), torch.randn(3000), torch.randn(16, 65536)
@@ -180,7 +162,6 @@ def limits():
             2 * traces.nbytes,
             2 * traces.nbytes,
         ),
-        "A plain frame of 256², 100 sources": plain_frame(),
         "The ℓ1 central difference": (
             times["central"],
             3 * matrix.numel(),

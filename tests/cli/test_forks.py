@@ -11,7 +11,6 @@ from simulator import movie
 
 import torchrecon as tr
 from torchrecon.ops.cpu import block, runtime
-from torchrecon.pipeline.images.compiled import points
 from torchrecon.pipeline.run import warming
 
 
@@ -43,7 +42,7 @@ def test_only_our_own_compiling_is_announced_and_only_once():
     assert said == [1]
 
 
-def test_the_second_process_compiles_what_a_long_crowded_movie_calls(monkeypatch):
+def test_the_second_process_compiles_what_a_crowded_movie_calls(monkeypatch):
     called = set()
 
     def watch(module, name):
@@ -55,11 +54,10 @@ def test_the_second_process_compiles_what_a_long_crowded_movie_calls(monkeypatch
 
         monkeypatch.setattr(module, name, spy)
 
-    watch(points, "refine")
     watch(block, "run_block")
-    warming.compile_later_kernels(with_plain=True)
+    warming.compile_later_kernels()
     compiled = called.copy()
     called.clear()
-    tr.deconvolve(movie("exact", frames=64, size=48, count=55).frames.astype(np.uint16))
-    assert len(called) == 2
+    tr.deconvolve(movie("exact", frames=4, size=48, count=55).frames.astype(np.uint16))
+    assert len(called) == 1
     assert called == compiled

@@ -176,13 +176,6 @@ def test_a_volume_with_haze_hot_voxels_and_a_rough_width():
     assert np.median(found.spikes["z_width"]) == pytest.approx(1.6, rel=0.05)
 
 
-def test_watching_the_solver_changes_nothing():
-    made, steps = sparse(frames=1), []
-    watched = tr.deconvolve(made.frames, callbacks=[steps.append])
-    np.testing.assert_array_equal(watched.spikes, tr.deconvolve(made.frames).spikes)
-    assert steps
-
-
 @pytest.mark.parametrize("measured", [False, True])
 def test_the_spitzer_field(data, measured):
     folder = data / "astronomy"

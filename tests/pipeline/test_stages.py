@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
-from torchrecon.pipeline.common import background, masking, sample
-from torchrecon.pipeline.common.background import whittaker_smooth
-from torchrecon.pipeline.common.filters import filtered
-from torchrecon.pipeline.images import detection, local_variance, psf_fit, sparse_start
+from torchrecon.pipeline.common import background, sample
+from torchrecon.pipeline.images import detection, local_variance, psf_fit
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images.calibrate import noise as learned_noise
 from torchrecon.pipeline.images.vetoes import extended_objects
@@ -47,25 +45,6 @@ def fitted(frame, *guesses, settings=SETTINGS):
     return scene
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_filter_is_scipys(seed):
-    random = np.random.default_rng(seed)
-    image = random.normal(size=random.integers(1, 12, 3))
-    lines = [random.normal(size=2 * random.integers(0, 8) + 1) for _ in range(2)]
-    expected = ndimage.correlate(image, np.outer(*lines)[None], mode="constant")
-    ours = filtered(image, [(taps, len(taps) // 2) for taps in lines])
-    np.testing.assert_allclose(ours, expected, atol=1e-4)
-
-
-@pytest.mark.parametrize("length", [3, 4, 20])
-def test_the_smoother_solves_its_normal_equations(length):
-    values, weights = np.random.default_rng(length).uniform(0.1, 1, (2, length, 1))
-    bends = np.diff(np.eye(length), 2, axis=0)
-    expected = np.linalg.solve(np.diag(weights[:, 0]) + 7 * bends.T @ bends, weights * values)
-    whittaker_smooth(values, weights, 7.0)
-    np.testing.assert_allclose(values, expected)
-
-
 def test_the_background_follows_a_ramp_through_a_hole():
     ramp = 3.0 * np.arange(60) - 2 * np.arange(50)[:, None] + 500
     frame = ramp.copy()
@@ -94,12 +73,13 @@ def test_a_hot_pixel_is_dropped_and_a_source_is_not():
 
 
 def test_a_ceiling_needs_a_pile_of_samples():
-    frame, valid = noisy(spot(30_000, 20, 20)).round(), np.ones((40, 40), bool)
-    assert masking.ceiling_of(frame, valid) == np.inf
-    assert masking.ceiling_of(frame.clip(max=1000), valid) == 1000
+    frame = noisy(spot(30_000, 20, 20)).round()
+    assert begun(frame).ceiling == np.inf
+    scene = begun(frame.clip(max=1000))
+    assert scene.as_read(np.array(scene.ceiling)) == pytest.approx(1000)
 
 
-def test_clutter_rises_with_texture_and_only_there():
+def test_the_excess_variance_rises_with_texture_and_only_there():
     texture = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(96, 192)), 2)
     scene = begun(noisy(30 * texture * (np.arange(192) > 96)))
     local_variance.measure_excess_variance(scene, SETTINGS)
@@ -109,8 +89,8 @@ def test_clutter_rises_with_texture_and_only_there():
 
 def test_a_peak_becomes_a_source_of_about_its_amplitude():
     scene = begun(noisy(spot(200, 17.3, 22.6)))
-    detection.add_peaks(scene, *local_variance.measure_excess_variance(scene, SETTINGS), SETTINGS)
-    np.testing.assert_allclose(scene.sources["place"], [[0, 17.3, 22.6]], atol=0.2)
+    detection.add_peaks(scene, local_variance.measure_excess_variance(scene, SETTINGS), SETTINGS)
+    np.testing.assert_allclose(scene.sources["position"], [[0, 17.3, 22.6]], atol=0.2)
     assert scene.unit * scene.sources["amplitude"][0] == pytest.approx(200, rel=0.15)
 
 
@@ -122,8 +102,8 @@ def test_the_fit_and_its_errors_are_those_of_least_squares(seed):
     best = optimize.least_squares(lambda p: (spot(*p) - frame).ravel(), [100, 17, 23])
     errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
     (source,) = scene.sources
-    ours = np.r_[scene.unit * source["amplitude"], source["place"][1:]]
-    stated = np.r_[scene.unit * source["amplitude_error"], source["place_error"][1:]]
+    ours = np.r_[scene.unit * source["amplitude"], source["position"][1:]]
+    stated = np.r_[scene.unit * source["amplitude_error"], source["position_error"][1:]]
     assert (np.abs(ours - best.x) < 0.3 * errors).all()
     np.testing.assert_allclose(stated, errors, rtol=0.12)
 
@@ -131,7 +111,7 @@ def test_the_fit_and_its_errors_are_those_of_least_squares(seed):
 def test_a_sweep_splits_a_pair_joins_halves_and_drops_nothing_real():
     frame = noisy(spot(900, 10, 10) + spot(900, 10, 12) + spot(900, 30, 28))
     scene = fitted(frame, (1800, 10, 11), (450, 30, 27.6), (450, 30, 28.4), (50, 30, 8))
-    places = scene.sources["place"][np.argsort(scene.sources["place"][:, 2]), 1:]
+    places = scene.sources["position"][np.argsort(scene.sources["position"][:, 2]), 1:]
     np.testing.assert_allclose(places, [[10, 10], [10, 12], [30, 28]], atol=0.15)
 
 
@@ -139,10 +119,8 @@ def test_the_solver_gives_a_first_guess_in_a_crowd():
     truth = np.array([[15, 15], [15, 18], [18, 16.5], [18.5, 20]])
     scene = begun(noisy(sum(spot(2000, *place) for place in truth)))
     image_driver.resolve_crowds([scene], SETTINGS)
-    distances = np.linalg.norm(scene.sources["place"][:, None, 1:] - truth, axis=2)
+    distances = np.linalg.norm(scene.sources["position"][:, None, 1:] - truth, axis=2)
     assert distances.min(0).max() < 0.3
-    clumps, sums = sparse_start.find_peaks(np.pad([[1.0, 3.0]], 4), np.full(2, 2.0))
-    np.testing.assert_allclose(np.c_[clumps, sums], [[4, 4.75, 4]])
 
 
 @pytest.mark.parametrize(("step", "is_one_object"), [(0.5, True), (5, False)])

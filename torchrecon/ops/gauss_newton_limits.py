@@ -9,7 +9,7 @@ LEAST_RETRY_DAMPING = 1e-2
 # A damping that is always there, so that coincident sources have finite errors in float32.
 RIDGE = 1e-6
 # A step that predicts a smaller decrease of the cost than this is not taken.
-TOLERANCE = 0.03
+TOLERANCE = 0.1
 
 # One step moves a source by at most this many widths, and a mode of its shape by this much.
 LONGEST_MOVE = 0.5

@@ -2,17 +2,20 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from torchrecon.pipeline.model.psf import Psf
-from torchrecon.pipeline.model.sources import in_three, widths_over_kernel
+from torchrecon.pipeline.model.scene import Fit
+from torchrecon.pipeline.model.sources import in_three, joined, widths_over_kernel
 from torchrecon.pipeline.run.tiles import Box
 
 COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
 
 
+@cache
 def table_dtype(ndim: int) -> np.dtype:
     """The columns of a spike table."""
     fitted = (*COORDINATES[ndim], "amplitude")
@@ -28,17 +31,27 @@ def places_of(spikes: np.ndarray) -> np.ndarray:
     return np.stack([spikes[name] for name in names[1 : names.index("amplitude")]], 1)
 
 
-def spikes_of(sources: np.ndarray, frames: Any, corner: np.ndarray, psf: Psf) -> np.ndarray:
-    """Rows of the spike table at their places in the whole frame, as yet with no background."""
+def spikes_of(
+    fits: Sequence[Fit], frames: Sequence[int], corner: np.ndarray, psf: Psf
+) -> np.ndarray:
+    """The spike table of some frames, in the units of the data and the whole frame's positions."""
+    sources = joined(*(fit.sources for fit in fits))
+    counts = [len(fit.sources) for fit in fits]
+    units = np.repeat([fit.scene.unit for fit in fits], counts)
     spikes = np.empty(len(sources), table_dtype(psf.ndim))
     widths = in_three(psf.sigmas, 1) * widths_over_kernel(sources["shape"])
     for axis, name in enumerate(COORDINATES[psf.ndim], 3 - psf.ndim):
-        spikes[name] = sources["place"][:, axis] + corner[axis - 3]
-        spikes[f"{name}_error"] = sources["place_error"][:, axis]
+        spikes[name] = sources["position"][:, axis] + corner[axis - 3]
+        spikes[f"{name}_error"] = sources["position_error"][:, axis]
         spikes[f"{name}_width"] = widths[:, axis]
-    spikes["frame"] = frames
-    for name in "amplitude", "amplitude_error", "significance":
-        spikes[name] = sources[name]
+    spikes["frame"] = np.repeat(frames, counts)
+    spikes["amplitude"] = units * sources["amplitude"]
+    spikes["amplitude_error"] = np.abs(units) * sources["amplitude_error"]
+    spikes["significance"] = sources["significance"]
+    under = (
+        scene.as_read(scene.background.take(scene.nearest(own["position"]))) for scene, own in fits
+    )
+    spikes["background"] = np.concatenate(list(under))
     return spikes
 
 

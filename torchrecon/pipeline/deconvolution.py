@@ -96,7 +96,8 @@ def deconvolve(
         background: The background's smoothing length in samples, by default learned; 0 means
             that there is none.
         tile: The largest piece of a frame to solve at a time; by default about a million samples.
-        callbacks: Watch the solve on the grid, which gives the first guess in a crowd.
+        callbacks: Watch each job of the run. An iteration is one round of detection and
+            fitting, and the last state holds the sources that are reported.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=1.5, snr=20)

@@ -131,7 +131,7 @@ def _at_work(
         def on_a_first_run() -> None:
             console.out(COMPILING, highlight=False)
             if how.may_fork and known is None:
-                stack.enter_context(warming.beside(len(frames), family.ndim))
+                stack.enter_context(warming.beside(family.ndim))
 
         stack.enter_context(on_compiling(on_a_first_run))
         work = Work.of(frames, family, options, known)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchrecon.pipeline import catalog
-from torchrecon.pipeline.images.driver import estimate, reported
 from torchrecon.pipeline.model.sources import joined
+from torchrecon.pipeline.run.estimation import estimate
 from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.work import Work
 
@@ -37,8 +37,7 @@ class Picture:
         settings = self.work.settings
         ndim = len(self.frames.shape)
         data = self.frames.read(job.frames[: None if ndim == 1 else 1], job.window)
-        scenes = estimate(data, job.corner, settings)
-        tables = [reported(scene, settings) for scene in scenes]
+        scenes, tables = zip(*estimate(data, job.corner, settings), strict=True)
         sources = joined(*tables)
         noise = settings.instrument.noise
         evidence = Evidence(
@@ -47,7 +46,7 @@ class Picture:
             np.reshape([scene.deviations(noise) for scene in scenes], data.shape),
             settings.instrument.image(),
             np.repeat(range(len(scenes)), list(map(len, tables))),
-            sources["place"][:, -ndim:],
+            sources["position"][:, -ndim:],
             np.concatenate([s.unit * t["amplitude"] for s, t in zip(scenes, tables, strict=True)]),
             sources["is_extended"] > 0,
             Total(self.total.image, self.total.grid.shape, len(self.frames))

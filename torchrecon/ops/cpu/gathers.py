@@ -13,6 +13,7 @@ from torchrecon.ops.cpu.simd import (
     call_llvm,
     constant,
     element_pointer,
+    fma,
     if_greater,
     lanes,
     load,
@@ -36,18 +37,11 @@ def _concatenated(builder: Any, parts: list[Any]) -> Any:
 
 
 def _indices(builder: Any, vector: Any) -> list[Any]:
-    """Each lane as an integer. Passing through memory is cheaper than extracting the lanes."""
+    """Each lane as an integer."""
     count = vector.type.count
     integers = builder.fptosi(vector, ir.VectorType(_INT32, count))
-    slot = cgutils.alloca_once(builder, integers.type)
-    builder.store(integers, slot)
-    first = builder.bitcast(slot, _INT32.as_pointer())
-    # An atomic load is one that the optimiser will not turn back into an extraction.
-    loads = (
-        builder.load_atomic(builder.gep(first, [_INT32(lane)]), "monotonic", 4)
-        for lane in range(count)
-    )
-    return [builder.zext(each, cgutils.intp_t) for each in loads]
+    each = (builder.extract_element(integers, _INT32(lane)) for lane in range(count))
+    return [builder.zext(one, cgutils.intp_t) for one in each]
 
 
 @intrinsic
@@ -136,6 +130,13 @@ def lane_numbers(typer: Any, array: Any) -> Any:
 def rounded(typer: Any, a: Any) -> Any:
     """The nearest whole numbers, with halves going to the even one."""
     return a(a), lambda _, builder, __, args: call_llvm(builder, "rint", a, args)
+
+
+@inline
+def divided(like: np.ndarray, whole: Any, divisor: int) -> tuple[Any, Any]:
+    """The quotients and remainders of a vector of small whole numbers that are not negative."""
+    quotient = rounded(fma(whole, constant(like, 1 / divisor), constant(like, 0.5 / divisor - 0.5)))
+    return quotient, fma(quotient, constant(like, -divisor), whole)
 
 
 @intrinsic

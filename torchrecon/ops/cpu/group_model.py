@@ -11,7 +11,7 @@ import numpy as np
 from torchrecon.ops.cpu.normal_equations import TILE, inner_products
 from torchrecon.ops.cpu.psf_lookup import look_up, warp_of
 from torchrecon.ops.cpu.runtime import helper, inline, inner
-from torchrecon.ops.cpu.simd import aligned_zeros, constant, fma, lanes, load, store
+from torchrecon.ops.cpu.simd import aligned_empty, aligned_zeros, constant, fma, lanes, load, store
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
     DEPTH,
@@ -59,7 +59,7 @@ def new_workspace(samples: int, sources: int, like: np.ndarray) -> Workspace:
     width = ((rows // size + 1) | 1) * size
     return Workspace(
         aligned_zeros(_WINDOW_ROWS * capacity, like).reshape(_WINDOW_ROWS, capacity),
-        aligned_zeros(rows * capacity, like),
+        aligned_empty(rows * capacity, like),
         np.empty((rows, 2), np.int64),
         aligned_zeros(rows * width, like).reshape(rows, width),
         aligned_zeros(rows * width, like).reshape(rows, width),

@@ -15,6 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.extending import register_jitable
 
 from torchrecon.ops.cpu.internals import UNCOUNTED, cache_under, compiled_for_linking, event
 
@@ -74,6 +75,10 @@ inner: Any = partial(helper, **UNCOUNTED)
 inline: Any = partial(inner, forceinline=True)
 # Plain loops that LLVM may reorder into vectors.
 vectorized: Any = partial(inline, fastmath=True)
+# The same for sums over numbers that may be NaN.
+summing: Any = partial(inline, fastmath={"reassoc", "contract", "nsz"})
+# Runs as it is written when Python calls it, and compiled when a kernel does.
+also_compiled: Any = register_jitable(forceinline=True, **_OPTIONS)
 
 
 def _give_up_pool() -> None:

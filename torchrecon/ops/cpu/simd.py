@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, models, overload, register_model
 
 from torchrecon.ops.cpu.internals import cgutils, host_features, types
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.runtime import helper, kernel
 
 _HOST_FEATURES = host_features()
 VECTOR_BYTES = 64 if "+avx512f" in _HOST_FEATURES else 32
@@ -156,6 +156,7 @@ def _binary(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
 
 
 _binary(operator.add, lambda builder, a, b: builder.fadd(a, b))
+_binary(operator.iadd, lambda builder, a, b: builder.fadd(a, b))
 _binary(operator.sub, lambda builder, a, b: builder.fsub(a, b))
 _binary(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 _binary(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
@@ -278,9 +279,18 @@ def restore_denormals(typer: Any, mode: Any) -> Any:
     return types.void(types.int32), generate
 
 
-@kernel
-def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
-    """Zeros in the dtype of `like` that start on a vector boundary."""
-    raw = np.zeros(size + lanes(like), like.dtype)
+@helper
+def aligned_empty(size: int, like: np.ndarray) -> np.ndarray:
+    """An array in the dtype of `like` that starts on a vector boundary."""
+    raw = np.empty(size + lanes(like), like.dtype)
     skip = (VECTOR_BYTES - np.int64(raw.ctypes.data) % VECTOR_BYTES) % VECTOR_BYTES // raw.itemsize
     return raw[skip : skip + size]
+
+
+@kernel
+def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
+    """The same, of zeros."""
+    zeros = aligned_empty(size, like)
+    for i in range(size):
+        zeros[i] = 0
+    return zeros

@@ -1,13 +1,16 @@
 """The smooth background under the sources."""
 
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
-from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.mesh import Mesh, mesh_of
+from torchrecon.ops.cpu.runtime import helper, kernel, summing
+from torchrecon.pipeline.common.filters import Separable, bell, correlated, separable
+from torchrecon.pipeline.common.mesh import Mesh, mesh_of, pool, resized
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.noise_model import Layers, Variance, weighed_for_background
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
 
@@ -19,13 +22,18 @@ _HALF_POWER = 0.64
 # A background of this share of the longest length leaves most of a source, and of a wide one.
 LONG_SMOOTHING = 0.45
 _CLIPPING_ROUNDS = 10
+# The side of a cell of the mesh, over the smoother's scale.
+_CELL = 0.8
+# A cell's least weight, and the smoother's longest scale in cells, keep its equations regular.
+_LEAST_WEIGHT = 1e-5
+_LONGEST_SCALE = 300.0
 
 
 @kernel
 def whittaker_smooth(values: np.ndarray, weights: np.ndarray, roughness_penalty: float) -> None:
     """Whittaker's smoother along the first of two axes, in place.
 
-    Minimises Σ w·(s − v)² + stiffness · Σ (second differences of s)², by LDLᵀ of the five bands.
+    Minimises Σ w·(s − v)² + penalty · Σ (second differences of s)², by LDLᵀ of the five bands.
     """
     n, lines = values.shape
     near = np.zeros((n + 2, lines))
@@ -44,15 +52,17 @@ def whittaker_smooth(values: np.ndarray, weights: np.ndarray, roughness_penalty:
             one = near[i + 1, k]
             two = far[i, k]
             size = weights[i, k] + own - one * one * pivot[i + 1, k] - two * two * pivot[i, k]
+            inverse = 1 / size
             pivot[i + 2, k] = size
-            near[i + 2, k] = (beside - one * far[i + 1, k] * pivot[i + 1, k]) / size
-            far[i + 2, k] = beyond / size
+            near[i + 2, k] = (beside - one * far[i + 1, k] * pivot[i + 1, k]) * inverse
+            far[i + 2, k] = beyond * inverse
             gradient = weights[i, k] * values[i, k]
             solution[i + 2, k] = gradient - one * solution[i + 1, k] - two * solution[i, k]
+            values[i, k] = solution[i + 2, k] * inverse
     for i in range(n + 1, 1, -1):
         for k in range(lines):
             ahead = near[i, k] * solution[i + 1, k] + far[i, k] * solution[i + 2, k]
-            values[i - 2, k] = solution[i, k] = solution[i, k] / pivot[i, k] - ahead
+            values[i - 2, k] = solution[i, k] = values[i - 2, k] - ahead
 
 
 def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
@@ -62,6 +72,7 @@ def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
     return _SMOOTHNESS[len(widths)] * widths.clip(1)
 
 
+@lru_cache(maxsize=8)
 def smoothing_at_least(settings: Settings, share: float) -> Settings:
     """The same settings, or a copy whose background has this share of the longest length."""
     lengths = share * smoothing_lengths(settings.psf.widths, None)
@@ -69,83 +80,133 @@ def smoothing_at_least(settings: Settings, share: float) -> Settings:
     return settings.with_instrument(smoothing=lengths) if is_shorter else settings
 
 
-@lru_cache(maxsize=32)
-def _grid(shape: tuple[int, ...], lengths: tuple[float, ...]) -> tuple[Mesh, np.ndarray]:
-    """Cells that resolve the background, and the smoother's scale in cells."""
-    scales = _HALF_POWER * in_three(lengths, 1.0)
-    cells = mesh_of(shape, tuple(np.round(0.8 * scales).clip(1).tolist()))
-    return cells, scales / cells.sides
+class _Smoother(NamedTuple):
+    mesh: Mesh  # its cells resolve the background
+    penalties: tuple[float, ...]  # on the roughness along each axis
 
 
-def smoothed(
-    start: np.ndarray, residual: np.ndarray, weights: np.ndarray, lengths: np.ndarray
+@lru_cache(maxsize=8)
+def _smoother(settings: Settings, shape: tuple[int, ...]) -> _Smoother:
+    scales = _HALF_POWER * in_three(settings.instrument.smoothing, 1.0)
+    mesh = mesh_of(shape, tuple(np.round(_CELL * scales).clip(1).tolist()))
+    return _Smoother(mesh, tuple((np.minimum(scales / mesh.sides, _LONGEST_SCALE) ** 4).tolist()))
+
+
+@helper
+def _rotated(values: np.ndarray) -> np.ndarray:
+    """With the last of three axes first."""
+    depth, height, width = values.shape
+    rows = values.reshape(-1, width)
+    out = np.empty((width, depth * height))
+    for row in range(len(rows)):
+        for x in range(width):
+            out[x, row] = rows[row, x]
+    return out.reshape(width, depth, height)
+
+
+@kernel
+def _smoothed(
+    start: np.ndarray, residual: np.ndarray, weights: np.ndarray, smoother: _Smoother
 ) -> np.ndarray:
-    """A smooth fit to start + residual, which bridges holes and follows a ramp to the border.
+    """A smooth fit to the flat start + residual, which spans holes and follows a ramp to its end.
 
     The weights count only for the residual, so that on a slope they shift nothing.
-    A first length of 0 keeps the planes apart.
     """
-    cells, scales = _grid(start.shape, tuple(lengths))
-    sums, mass = cells.pool(residual, weights)
-    typical = mass.mean((1, 2) if scales[0] == 0 else None, keepdims=True)
-    if not typical.max() > 0:
-        return start
-    typical = np.maximum(typical, 1e-30)
-    mass = mass / typical + 1e-5
-    coarse = cells.sample(start) + sums / (typical * mass)
-    for axis in (axis for axis, n in enumerate(cells.shape) if n > 2 and scales[axis]):
-        lines, own = (np.ascontiguousarray(each.swapaxes(axis, 0)) for each in (coarse, mass))
-        roughness_penalty = min(scales[axis], 300) ** 4
-        whittaker_smooth(
-            lines.reshape(len(lines), -1), own.reshape(len(lines), -1), roughness_penalty
-        )
-        coarse = lines.swapaxes(0, axis)
-    return cells.spread(coarse)
+    mesh = smoother.mesh
+    values, mass = pool(residual, weights, mesh)
+    typical = mass.mean()
+    if not typical > 0:
+        return start.reshape(mesh.frame)
+    coarse = resized(start.reshape(mesh.frame), mesh.shape)
+    for i in range(coarse.size):
+        mass.flat[i] = mass.flat[i] / typical + _LEAST_WEIGHT
+        values.flat[i] = coarse.flat[i] + values.flat[i] / (typical * mass.flat[i])
+    for axis in range(2, -1, -1):
+        values = _rotated(values)
+        mass = _rotated(mass)
+        if len(values) > 2:
+            lines = values.reshape(len(values), -1)
+            whittaker_smooth(lines, mass.reshape(lines.shape), smoother.penalties[axis])
+    return resized(values.astype(np.float32), mesh.frame)
+
+
+@kernel
+def _refitted(
+    layers: Layers, line: Variance, excess_variance: np.ndarray, smoother: _Smoother
+) -> np.ndarray:
+    residual, weights = weighed_for_background(layers, line, excess_variance)
+    return _smoothed(layers.background, residual, weights, smoother)
 
 
 def fit_background(scene: Scene, settings: Settings) -> None:
     """Fit it afresh to the data less the sources."""
+    if settings.has_background:
+        smoother = _smoother(settings, scene.data.shape)
+        excess_variance = scene.excess_variance.ravel()
+        scene.background = _refitted(scene.layers, scene.variance, excess_variance, smoother)
+
+
+def share_kept_of(image: np.ndarray, settings: Settings) -> float:
+    """The share of an image that a background fitted over it leaves."""
     if not settings.has_background:
-        return
-    residual, weights = scene.weighed(scene.excess_variance, for_background=True)
-    scene.background = smoothed(scene.background, residual, weights, settings.instrument.smoothing)
-
-
-@lru_cache(maxsize=32)
-def _kept(kernel: bytes, shape: tuple[int, ...], lengths: tuple[float, ...]) -> float:
-    taps = np.frombuffer(kernel).reshape(shape)
-    sizes = [2 * n for n in shape]
-    power = np.abs(np.fft.fftn(taps, sizes, range(len(shape)))) ** 2
+        return 1.0
+    sizes = [2 * n for n in image.shape]
+    power = np.abs(np.fft.fftn(image, sizes, range(image.ndim))) ** 2
     taken = power
+    lengths = settings.instrument.smoothing
     for waves, length in zip(np.ix_(*map(np.fft.fftfreq, sizes)), lengths, strict=True):
         taken = taken / (1 + (2 * np.pi * waves * _HALF_POWER * length) ** 4)
     return max(1 - float(taken.sum() / power.sum()), 0.1)
 
 
-def share_kept(settings: Settings, image: np.ndarray | None = None) -> float:
-    """The share of a source, or of another image, that a background fitted over it leaves."""
-    if not settings.has_background:
-        return 1.0
-    instrument = settings.instrument
-    taps = np.ascontiguousarray(instrument.psf.pixels if image is None else image)
-    return _kept(taps.tobytes(), taps.shape, tuple(instrument.smoothing.tolist()))
+@lru_cache(maxsize=8)
+def share_kept(settings: Settings) -> float:
+    """The same for a source."""
+    return share_kept_of(settings.psf.pixels, settings)
+
+
+@summing
+def _low_side_deviation(values: np.ndarray) -> float:
+    squares = count = np.float32(0)
+    for i in range(len(values)):
+        low = min(values[i], np.float32(0))
+        squares += low * low
+        count += np.float32(low < 0)
+    return math.sqrt(float(squares) / max(float(count), 1.0))
+
+
+@summing
+def _mean_distance(one: np.ndarray, other: np.ndarray) -> float:
+    total = np.float32(0)
+    for i in range(len(one)):
+        total += abs(one[i] - other[i])
+    return float(total) / len(one)
+
+
+@kernel
+def _lowered(layers: Layers, blur: Separable, limit: float, smoother: _Smoother) -> np.ndarray:
+    background = layers.background
+    residual = np.empty_like(background)
+    for _ in range(_CLIPPING_ROUNDS):
+        for i in range(len(residual)):
+            residual[i] = (layers.data[i] - background[i]) * layers.valid[i]
+        weights = correlated(residual, layers.shape, blur)
+        # Sources only add, so what lies below shows how wrong the estimate still is. A tighter
+        # limit would leave out the places where it is too low, and they would never recover.
+        highest = np.float32(max(limit, 1.5 * _low_side_deviation(weights)))
+        for i in range(len(weights)):
+            weights[i] = layers.valid[i] * np.float32(weights[i] <= highest)
+        before = background
+        background = _smoothed(before, residual, weights, smoother).reshape(-1)
+        if _mean_distance(background, before) < 0.1 * limit:
+            break
+    return background.reshape(layers.shape)
 
 
 def lower_background(scene: Scene, settings: Settings) -> None:
     """Smooth the frame again and again, leaving out what stands above the last estimate."""
-    lines = [bell(0.7 * width) for width in settings.psf.widths]
+    lines = [bell(0.7 * width) for width in settings.psf.widths.tolist()]
     noise = scene.fine_variance * settings.instrument.noise.colour
-    limit = 2 * np.sqrt(noise * np.prod([taps @ taps for taps, _ in lines]))
-    for _ in range(_CLIPPING_ROUNDS):
-        residual = (scene.data - scene.background) * scene.valid
-        excess = filtered(residual, lines)
-        # Sources only add, so what lies below shows how wrong the estimate still is. A tighter
-        # limit would leave out the places where it is too low, and they would never recover.
-        below = np.minimum(excess, 0).ravel()
-        error = np.sqrt((below * below).sum() / max(np.count_nonzero(below), 1))
-        weights = scene.valid * (excess <= max(limit, 1.5 * error))
-        before = scene.background
-        lengths = settings.instrument.smoothing
-        scene.background = smoothed(before, residual, weights, lengths)
-        if np.abs(scene.background - before).mean() < 0.1 * limit:
-            break
+    limit = 2 * math.sqrt(noise * math.prod(taps @ taps for taps, _ in lines))
+    smoother = _smoother(settings, scene.data.shape)
+    scene.background = _lowered(scene.layers, separable(lines), limit, smoother)

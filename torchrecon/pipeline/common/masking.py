@@ -1,11 +1,12 @@
 """Which samples are measurements: not NaN, masked, saturated, or sharper than any source."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from torchrecon.pipeline.common.robust_stats import median_of, thinned
+from torchrecon.pipeline.common.robust_stats import median_of, robust_std, thinned
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
@@ -15,8 +16,11 @@ ZERO_RUN = 8
 # Noise is taken to be at least this share of a frame's range, which float32 resolves with ease.
 _LEAST_NOISE = 2e-5
 _FEWEST_SATURATED = 3
-# In median deviations of the frame.
-_WILD = 1e4
+# In deviations of the frame.
+_WILD = 7e3
+# The samples that give a rough scale, and a share.
+_FEW = 256
+_SOME = 4096
 
 
 def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
@@ -37,80 +41,107 @@ def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
     if not 0 < len(rim) < 0.3 * np.count_nonzero(rest) or zeros[rest].mean() > 0.2:
         return None
     # Among counts of light, a rim of single photons is the edge of the dark, not of a mask.
-    quantum = np.diff(np.unique(np.r_[0, thinned(frame[rest])])).min()
+    quantum = np.diff(np.unique(np.r_[0, thinned(frame[rest], _SOME)])).min()
     is_abrupt = np.median(rim) > max(0.2 * np.median(np.abs(frame[rest])), 3 * quantum)
     return runs if is_abrupt else None
 
 
-def ceiling_of(frame: np.ndarray, valid: np.ndarray) -> float:
-    """The largest value if samples pile up at it, far above most others; else infinity."""
-    values = frame[valid] if not valid.all() else frame
-    top = values.max(initial=-np.inf)
-    count = np.count_nonzero(values == top)
+class _Values(NamedTuple):
+    """Of a frame's valid samples."""
+
+    flat: np.ndarray
+    lowest: float
+    highest: float
+    median: float
+
+    @classmethod
+    def of(cls, frame: np.ndarray, valid: np.ndarray) -> "_Values":
+        flat = frame.ravel() if np.count_nonzero(valid) == valid.size else frame[valid]
+        if len(flat) == 0:
+            return cls(flat, 0.0, 0.0, 0.0)
+        return cls(flat, float(flat.min()), float(flat.max()), median_of(flat))
+
+
+def _is_saturated(frame: np.ndarray, values: _Values) -> bool:
+    """Whether samples pile up at the largest value, far above most others."""
+    top = values.highest
+    count = np.count_nonzero(values.flat == top)
     if count < _FEWEST_SATURATED:
-        return math.inf
-    low, middle = np.percentile(thinned(values), [5, 50])
-    below = values[values < top]
-    step = top - below.max(initial=-np.inf)
-    is_pile = count >= 2 * np.count_nonzero(below == top - step) + 1
+        return False
+    low, middle = np.percentile(thinned(values.flat, _SOME), [5, 50])
+    below = values.flat[values.flat < top]
+    is_pile = count >= 2 * np.count_nonzero(below == below.max(initial=-np.inf)) + 1
     # Equal peaks of equal sources lie apart, while saturated samples touch.
     touch = (frame[..., 1:] == top) & (frame[..., :-1] == top)
     is_high = top - middle > 5 * (middle - low) and len(np.unique(below[below > middle])) > 20
-    return float(top) if is_pile and is_high and touch.any() else math.inf
+    return bool(is_pile and is_high and touch.any())
 
 
-def _without_wild(frame: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Less lone samples so far out that the rest would drown in their rounding."""
-    usual = thinned(frame)[thinned(valid)]
-    middle = median_of(usual)
-    far = _WILD * median_of(np.abs(usual - middle))
-    low, high = frame.min(initial=middle, where=valid), frame.max(initial=middle, where=valid)
-    if not 0 < far < max(high - middle, middle - low):
-        return valid
-    sizes = np.where(valid, np.abs(frame - middle), 0)
-    beside = ndimage.maximum_filter(
-        sizes, footprint=np.arange(27).reshape(3, 3, 3) != 13, mode="constant"
-    )
-    return valid & (sizes < np.maximum(far, 50 * beside))
+def _wild(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray | None:
+    """Lone samples so far out that the rest would drown in their rounding."""
+    far = _WILD * robust_std(thinned(values.flat, _FEW) - values.median)
+    if not 0 < far < max(values.highest - values.median, values.median - values.lowest):
+        return None
+    sizes = np.where(valid, np.abs(frame - values.median), 0)
+    neighbours = np.ones((3, 3, 3), bool)
+    neighbours[1, 1, 1] = False
+    beside = ndimage.maximum_filter(sizes, footprint=neighbours, mode="constant")
+    return sizes >= np.maximum(far, 50 * beside)
 
 
-def _rounding(frame: np.ndarray, usual: np.ndarray, middle: float) -> float:
+def _rounding(values: _Values) -> float:
     """The variance that rounding adds, where it is so coarse that most values are the same."""
-    if np.count_nonzero(usual == middle) < 0.2 * len(usual):
+    some = thinned(values.flat, _SOME)
+    if np.count_nonzero(some == values.median) < 0.2 * len(some):
         return 0.0
-    gaps = np.abs(frame[frame != middle] - middle)
-    step = np.nanmin(gaps, initial=np.inf)
-    return float(step) ** 2 / 12 if np.isfinite(step) else 0.0
+    gaps = np.abs(values.flat[values.flat != values.median] - values.median)
+    return float(gaps.min()) ** 2 / 12 if len(gaps) else 0.0
+
+
+def _measured(frame: np.ndarray) -> tuple[np.ndarray, _Values]:
+    """Which samples are measurements, and their values."""
+    valid = np.isfinite(frame)
+    values = _Values.of(frame, valid)
+    for fill in {0, min(values.lowest, 0)}:  # a mask may also be marked by a value such as −9999
+        if values.lowest <= fill and (masked := _masked_zeros(frame - fill)) is not None:
+            valid &= ~masked
+            values = _Values.of(frame, valid)
+    if (wild := _wild(frame, valid, values)) is not None:
+        valid &= ~wild
+        values = _Values.of(frame, valid)
+    return valid, values
 
 
 def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     """A frame with no sources yet, and without its NaN, masked and saturated samples."""
-    frame = frame.astype(np.result_type(frame.dtype, np.float32))[(None,) * (3 - frame.ndim)]
-    valid = np.isfinite(frame)
-    lowest = frame.min(initial=0, where=valid)
-    for fill in {0, lowest}:  # a mask may also be marked by a value such as −9999
-        if (masked := _masked_zeros(frame - fill if fill else frame)) is not None:
-            valid &= ~masked
-    valid = _without_wild(frame, valid)
-    ceiling = ceiling_of(frame, valid)
-    if frame.max(initial=-np.inf, where=valid) == settings.instrument.ceiling:
-        ceiling = settings.instrument.ceiling
-    usual = thinned(frame if valid.all() else frame[valid])
-    middle = median_of(usual)
-    offset = middle * settings.has_background
-    data = np.where(valid, frame - offset, 0)
-    unit = settings.instrument.traces.sign * (float(max(data.max(), -data.min())) or 1.0)
+    instrument = settings.instrument
+    frame = frame.astype(np.promote_types(frame.dtype, np.float32), order="C")
+    frame = frame[(None,) * (3 - frame.ndim)]
+    valid, values = _measured(frame)
+    offset = values.median * settings.has_background
+    largest = max(values.highest - offset, offset - values.lowest)
+    unit = instrument.traces.sign * (largest or 1.0)
+    least_variance = max(_rounding(values) / unit**2, _LEAST_NOISE**2)
+    data = frame - offset
+    if len(values.flat) < frame.size:
+        data[~valid] = 0
+    data /= unit
+    ceiling = math.inf
+    if values.highest == instrument.ceiling or _is_saturated(frame, values):
+        ceiling = values.highest
+        valid &= frame < ceiling
     return Scene(
-        data=np.ascontiguousarray(data / unit, np.float32),
-        valid=(valid & (frame < ceiling)).astype(np.float32, order="C"),
+        data=data.astype(np.float32, copy=False),
+        valid=valid.astype(np.float32),
         offset=offset,
         unit=unit,
         corner=in_three(corner, 0),
-        least_variance=max(_rounding(frame, usual, middle) / unit**2, _LEAST_NOISE**2),
+        least_variance=least_variance,
         ceiling=(ceiling - offset) / abs(unit),
         background=np.zeros(frame.shape, np.float32),
         model=np.zeros(frame.shape, np.float32),
         psf_error=np.zeros(frame.shape, np.float32),
+        tried_scores=np.zeros(frame.shape, np.float32),
         excess_variance=np.ones(frame.shape, np.float32),
     )
 
@@ -120,3 +151,8 @@ def saturated(scene: Scene) -> np.ndarray:
     if scene.ceiling == math.inf:
         return np.broadcast_to(False, scene.data.shape)
     return (scene.valid == 0) & (scene.data >= np.float32(scene.ceiling * (1 - 1e-6)))
+
+
+def count_saturated(scene: Scene, box: tuple[int | slice, ...]) -> int:
+    """Of those samples, within a box."""
+    return 0 if scene.ceiling == math.inf else int(np.count_nonzero(saturated(scene)[box]))

@@ -2,49 +2,73 @@
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
-from torchrecon.pipeline.model.sources import in_three
+from torchrecon.ops.cpu.runtime import inline, kernel, vectorized
+
+Index = tuple[int, int, int]
+
+
+@inline
+def _is_highest(heights: np.ndarray, at: Index, reach: Index) -> bool:
+    """Whether a sample is the first of the highest within reach."""
+    depth, height, width = heights.shape
+    z0, y0, x0 = at
+    own = heights[at]
+    for z in range(max(z0 - reach[0], 0), min(z0 + reach[0] + 1, depth)):
+        for y in range(max(y0 - reach[1], 0), min(y0 + reach[1] + 1, height)):
+            for x in range(max(x0 - reach[2], 0), min(x0 + reach[2] + 1, width)):
+                if heights[z, y, x] > own or (heights[z, y, x] == own and (z, y, x) < at):
+                    return False
+    return True
+
+
+@vectorized
+def _count_above(values: np.ndarray, least: float) -> int:
+    count = np.int32(0)
+    limit = values.dtype.type(least)
+    for i in range(len(values)):
+        count = np.int32(count + (values[i] > limit))
+    return int(count)
+
+
+@inline
+def _write_top(heights: np.ndarray, at: Index, out: np.ndarray) -> None:
+    """Where the parabolas through a sample and its neighbours along each axis peak."""
+    z, y, x = at
+    for axis in range(3):
+        out[axis] = at[axis]
+        if 0 < at[axis] < heights.shape[axis] - 1:
+            dz, dy, dx = int(axis == 0), int(axis == 1), int(axis == 2)
+            before, after = heights[z - dz, y - dy, x - dx], heights[z + dz, y + dy, x + dx]
+            shift = (after - before) / (2 * (2 * heights[at] - before - after) + 1e-20)
+            out[axis] += min(max(shift, -0.5), 0.5)
 
 
 @kernel
-def are_maxima(heights: np.ndarray, places: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
-    """Whether each place is the first of the highest within `reach` along each axis."""
+def local_maxima(heights: np.ndarray, least: float, reach: Index) -> tuple[np.ndarray, np.ndarray]:
+    """The samples above `least` that are highest within a reach along each of three axes.
+
+    Returns their flat indices, and their positions between the samples as (count, 3).
+    """
     depth, height, width = heights.shape
-    for k in range(len(places)):
-        z0, y0, x0 = places[k, 0], places[k, 1], places[k, 2]
-        own = heights[z0, y0, x0]
-        is_past = False
-        out[k] = True
-        for z in range(max(z0 - reach[0], 0), min(z0 + reach[0] + 1, depth)):
-            for y in range(max(y0 - reach[1], 0), min(y0 + reach[1] + 1, height)):
-                if not out[k]:
-                    break
-                for x in range(max(x0 - reach[2], 0), min(x0 + reach[2] + 1, width)):
-                    is_past |= z == z0 and y == y0 and x == x0
-                    if heights[z, y, x] > own or (heights[z, y, x] == own and not is_past):
-                        out[k] = False
+    most = _count_above(heights.reshape(-1), least)
+    indices = np.empty(most, np.int64)
+    positions = np.empty((most, 3))
+    count = 0
+    for z in range(depth):
+        for y in range(height):
+            row = heights[z, y]
+            for x in range(width if _count_above(row, least) else 0):
+                # Most high samples lie on a slope, which the next sample shows.
+                if not row[x] > least or row[max(x - 1, 0)] > row[x]:
+                    continue
+                if row[min(x + 1, width - 1)] <= row[x] and _is_highest(heights, (z, y, x), reach):
+                    indices[count] = (z * height + y) * width + x
+                    _write_top(heights, (z, y, x), positions[count])
+                    count += 1
+    return indices[:count], positions[:count]
 
 
-def local_maxima(heights: np.ndarray, chosen: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Those of some flat indices that are highest within `reach`, as places of (count, 3)."""
-    places = np.stack(np.unravel_index(chosen, heights.shape), 1)
-    is_maximum = np.empty(len(places), bool)
-    are_maxima(heights, places, in_three(np.round(reach).clip(1).astype(int), 0), is_maximum)
-    return places[is_maximum]
-
-
-def subpixel_shifts(heights: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """From each summit to the top of the parabola through it and its neighbours."""
-    shifts = np.zeros(places.shape)
-    own = heights[tuple(places.T)]
-    for axis, step in enumerate(np.eye(3, dtype=int)):
-        if (last := heights.shape[axis] - 1) > 1:
-            before, after = (
-                heights[tuple((places + way * step).clip(0, np.subtract(heights.shape, 1)).T)]
-                for way in (-1, 1)
-            )
-            is_inside = (places[:, axis] > 0) & (places[:, axis] < last)
-            shifts[:, axis] = (
-                is_inside * (after - before) / (2 * (2 * own - before - after) + 1e-20)
-            )
-    return shifts.clip(-0.5, 0.5)
+def reach_in_samples(widths: np.ndarray, factor: float) -> Index:
+    """So many widths along each of the last axes, and at least one sample."""
+    z, y, x = [0] * (3 - len(widths)) + [max(round(factor * each), 1) for each in widths.tolist()]
+    return z, y, x

@@ -4,34 +4,98 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.ops.cpu.runtime import also_compiled, inline, kernel, summing
 
-_ENOUGH = 4096
+_FEW = 1024
+# Squares are cut off at this many variances, which leaves this share of the mean of Gaussian ones.
+CLIP = 9.0
+CLIPPED_MEAN = 0.995
+
+
+@also_compiled
+def thinned(values: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of some flat values, spread over all of them."""
+    return values[:: len(values) // count | 1]
+
+
+@inline
+def _middle(values: np.ndarray) -> float:
+    """The upper median, by Hoare's selection, which reorders the values."""
+    wanted = len(values) // 2
+    low, high = 0, len(values)
+    while high - low > 1:
+        pivot = values[wanted]
+        below = _partition(values, low, high, pivot, False)
+        if wanted < below:
+            high = below
+            continue
+        low = _partition(values, below, high, pivot, True)
+        if wanted < low:
+            break
+    return float(values[wanted])
+
+
+@inline
+def _partition(values: np.ndarray, low: int, high: int, pivot: float, or_equal: bool) -> int:
+    """Move the values below the pivot to the front of a range, and return where they end."""
+    end = np.uint64(low)
+    # There is no branch on the data, which the processor would guess wrong half of the time.
+    for i in range(np.uint64(low), np.uint64(high)):
+        value = values[i]
+        values[i] = values[end]
+        values[end] = value
+        end += np.uint64((value < pivot) | (or_equal & (value == pivot)))
+    return int(np.int64(end))
 
 
 @kernel
-def clipped_scale(squares: np.ndarray, extra: np.ndarray, start: float, least: float) -> float:
-    """The v at which squares / (v + extra), each cut off at 9, have the mean of Gaussian noise."""
-    scale = max(start, least)
-    for _ in range(30):
-        total = mass = 0.0
-        for i in range(len(squares)):
-            weight = 1 / max(scale + extra[i], 0.3 * scale)
-            total += weight * min(squares[i] * weight, 9.0)
-            mass += weight
-        change = total / (0.995 * mass)
-        scale = max(scale * change, least)
-        if scale == least or math.fabs(change - 1) < 0.01:
-            break
-    return scale
+def _median(values: np.ndarray, of_sizes: bool) -> float:
+    count = 0
+    for value in values:
+        values[count] = abs(value) if of_sizes else value
+        count += not math.isnan(value)
+    return _middle(values[:count]) if count else 0.0
 
 
-def thinned(values: np.ndarray, count: int = _ENOUGH) -> np.ndarray:
-    """About `count` of the values, spread over all of them."""
-    return values.ravel()[:: values.size // count | 1]
-
-
+@also_compiled
 def median_of(values: np.ndarray) -> float:
-    """Roughly, from a thousand of them; 0 if there are none."""
-    few = thinned(values, 1024)
-    return float(np.partition(few, len(few) // 2)[len(few) // 2]) if len(few) else 0.0
+    """Of flat values other than NaN, roughly, from a thousand of them; 0 if there are none."""
+    return float(_median(thinned(values, _FEW).astype(np.float64), False))
+
+
+@also_compiled
+def robust_std(deviations: np.ndarray) -> float:
+    """In the same way, the standard deviation about 0 that their median size implies."""
+    return float(_median(thinned(deviations, _FEW).astype(np.float64), True)) / MEDIAN_DEVIATION
+
+
+@summing
+def _clipped_mean(values: np.ndarray, extra: np.ndarray, variance: float) -> float:
+    """Of the squares over their variances, with the quieter ones counting more."""
+    zero = np.float32(0)
+    common = np.float32(variance)
+    least = np.float32(0.3 * variance)
+    total = mass = zero
+    for i in range(len(values)):
+        weight = np.float32(1) / max(common + extra[i], least)
+        square = values[i] * values[i] * weight
+        is_known = square >= zero
+        total += weight * min(square, np.float32(CLIP)) if is_known else zero
+        mass += weight if is_known else zero
+    return float(total / mass) if mass else 0.0
+
+
+@kernel
+def clipped_variance(values: np.ndarray, extra: np.ndarray, start: float, least: float) -> float:
+    """The v for which flat values are Gaussian of variance v + extra, NaN and outliers apart.
+
+    It is far more efficient than `robust_std`, which can give its start.
+    """
+    variance = max(start, least)
+    for _ in range(30):
+        change = _clipped_mean(values, extra, variance) / CLIPPED_MEAN
+        variance = max(variance * change, least)
+        if variance == least or math.fabs(change - 1) < 0.01:
+            break
+    return variance

@@ -9,9 +9,10 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import spatial
 
-from torchrecon.pipeline.model.sources import in_three, joined
+from torchrecon.pipeline.common.grouping import close_pairs
+from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.sources import in_three, joined, without
 
 # In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
 _HIDDEN = 1.3
@@ -34,8 +35,8 @@ _FARTHEST = 0.5
 def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
     """The share of the sources that are really pairs."""
     ndim = len(widths)
-    places = sources["place"][:, -ndim:] / widths
-    first, second = places[spatial.cKDTree(places).query_pairs(_RING, output_type="ndarray").T]
+    places = sources["position"][:, -ndim:] / widths
+    first, second = places[close_pairs(places, _RING).T]
     near = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2)
     within = len(first)
     if within - near < _FEWEST_NEIGHBOURS:
@@ -74,21 +75,25 @@ def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return chance[bins]
 
 
-def split_hidden_pairs(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def split_hidden_pairs(sources: np.ndarray, settings: Settings) -> np.ndarray:
     """Halve the sources that are likelier two than one, and widen the errors of all that may be."""
-    sources, chance = sources.copy(), pair_chance(sources, widths)
+    if not settings.nonneg:
+        return sources
+    widths = settings.psf.widths
+    chance = pair_chance(sources, widths)
+    sources = joined(sources)
     is_pair = (chance > 0.5) & (sources["is_extended"] == 0)
     scatter = _SCATTER * np.outer(np.where(is_pair, 1, 0.6 * chance**0.5), in_three(widths, 0))
-    sources["place_error"] = np.hypot(sources["place_error"], scatter)
+    sources["position_error"] = np.hypot(sources["position_error"], scatter)
     if not is_pair.any():
         return sources
-    first = sources[is_pair]
+    first = sources.compress(is_pair)
     first["amplitude"] /= 2
     first["significance"] /= 2
     first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
     length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
     shift = first["half_pair"] * np.minimum(1, _FARTHEST / length)
-    second = first.copy()
-    first["place"] -= shift
-    second["place"] += shift
-    return joined(sources[~is_pair], first, second)
+    second = joined(first)
+    first["position"] -= shift
+    second["position"] += shift
+    return joined(without(sources, is_pair), first, second)

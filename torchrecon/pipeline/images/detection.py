@@ -1,10 +1,15 @@
 """New sources, where the residual stands out or the detector saturated."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
+from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.common.masking import saturated
-from torchrecon.pipeline.common.peaks import local_maxima, subpixel_shifts
+from torchrecon.pipeline.common.peaks import Index, local_maxima, reach_in_samples
+from torchrecon.pipeline.images.local_variance import Scores
 from torchrecon.pipeline.model.instrument import Instrument, Settings
 from torchrecon.pipeline.model.scene import Scene
 
@@ -12,33 +17,72 @@ from torchrecon.pipeline.model.scene import Scene
 # the local one, which the troughs beside a source swell until it has been found.
 _CANDIDATE = 0.8
 _CANDIDATE_HERE = 0.5
+# With both signs, a peak must be highest within this many widths, or a source's own troughs would
+# pass for sources.
+_SIGNED_REACH = 3
+# A peak is tried again only if its score has changed by this share.
+_CHANGED = 0.05
 
 
-def add_peaks(scene: Scene, scores: np.ndarray, weights: np.ndarray, settings: Settings) -> float:
-    """Add a source at each significant peak, and return the highest score."""
+class Added(NamedTuple):
+    """The largest values among the new sources, or 0 if there are none."""
+
+    score: float
+    excess_variance: float
+
+
+@kernel
+def _candidates(
+    scores: Scores,
+    excess_variance: np.ndarray,
+    tried: np.ndarray,
+    reach: Index,
+    nonneg: bool,
+    least: float,
+    least_here: float,
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Their positions, their amplitudes times the PSF's norm, and the fields of `Added`."""
+    values, root_weights = scores
+    heights = np.empty_like(values)
+    for i in range(len(values)):
+        height = values[i] if nonneg else abs(values[i])
+        heights[i] = height if root_weights[i] else np.float32(0)  # a top may be missing
+    indices, positions = local_maxima(heights.reshape(excess_variance.shape), least, reach)
+    sizes = np.empty(len(indices))
+    highest = excess = 0.0
+    count = 0
+    for k, i in enumerate(indices):
+        score = heights[i] / math.sqrt(excess_variance.flat[i])
+        if score > least_here and abs(score - tried.flat[i]) > _CHANGED * score:
+            tried.flat[i] = score
+            for axis in range(3):
+                positions[count, axis] = positions[k, axis]
+            sizes[count] = values[i] / root_weights[i]
+            highest = max(highest, heights[i])
+            excess = max(excess, excess_variance.flat[i])
+            count += 1
+    return positions[:count], sizes[:count], highest, excess
+
+
+def add_peaks(scene: Scene, scores: Scores, settings: Settings) -> Added:
+    """Add a source at each significant peak."""
     psf = settings.psf
-    threshold = settings.threshold
-    heights = scores if settings.nonneg else np.abs(scores)
-    high = np.flatnonzero(
-        heights > _CANDIDATE * threshold * settings.instrument.noise.excess_variance**0.5
+    positions, sizes, *added = _candidates(
+        scores,
+        scene.excess_variance,
+        scene.tried_scores,
+        reach_in_samples(psf.widths, 1 if settings.nonneg else _SIGNED_REACH),
+        settings.nonneg,
+        _CANDIDATE * settings.threshold * settings.instrument.noise.excess_variance**0.5,
+        _CANDIDATE_HERE * settings.threshold,
     )
-    high = high[
-        heights.ravel()[high] ** 2
-        > (_CANDIDATE_HERE * threshold) ** 2 * scene.excess_variance.ravel()[high]
-    ]
-    heights = heights if scene.valid.all() else heights * scene.valid  # a top may be missing
-    # With both signs, a source's own troughs must not pass for sources.
-    reach = psf.widths * (3 - 2 * settings.nonneg)
-    places = local_maxima(heights, high[weights.ravel()[high] > 0], reach)
-    at = tuple(places.T)
-    amplitudes = scores[at] / (np.sqrt(weights[at]) * np.linalg.norm(psf.pixels))
-    scene.add(places + subpixel_shifts(heights, places), amplitudes, settings.instrument)
-    return float(heights[at].max(initial=0))
+    scene.add(positions, sizes / psf.norm, settings.instrument)
+    return Added(*added)
 
 
 def add_saturated(scene: Scene, instrument: Instrument) -> None:
     """Add a source in each saturated patch, bright enough to saturate as many samples."""
-    if not np.isfinite(scene.ceiling) or not instrument.psf.is_positive:
+    if scene.ceiling == math.inf or not instrument.psf.is_positive:
         return
     labels, count = ndimage.label(saturated(scene))
     inside = np.argwhere(labels)

@@ -1,15 +1,13 @@
-"""The driver: from frames and an instrument to sources, background and noise.
+"""The driver for images and volumes: from frames and an instrument to their sources.
 
-No image's result depends on another image.
+No frame's result depends on another frame.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from torchrecon.pipeline.common import background, masking
-from torchrecon.pipeline.common.background import lower_background
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import (
     aperture,
@@ -17,20 +15,24 @@ from torchrecon.pipeline.images import (
     detection,
     frame_noise,
     local_variance,
+    outliers,
     position_errors,
     psf_fit,
     sparse_start,
 )
-from torchrecon.pipeline.images.outliers import drop_sharp_samples
-from torchrecon.pipeline.images.vetoes import background_peaks, extended_objects
-from torchrecon.pipeline.images.vetoes.detector import is_too_sharp, is_under_a_mask
+from torchrecon.pipeline.images.vetoes import background_peaks, detector, extended_objects
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.traces import driver as trace_driver
-from torchrecon.solvers import Callback
+from torchrecon.pipeline.model.scene import Fit, Scene
+from torchrecon.pipeline.model.sources import without
 
-ROUNDS = 7
-_CELLS_A_WIDTH = 2.0
+_MOST_ROUNDS = 7
+_ROUNDS_FOR_THE_BRIGHTEST = 3
+# Over the threshold: a source that no peak of the background can imitate, and a candidate that
+# is likely to stay.
+_BRIGHT = 1.6
+_LIKELY = 0.9
+# An excess variance that changes by less than this factor has settled.
+_STEADY = 1.25
 
 
 def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
@@ -39,122 +41,114 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     scene = masking.open_scene(frame, corner, settings)
     background.fit_background(scene, settings)
     frame_noise.measure_noise(scene, instrument.noise)
-    drop_sharp_samples(scene, instrument)
+    dropped = outliers.drop_sharp_samples(scene, instrument)
     detection.add_saturated(scene, instrument)
-    background.fit_background(scene, settings)
+    if dropped or len(scene.sources):
+        background.fit_background(scene, settings)
+        frame_noise.measure_noise(scene, instrument.noise)
     return scene
 
 
-def find_the_brightest(scene: Scene, settings: Settings) -> None:
-    """A flexible background would swallow wide sources, so those get a smooth one first."""
-    smooth_settings = background.smoothing_at_least(settings, background.LONG_SMOOTHING)
-    if smooth_settings is not settings:
-        background.fit_background(scene, smooth_settings)
-        settle(scene, smooth_settings, 3)
-        # The rest may be hills of the background. Any that are sources will be found again.
-        is_bright = scene.sources["significance"] > 1.6 * settings.threshold
-        scene.replace(scene.sources[is_bright], settings.instrument)
-        background.fit_background(scene, settings)
-
-
-def resolve_crowds(
-    scenes: Sequence[Scene], settings: Settings, callbacks: Sequence[Callback] = ()
-) -> None:
+def resolve_crowds(scenes: Sequence[Scene], settings: Settings) -> None:
     """Start scenes from the sparse solve, since no peak stands out in a crowd."""
-    if settings.psf.ndim == 2:  # connected components on the data's own grid would merge
-        needed = np.ceil(_CELLS_A_WIDTH / settings.psf.widths).astype(int)
-        settings = replace(settings, upsample=tuple(np.maximum(settings.upsample, needed).tolist()))
     if settings.has_background and settings.nonneg:
-        for_each(lambda scene: lower_background(scene, settings), scenes)
+        for_each(lambda scene: background.lower_background(scene, settings), scenes)
 
     def adopt(pair: tuple[Scene, np.ndarray]) -> None:
-        sparse_start.add_components(*pair, settings)
-        psf_fit.fit_sources(pair[0], settings, may_split=False)
-        background.fit_background(pair[0], settings)
-
-    for_each(
-        adopt,
-        list(zip(scenes, sparse_start.solve_on_grid(scenes, settings, callbacks), strict=True)),
-    )
-
-
-def improve(scene: Scene, settings: Settings) -> bool:
-    """One round of every stage. Returns whether the sources or the excess variance changed."""
-    before = len(scene.sources)
-    high_excess = local_variance.excess(scene, settings)
-    frame_noise.measure_noise(scene, settings.instrument.noise)
-    scores, weights = local_variance.measure_excess_variance(scene, settings)
-    highest = detection.add_peaks(scene, scores, weights, settings)
-    born = len(scene.sources) - before
-    # Until now, the new sources bent the background and passed for excess variance.
-    if highest > 0.9 * settings.threshold:
+        scene, x = pair
+        sparse_start.add_maxima(scene, x, settings)
+        psf_fit.fit_sources(scene, settings, may_split=False)
         background.fit_background(scene, settings)
-        local_variance.measure_excess_variance(scene, settings)
-    changes = psf_fit.fit_sources(scene, settings)
-    background.fit_background(scene, settings)
-    left = local_variance.excess(scene, settings)
-    is_steady = 0.8 < left / high_excess < 1.25 or left < 1.25
-    # Each candidate that the fit turned down is one change, and leaves the scene as it was.
-    return changes != born or len(scene.sources) != before or (not is_steady and before > 0)
+
+    for_each(adopt, list(zip(scenes, sparse_start.solve_on_grid(scenes, settings), strict=True)))
 
 
-def settle(scene: Scene, settings: Settings, rounds: int = ROUNDS) -> None:
-    """Improve a scene until a round changes nothing."""
-    for _ in range(rounds):
-        if not improve(scene, settings):
-            break
-
-
-def estimate(
-    frames: np.ndarray,
-    corner: np.ndarray,
-    settings: Settings,
-    callbacks: Sequence[Callback] = (),
-    rounds: int = ROUNDS,
-) -> list[Scene]:
-    """The scenes of (frames, *shape), whose first sample lies at `corner` of the whole frame."""
-    if settings.psf.ndim == 1:
-        return _traces(frames, corner, settings, callbacks)
+def start(frames: np.ndarray, corner: np.ndarray, settings: Settings) -> list[Scene]:
+    """The scenes of some frames before their first round."""
     scenes = for_each(lambda frame: begin(frame, corner, settings), list(frames))
     if settings.instrument.is_crowded:
-        resolve_crowds(scenes, settings, callbacks)
-    else:
-        if callbacks:  # watching must not change the result
-            sparse_start.solve_on_grid(scenes, settings, callbacks)
-        for_each(lambda scene: find_the_brightest(scene, settings), scenes)
-    for_each(lambda scene: settle(scene, settings, rounds), scenes)
+        resolve_crowds(scenes, settings)
     return scenes
 
 
-def _traces(
-    frames: np.ndarray, corner: np.ndarray, settings: Settings, callbacks: Sequence[Callback]
-) -> list[Scene]:
-    if callbacks:
-        bare = [trace_driver.begin(frame, corner, settings) for frame in frames]
-        sparse_start.solve_on_grid(bare, settings, callbacks)
-    traces = for_each(lambda own: trace_driver.estimate_one(own, corner, settings), list(frames))
-    trace_driver.conclude(traces, settings)
-    return traces
+def improve(scene: Scene, settings: Settings) -> None:
+    """One round of detection and fitting."""
+    scores = local_variance.measure_excess_variance(scene, settings)
+    added = detection.add_peaks(scene, scores, settings)
+    # Until now, the new sources bent the background and passed for excess variance.
+    if added.score > _LIKELY * settings.threshold:
+        background.fit_background(scene, settings)
+        if added.excess_variance > _STEADY * settings.instrument.noise.excess_variance:
+            local_variance.measure_excess_variance(scene, settings)
+    has_moved = psf_fit.fit_sources(scene, settings)
+    if has_moved or added.score:
+        background.fit_background(scene, settings)
+
+
+def _counts(scene: Scene) -> tuple[int, int]:
+    return len(scene.sources), int(np.count_nonzero(scene.sources["is_extended"]))
+
+
+def _until_settled(scene: Scene, settings: Settings, most_rounds: int) -> Iterator[Scene]:
+    """Improve a scene until it stays as it is, or goes back to how it was.
+
+    The weights depend on the model, so a source on the edge of a decision can come and go for ever.
+    """
+    seen = [_counts(scene)]
+    for _ in range(most_rounds):
+        before = scene.mean_excess
+        if len(scene.sources):  # or it is as `begin` measured it
+            frame_noise.measure_noise(scene, settings.instrument.noise)
+        improve(scene, settings)
+        yield scene
+        excess = scene.mean_excess
+        is_steady = excess < _STEADY or 1 / _STEADY < excess / before < _STEADY
+        if _counts(scene) in seen and (is_steady or len(scene.sources) == 0):
+            break
+        seen.append(_counts(scene))
+
+
+def _find_the_brightest(scene: Scene, settings: Settings) -> Iterator[Scene]:
+    """A flexible background would swallow wide sources, so those get a smooth one first."""
+    smooth_settings = background.smoothing_at_least(settings, background.LONG_SMOOTHING)
+    if smooth_settings is settings:
+        return
+    background.fit_background(scene, smooth_settings)
+    yield from _until_settled(scene, smooth_settings, _ROUNDS_FOR_THE_BRIGHTEST)
+    # The rest may be peaks of the background. Any that are sources will be found again.
+    is_faint = scene.sources["significance"] <= _BRIGHT * settings.threshold
+    scene.replace(without(scene.sources, is_faint), settings.instrument)
+    scene.forget_trials()
+    background.fit_background(scene, settings)
+
+
+def rounds(scene: Scene, settings: Settings) -> Iterator[Scene]:
+    """The scene after each round of its fit."""
+    if not settings.instrument.is_crowded:
+        yield from _find_the_brightest(scene, settings)
+    yield from _until_settled(scene, settings, _MOST_ROUNDS)
 
 
 def reported(scene: Scene, settings: Settings) -> np.ndarray:
     """The last stages, which turn a settled scene's sources into those of the table.
 
-    The tests for hills and extended objects need room around a source, which a crowd lacks.
+    The vetoes of background peaks and extended objects need room around a source, which a crowd
+    lacks.
     """
     instrument = settings.instrument
-    sources = scene.sources[scene.sources["significance"] >= settings.least_significance]
-    if settings.psf.ndim == 1:
-        return sources
-    sources = sources[~is_too_sharp(sources, instrument)]
-    sources = sources[~is_under_a_mask(scene, sources, instrument)]
-    sources["place_error"] = position_errors.place_errors(scene, sources, settings)
-    if not instrument.is_crowded:
-        sources = sources[~background_peaks.is_background_peak(scene, sources, settings)]
-        sources = aperture.aperture_corrected(
-            scene, aperture.merge_twins(sources, instrument), instrument
-        )
-        return sources[~extended_objects.is_part_of_an_object(scene, sources, instrument.psf)]
-    return (
-        deblend.split_hidden_pairs(sources, instrument.psf.widths) if settings.nonneg else sources
-    )
+    sources = scene.sources
+    sources = without(sources, sources["significance"] < settings.least_significance)
+    sources = without(sources, detector.is_too_sharp(sources, instrument))
+    sources = without(sources, detector.is_under_a_mask(scene, sources, instrument))
+    sources = position_errors.with_reported_errors(scene, sources, settings)
+    if instrument.is_crowded:
+        return deblend.split_hidden_pairs(sources, settings)
+    sources = without(sources, background_peaks.is_background_peak(scene, sources, settings))
+    sources = aperture.merge_twins(sources, instrument)
+    sources = aperture.aperture_corrected(scene, sources, instrument)
+    return without(sources, extended_objects.is_part_of_an_object(scene, sources, instrument.psf))
+
+
+def finish(scenes: Sequence[Scene], settings: Settings) -> list[Fit]:
+    """After the last round."""
+    return for_each(lambda scene: Fit(scene, reported(scene, settings)), scenes)

@@ -1,66 +1,112 @@
 """A frame's own noise, from the finest scale, which neither sources nor background reach."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from torchrecon.operators.noise import MEDIAN_DEVIATION
-from torchrecon.pipeline.common.filters import filtered
-from torchrecon.pipeline.common.robust_stats import clipped_scale, median_of, thinned
-from torchrecon.pipeline.model.noise_model import Noise, Variance
+from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.pipeline.common.filters import Separable, correlated, separable
+from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
+from torchrecon.pipeline.model.noise_model import Layers, Noise, Variance, noise_variance
 from torchrecon.pipeline.model.scene import Scene
 
 # By their order, scaled to keep the variance of white noise.
-_DIFFERENCES = {1: np.array([0, -1, 1]) / math.sqrt(2), 2: np.array([1, -2, 1]) / math.sqrt(6)}
-_SAMPLES = 12_000
+_DIFFERENCES = {1: (0, -(2**-0.5), 2**-0.5), 2: (6**-0.5, -2 * 6**-0.5, 6**-0.5)}
+# Differences are taken along the axes of at least this length.
+_SHORTEST = 6
+# Where holes leave whole differences at under this share of the samples, the residual must serve.
+_FEWEST_WHOLE = 0.1
 # However dark a place is, its variance is at least this share of the typical.
 _DARKEST = 0.1
+# In deviations. No detector is so quiet beside its gain, so a frame that is has other units.
+_LARGEST_GAIN = 10
+# The samples that give a mean, a share or a start.
+_SOME = 512
 
 
-def _rough_axes(shape: tuple[int, ...], taps: np.ndarray) -> list[tuple[np.ndarray, int]]:
-    lines = [(taps, 1) if n >= 6 else (np.ones(1), 0) for n in shape]
-    return lines[next((axis for axis, n in enumerate(shape) if n > 1), 0) :]
+@lru_cache(maxsize=32)
+def _along_each_axis(shape: tuple[int, ...], taps: tuple[float, ...]) -> Separable:
+    lines = [(np.array(taps), 1) if n >= _SHORTEST else (np.ones(1), 0) for n in shape]
+    return separable(lines[next((axis for axis, n in enumerate(shape) if n > 1), 0) :])
+
+
+@inline
+def _blank_the_border(flat: np.ndarray, shape: tuple[int, ...]) -> None:
+    step = 1
+    for axis in range(2, -1, -1):
+        length = shape[axis] * step
+        if shape[axis] >= _SHORTEST:
+            for start in range(0, len(flat), length):
+                for i in range(step):
+                    flat[start + i] = flat[start + length - step + i] = np.nan
+        step = length
+
+
+@inline
+def _count_known(values: np.ndarray) -> int:
+    count = 0
+    for value in values:
+        count += not math.isnan(value)
+    return count
+
+
+@kernel
+def _roughness(layers: Layers, differences: Separable) -> np.ndarray:
+    residual = np.empty_like(layers.data)
+    for i in range(len(residual)):
+        left = layers.data[i] - layers.model[i] - layers.background[i]
+        residual[i] = left if layers.valid[i] else np.float32(np.nan)
+    rough = correlated(residual, layers.shape, differences)
+    _blank_the_border(rough, layers.shape)
+    whole = _count_known(thinned(rough, _SOME))
+    return rough if whole > _FEWEST_WHOLE * _count_known(thinned(residual, _SOME)) else residual
 
 
 def roughness(scene: Scene, order: int = 2) -> np.ndarray:
-    """The residual's differences along every axis, or NaN where one meets a hole or the border."""
-    residual = scene.data - scene.model - scene.background
-    residual[scene.valid == 0] = np.nan
-    rough = filtered(residual, _rough_axes(residual.shape, _DIFFERENCES[order]))
-    for axis, n in enumerate(rough.shape):
-        if n >= 6:
-            rough[(slice(None),) * axis + (slice(None, None, n - 1),)] = np.nan
-    # Where holes leave few whole windows, the residual itself must serve.
-    whole, usable = (np.count_nonzero(~np.isnan(thinned(each))) for each in (rough, residual))
-    return rough if whole > 0.1 * usable else residual
+    """The residual's differences along every axis: flat, and NaN at holes and the border."""
+    return _roughness(scene.layers, _along_each_axis(scene.data.shape, _DIFFERENCES[order]))
 
 
 def light_under_roughness(scene: Scene, is_fitted: bool) -> np.ndarray:
     """A difference has the variance of all its samples: by the fit, or else by their own mean."""
-    if is_fitted:
-        light = scene.model + scene.background
-        return filtered(light, _rough_axes(light.shape, _DIFFERENCES[2] ** 2))
-    return filtered(scene.data, _rough_axes(scene.data.shape, np.full(3, 1 / 3)))
+    light = scene.model + scene.background if is_fitted else scene.data
+    taps = tuple(tap**2 for tap in _DIFFERENCES[2]) if is_fitted else (1 / 3,) * 3
+    return correlated(light.ravel(), light.shape, _along_each_axis(light.shape, taps))
+
+
+@kernel
+def _fit_variance(
+    layers: Layers, differences: Separable, gain: float, slope: float, least: float
+) -> tuple[float, float, float, float]:
+    """The variance at the typical background, that background, and the gain and slope in use."""
+    rough = _roughness(layers, differences)
+    some = thinned(rough, _SOME)
+    backgrounds = thinned(layers.background, _SOME)
+    level = 0.0
+    for i in range(len(some)):
+        level += 0.0 if math.isnan(some[i]) else backgrounds[i]
+    level /= max(_count_known(some), 1)
+    start = max(robust_std(some) ** 2, least)
+    gain = min(gain, _LARGEST_GAIN * math.sqrt(start))
+    slope = min(slope, _LARGEST_GAIN * math.sqrt(start))
+    # What each sample has over the variance at the typical background.
+    rise = Variance(
+        np.float32(-slope * level), np.float32(slope), np.float32(gain), np.float32(-np.inf)
+    )
+    extra = np.empty_like(rough)
+    for i in range(len(extra)):
+        extra[i] = noise_variance(rise, layers.background[i], layers.model[i], np.float32(1))
+    return clipped_variance(rough, extra, start, least), level, gain, slope
 
 
 def measure_noise(scene: Scene, noise: Noise) -> None:
     """Set the variance at the typical background; the instrument gives it at any other light."""
-    rough = thinned(roughness(scene), _SAMPLES)
-    usable = ~np.isnan(rough)
-    squares = rough[usable] ** 2
-    variance = scene.least_variance
-    gain = 0.0
-    slope = 0.0
-    if len(squares):
-        background = thinned(scene.background, _SAMPLES)[usable]
-        scene.level = float(background.mean())
-        start = median_of(squares) / MEDIAN_DEVIATION**2
-        # No detector is so quiet beside its gain, so a frame that is has other units.
-        most = 10 * math.sqrt(max(start, variance))
-        gain, slope = (min(each / scene.unit, most) for each in (noise.gain, noise.slope))
-        shot = slope * (background - scene.level) + gain * thinned(scene.model, _SAMPLES)[usable]
-        variance = clipped_scale(squares, shot, start, variance)
+    differences = _along_each_axis(scene.data.shape, _DIFFERENCES[2])
+    given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance
+    variance, scene.level, gain, slope = _fit_variance(scene.layers, differences, *given)
     scene.fine_variance = variance
     least = max(_DARKEST * variance, scene.least_variance)
-    parts = variance - slope * scene.level, slope, gain, least
-    scene.variance = Variance(*(noise.colour * part for part in parts))
+    scene.variance = Variance.of(variance - slope * scene.level, slope, gain, least).times(
+        noise.colour
+    )

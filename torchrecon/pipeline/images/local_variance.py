@@ -4,71 +4,147 @@ Sources that are still to be found only add light, while haze, edges and coloure
 ways. So the side that sources cannot reach tells how far chance reaches on the other.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.common.background import share_kept
-from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.mesh import Mesh, mesh_of
-from torchrecon.pipeline.common.robust_stats import thinned
-from torchrecon.pipeline.images.compiled import pixels
+from torchrecon.pipeline.common.filters import Separable, bell, correlated, separable
+from torchrecon.pipeline.common.mesh import Mesh, empty_into_cells, mesh_of, resized
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.noise_model import (
+    Layers,
+    Variance,
+    background_variance,
+    standardized,
+)
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
 
 # The σ of the window in widths, by the number of axes. Each holds about 60 independent scores.
 _WINDOW = {2: 5.5, 3: 3.0}
+# The side of a cell of the mesh, over that σ.
+_CELL = 0.8
 # A local variance within this factor of the typical is chance.
 _CHANCE = 1.4
 # An excess lies mostly along edges and ridges, so there it is larger than its mean over a window.
 _PATCHINESS = 1.6
+# The sums over a window's valid samples: of 1, and of the variance v without sources, and of
+# v · score² for the scores below 0 and for those above.
+_COUNT, _NOISE, _LOW_SIDE, _HIGH_SIDE = range(4)
+_SUMS = 4
+_ZERO = np.float32(0)
 
 
-def matched(residual: np.ndarray, weights: np.ndarray, settings: Settings) -> np.ndarray:
-    """At each sample, the amplitude of one more source there, over its error under the noise."""
+class Scores(NamedTuple):
+    """Of a frame's samples, flat."""
+
+    values: np.ndarray  # the amplitude of one more source there, over its error under the noise
+    root_weights: np.ndarray  # of the residual that they were made from
+
+
+class _Filters(NamedTuple):
+    matched: Separable
+    mesh: Mesh  # its cells resolve the window
+    window: Separable
+    nonneg: bool
+
+
+@lru_cache(maxsize=8)
+def _filters(settings: Settings, shape: tuple[int, ...]) -> _Filters:
     psf = settings.psf
-    scaled = residual * np.sqrt(weights)
-    kept = share_kept(settings)
-    scores = filtered(scaled, psf.factors[0])
-    for term in psf.factors[1:]:
-        scores += filtered(scaled, term)
-    scores *= np.float32(1 / (kept * np.linalg.norm(psf.pixels)))
-    return scores
+    taps = psf.matched_filter.taps.copy()
+    taps[:, 0] /= share_kept(settings)
+    windows = _WINDOW[psf.ndim] * psf.widths
+    mesh = mesh_of(shape, tuple(in_three(np.ceil(_CELL * windows), 1.0).tolist()))
+    window = separable([bell(width) for width in windows / mesh.sides[-psf.ndim :]])
+    return _Filters(psf.matched_filter._replace(taps=taps), mesh, window, settings.nonneg)
 
 
-def local_variance(
-    scene: Scene, scores: np.ndarray, settings: Settings
-) -> tuple[Mesh, np.ndarray, np.ndarray]:
-    """Around each of some cells, the variance that the scores would have without sources.
-
-    The last result is the mean variance of the noise there, which is the unit of the first.
-    """
-    windows = _WINDOW[settings.psf.ndim] * settings.psf.widths
-    cells = mesh_of(scores.shape, tuple(in_three(np.ceil(windows / 2.5), 1.0).tolist()))
-    lines = [bell(width) for width in windows / cells.sides[-len(windows) :]]
-    pooled = np.zeros((4, *cells.shape), np.float32)
-    pixels.pool_sides(scores, scene.valid, scene.background, scene.variance, cells.edges, pooled)
-    count, noise, *sums = filtered(pooled[: 3 if settings.nonneg else 4], lines)
-    return cells, 2 * np.min(sums, 0) / (noise + 1e-30), noise / (count + 1e-30)
+def matched(scene: Scene, settings: Settings) -> np.ndarray:
+    """The `Scores.values` of a scene, in its shape."""
+    shape = scene.data.shape
+    residual = scene.standardized()[0].ravel()
+    return correlated(residual, shape, _filters(settings, shape).matched).reshape(shape)
 
 
-def measure_excess_variance(scene: Scene, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """The local variance where it is clearly above the instrument's typical one, and else that.
+@inline
+def _add_row(
+    sums: np.ndarray, scores: np.ndarray, valid: np.ndarray, background: np.ndarray, line: Variance
+) -> None:
+    counts, noises, lows, highs = sums[_COUNT], sums[_NOISE], sums[_LOW_SIDE], sums[_HIGH_SIDE]
+    for i in range(len(counts)):
+        score = scores[i]
+        variance = valid[i] * background_variance(line, background[i])
+        counts[i] += valid[i]
+        noises[i] += variance
+        lows[i] += variance * min(score, _ZERO) * score
+        highs[i] += variance * max(score, _ZERO) * score
 
-    Returns the scores, and the weights that they were made with.
-    """
-    residual, weights = scene.weighed()
-    scores = matched(residual, weights, settings)
-    cells, local, noise = local_variance(scene, scores, settings)
+
+@kernel
+def _local_variance(
+    scores: np.ndarray, layers: Layers, line: Variance, filters: _Filters
+) -> tuple[np.ndarray, np.ndarray]:
+    """In each cell, that of the scores, and the mean variance of the noise, which is its unit."""
+    _, mesh, window, nonneg = filters
+    _, height, width = layers.shape
+    pooled = np.empty((_SUMS, *mesh.shape), np.float32)
+    rows = np.zeros((_SUMS, width), np.float32)
+    for plane in range(mesh.shape[0]):
+        for row in range(mesh.shape[1]):
+            for z in range(mesh.edges[0][plane], mesh.edges[0][plane + 1]):
+                for y in range(mesh.edges[1][row], mesh.edges[1][row + 1]):
+                    at = (z * height + y) * width
+                    _add_row(rows, scores[at:], layers.valid[at:], layers.background[at:], line)
+            for k in range(_SUMS):
+                empty_into_cells(rows[k], mesh, pooled[k, plane, row])
+    sums = correlated(pooled.reshape(-1), mesh.shape, window).reshape(_SUMS, -1)
+    local = np.empty(sums.shape[1], np.float32)
+    noise = np.empty(sums.shape[1], np.float32)
+    for i in range(len(local)):
+        side = sums[_LOW_SIDE, i] if nonneg else min(sums[_LOW_SIDE, i], sums[_HIGH_SIDE, i])
+        local[i] = 2 * side / (sums[_NOISE, i] + 1e-30)
+        noise[i] = sums[_NOISE, i] / (sums[_COUNT, i] + 1e-30)
+    return local.reshape(mesh.shape), noise.reshape(mesh.shape)
+
+
+def local_variance(scene: Scene, settings: Settings) -> np.ndarray:
+    """Around each cell of a mesh, the variance that the scores would have without sources."""
+    scores = matched(scene, settings).ravel()
+    filters = _filters(settings, scene.data.shape)
+    return _local_variance(scores, scene.layers, scene.variance, filters)[0]
+
+
+@kernel
+def _excess_variance(
+    layers: Layers, line: Variance, filters: _Filters, typical: float
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """At each sample; its mean over the typical; and the fields of the `Scores`."""
+    residual, root_weights = standardized(layers, line, None)
+    scores = correlated(residual, layers.shape, filters.matched)
+    extra, noise = _local_variance(scores, layers, line, filters)
+    total = 0.0
+    for i in range(extra.size):
+        beyond_chance = _PATCHINESS * max(extra.flat[i] - _CHANCE * typical, 0)
+        total += beyond_chance
+        # An edge leaves as much on its bright side as on its dark one, where the noise is less.
+        extra.flat[i] = beyond_chance * noise.flat[i]
+    excess = resized(extra, layers.shape)
+    flat = excess.reshape(-1)
+    for i in range(len(flat)):
+        over_noise = max(flat[i], _ZERO) / background_variance(line, layers.background[i])
+        flat[i] = np.float32(typical) + over_noise
+    return excess, 1 + total / (extra.size * typical), scores, root_weights
+
+
+def measure_excess_variance(scene: Scene, settings: Settings) -> Scores:
+    """The local variance where it is clearly above the instrument's typical one, and else that."""
+    filters = _filters(settings, scene.data.shape)
     typical = settings.instrument.noise.excess_variance
-    extra = _PATCHINESS * (local - _CHANCE * typical).clip(0)
-    # An edge leaves as much on its bright side as on its dark one, where the noise is less.
-    scene.excess_variance = cells.spread(extra * noise)
-    pixels.add_over_noise(
-        typical, scene.background.ravel(), scene.variance, scene.excess_variance.ravel()
+    scene.excess_variance, scene.mean_excess, *scores = _excess_variance(
+        scene.layers, scene.variance, filters, typical
     )
-    return scores, weights
-
-
-def excess(scene: Scene, settings: Settings) -> float:
-    """The mean excess variance over the instrument's typical one."""
-    return float(thinned(scene.excess_variance).mean()) / settings.instrument.noise.excess_variance
+    return Scores(*scores)

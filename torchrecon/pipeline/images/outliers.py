@@ -6,89 +6,117 @@ import numpy as np
 
 from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.model.instrument import Instrument
-from torchrecon.pipeline.model.noise_model import Variance
+from torchrecon.pipeline.model.noise_model import (
+    Layers,
+    Variance,
+    background_variance,
+    noise_variance,
+)
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three
+
+# A sample is too sharp from this many deviations beyond the sharpest source.
+_DEVIATIONS = 4.0
+# The variance of a sample less the mean of its two neighbours, over its own.
+_JUMP_VARIANCE = 1.5
+# In widths: a sample's height is measured within this reach.
+_REACH = 2.5
 
 
 @inline
-def _at(light: float, line: Variance) -> float:
-    return max(line.least, line.base + max(line.slope * light, line.gain * light))
+def _variance_at(light: float, line: Variance) -> float:
+    """Light above the median may be a source's, and light below it is the background's."""
+    return noise_variance(line, np.float32(0), np.float32(light), np.float32(1))
 
 
 @kernel
-def drop_sharp(
-    data: np.ndarray, valid: np.ndarray, axis: int, reach: np.ndarray, limit: float, line: Variance
-) -> int:
-    """Mark as invalid, and count, the samples that rise or fall too abruptly along an axis.
+def _are_abrupt(flat: np.ndarray, step: int, line: Variance) -> np.ndarray:
+    """Which samples differ clearly from the mean of the two that lie a step away."""
+    is_abrupt = np.zeros(len(flat), np.bool_)
+    before, own, after, out = flat, flat[step:], flat[2 * step :], is_abrupt[step:]
+    for i in range(len(after)):
+        jump = own[i] - np.float32(0.5) * (before[i] + after[i])
+        variance = _variance_at(np.float32(1 / 3) * (before[i] + own[i] + after[i]), line)
+        out[i] = jump * jump > np.float32(_JUMP_VARIANCE * _DEVIATIONS**2) * variance
+    return is_abrupt
 
-    Such a sample differs from the mean of its two neighbours by 4 deviations more than `limit`
-    times its height over the lowest, or under the highest, sample within `reach` along any axis.
+
+@kernel
+def _drop_sharp(
+    layers: Layers,
+    candidates: np.ndarray,
+    axis: int,
+    reach: tuple[int, int, int],
+    limit: float,
+    line: Variance,
+) -> np.ndarray:
+    """Mark as invalid, and return, the candidates that rise or fall too abruptly along an axis.
+
+    Such a sample differs from the mean of its two neighbours by clearly more than `limit` times
+    its height over the lowest, or under the highest, sample within `reach` along any axis.
     """
-    shape = data.shape
-    flat = data.reshape(-1)
-    usable = valid.reshape(-1)
-    steps = (shape[1] * shape[2], shape[2], 1)
-    dropped = 0
+    data, valid, shape = layers.data, layers.valid, layers.shape
+    steps = shape[1] * shape[2], shape[2], 1
     step = steps[axis]
-    before = flat[: -2 * step]
-    own = flat[step:-step]
-    after = flat[2 * step :]
-    for k in range(len(own)):
-        beside = (before[k] + after[k]) / 2
-        jump = own[k] - beside
-        i = k + step
-        noise = 24 * _at((own[k] + 2 * beside) / 3, line)
-        if jump * jump < noise or not 0 < i // step % shape[axis] < shape[axis] - 1:
+    dropped = 0
+    for i in candidates:
+        at = i // steps[0], i // steps[1] % shape[1], i % shape[2]
+        if not (0 < at[axis] < shape[axis] - 1 and valid[i - step] * valid[i] * valid[i + step]):
             continue
+        beside = (data[i - step] + data[i + step]) / 2
+        jump = data[i] - beside
         sign = math.copysign(1.0, jump)
         height = 0.0
         for other in range(3):
-            place = i // steps[other] % shape[other]
-            for shift in range(
-                -min(reach[other], place), min(reach[other] + 1, shape[other] - place)
-            ):
-                j = i + shift * steps[other]
-                height = max(height, sign * (own[k] - flat[j]) * usable[j])
+            last = min(reach[other], shape[other] - 1 - at[other])
+            for shift in range(-min(reach[other], at[other]), last + 1):
+                j = np.uint64(i + shift * steps[other])
+                height = max(height, sign * (data[i] - data[j]) * valid[j])
         # The variance of that difference, were this the sharpest of sources.
-        flanks = max(beside, own[k] - sign * limit * height)
-        variance = (1 - limit) ** 2 * _at(own[k], line) + _at(flanks, line) / 2 + _at(0.0, line)
-        is_sharp = abs(jump) > limit * height + 4 * math.sqrt(variance)
-        if is_sharp and usable[k] * usable[i] * usable[i + step]:
-            usable[i] = 0
+        flanks = max(beside, data[i] - sign * limit * height)
+        variance = (1 - limit) ** 2 * _variance_at(data[i], line)
+        variance += _variance_at(flanks, line) / 2 + _variance_at(0.0, line)
+        if abs(jump) > limit * height + _DEVIATIONS * math.sqrt(variance):
+            valid[i] = 0
+            candidates[dropped] = i
             dropped += 1
-    return dropped
+    return candidates[:dropped]
 
 
-def _follow_tracks(scene: Scene, hits: np.ndarray, ratio: float) -> None:
+def _follow_tracks(scene: Scene, hits: np.ndarray, line: Variance) -> None:
     """Drop the rest of each cosmic ray: bright samples that touch it, and are as abrupt."""
     steps = np.argwhere(np.ones((1, 3, 3))) - [0, 1, 1]
 
-    def around(places: np.ndarray) -> tuple[np.ndarray, ...]:
-        return scene.nearest((places[:, None] + steps).reshape(-1, 3))
+    def around(indices: np.ndarray) -> np.ndarray:
+        positions = np.transpose(np.unravel_index(indices, scene.data.shape))
+        return scene.nearest((positions[:, None] + steps).reshape(-1, 3)).reshape(-1, len(steps))
 
     while len(hits):
-        near = np.unique(np.transpose(around(hits)), axis=0)
-        near = near[scene.valid[tuple(near.T)] > 0]
+        near = np.unique(around(hits))
+        near = near[scene.valid.take(near) > 0]
         at = around(near)
-        patches = (scene.data[at] - scene.background[at]).reshape(-1, len(steps))
+        patches = scene.data.take(at) - scene.background.take(at)
         own = patches[:, len(steps) // 2]
         low = np.sort(patches, 1)[:, 2]
-        high = (patches * scene.valid[at].reshape(patches.shape)).max(1, initial=0)
-        is_bright = own > 5 * np.sqrt(ratio * scene.quiet(tuple(near.T)))
+        high = (patches * scene.valid.take(at)).max(1, initial=0)
+        is_bright = own > 5 * np.sqrt(background_variance(line, scene.background.take(near)))
         hits = near[is_bright & (own > 0.4 * high) & (low < 0.15 * own)]
-        scene.valid[tuple(hits.T)] = 0
+        scene.valid.put(hits, 0)
 
 
-def drop_sharp_samples(scene: Scene, instrument: Instrument) -> None:
-    """Hot and dead pixels and cosmic rays: see `pixels.drop_sharp`."""
-    reach = in_three(np.ceil(2.5 * instrument.psf.widths).astype(np.int64), 0)
+def drop_sharp_samples(scene: Scene, instrument: Instrument) -> bool:
+    """Mark as invalid the samples that no source can have made. Returns whether there are any."""
+    z, y, x = [0] * (3 - instrument.psf.ndim) + [
+        math.ceil(_REACH * w) for w in instrument.psf.widths
+    ]
     ratio = instrument.noise.per_sample / instrument.noise.colour
-    line = Variance(*(ratio * part for part in scene.variance))
-    before = scene.valid.copy()
-    dropped = 0
+    line = scene.variance.times(ratio)
+    layers = scene.layers
+    hits = []
     for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
-        if limit < 1 and scene.data.shape[axis] > 2:
-            dropped += drop_sharp(scene.data, scene.valid, axis, reach, limit, line)
-    if dropped:
-        _follow_tracks(scene, np.argwhere(scene.valid < before), ratio)
+        if limit < 1 and layers.shape[axis] > 2:
+            step = math.prod(layers.shape[axis + 1 :])
+            candidates = _are_abrupt(layers.data, step, line).nonzero()[0]
+            hits += _drop_sharp(layers, candidates, axis, (z, y, x), limit, line).tolist()
+    if hits:
+        _follow_tracks(scene, np.array(hits), line)
+    return bool(hits)

@@ -1,46 +1,61 @@
-"""The errors of place that are reported. The fit's own know only of white noise."""
+"""The errors of position that are reported. The fit's own know only of white noise."""
+
+import math
+from functools import lru_cache
 
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE
 from torchrecon.pipeline.common.background import share_kept
 from torchrecon.pipeline.model.instrument import Instrument, Settings
-from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three
+from torchrecon.pipeline.model.noise_model import background_variance, shot_variance
+from torchrecon.pipeline.model.scene import Scene, beside
+from torchrecon.pipeline.model.sources import POSITION_ERROR, as_matrix, as_table, in_three
 
 # The share of its slope by which the most flexible background may be wrong under a source.
 _SLOPE_ERROR = 0.6
+# A source's slopes lie where it has this share of its peak.
+_AT_THE_SLOPES = 4 / 9
 
 
 def for_colour(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
-    """The factors for noise that harms a place less than an amplitude, or more."""
+    """Factors of (sources, 3) for noise that harms a position less than an amplitude, or more."""
     noise = instrument.noise
-    at = scene.nearest(sources["place"])
     if noise.colour * noise.excess_variance == 1:
-        return np.ones(sources["place"].shape)
-    around = scene.quiet(at) * scene.excess_variance[at]
-    # A source's slopes lie where it has 4/9 of its peak.
-    own = (4 / 9) * scene.variance.gain * scene.model[at].clip(0) + scene.psf_error[at] ** 2
+        return np.ones((len(sources), 3))
+    at = scene.nearest(sources["position"])
+    around = background_variance(scene.variance, scene.background.take(at))
+    around *= scene.excess_variance.take(at)
+    own = _AT_THE_SLOPES * shot_variance(scene.variance, scene.model.take(at))
+    own += scene.psf_error.take(at) ** 2
     return np.sqrt(1 + (around / (around + own))[:, None] * (in_three(noise.placing, 1.0) - 1))
 
 
-def _shift_by_background(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
-    """How far each source would move if the background's slope under it were left out."""
+@lru_cache(maxsize=4)
+def _shifts(settings: Settings) -> np.ndarray:
+    """Along each axis, how far the error in a background of unit slope moves a unit source."""
     psf = settings.psf
-    places = sources["place"]
-    slopes = [
-        (
-            scene.background[scene.nearest(places + step)]
-            - scene.background[scene.nearest(places - step)]
-        )
-        / 2
-        for step in np.eye(3)
-    ]
-    heights = psf.peak * np.abs(sources["amplitude"])
-    return 2 ** (1 + psf.ndim / 2) * in_three(psf.widths, 0) ** 2 * (slopes / heights).T
+    slope_error = _SLOPE_ERROR * (1 - share_kept(settings))
+    return slope_error * 2 ** (1 + psf.ndim / 2) * in_three(psf.widths, 0.0) ** 2 / psf.peak
 
 
-def place_errors(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
-    """Of shape (sources, 3), with the noise's spectrum and a steep background allowed for."""
-    fitted = sources["place_error"] * for_colour(scene, sources, settings.instrument)
-    psf_error = _SLOPE_ERROR * (1 - share_kept(settings))
-    return np.hypot(fitted, psf_error * _shift_by_background(scene, sources, settings))
+@kernel
+def _with_errors(
+    sources: np.ndarray, factors: np.ndarray, background: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    sources = sources.copy()
+    for k in range(len(sources)):
+        source = sources[k]
+        for axis in range(3):
+            before, after = beside(background, source[POSITION:SHAPE], axis, 1.0)
+            shift = shifts[axis] * (after - before) / (2 * source[AMPLITUDE])
+            fitted = factors[k, axis] * source[POSITION_ERROR + axis]
+            source[POSITION_ERROR + axis] = math.sqrt(fitted**2 + shift**2)
+    return sources
+
+
+def with_reported_errors(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
+    """The sources, with the noise's spectrum and a steep background allowed for."""
+    factors = for_colour(scene, sources, settings.instrument)
+    return as_table(_with_errors(as_matrix(sources), factors, scene.background, _shifts(settings)))

@@ -1,74 +1,61 @@
-"""A first guess where sources overlap: `PDEFPCBregman` on the grid."""
+"""A first guess where sources overlap: the peaks of a short `PDEFPCBregman` solve."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy import ndimage, spatial
 
-from torchrecon.operators import Mask, Operator
+from torchrecon.operators import Convolution
+from torchrecon.pipeline.common.filters import Separable, bell, correlated, separable
+from torchrecon.pipeline.common.peaks import local_maxima, reach_in_samples
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.psf import fine_positions
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.solvers import Callback, PDEFPCBregman
+from torchrecon.solvers import PDEFPCBregman
 
-_ITERATIONS = 200
-# Cells within about this share of the kernel's width are one source.
-_COMPONENT = 0.3
+# The fit that follows gains nothing from more.
+_ITERATIONS = 60
+# Half the paper's, so that faint sources enter within those iterations.
+_INNER_STEPS = 5
+# Cells within about this many widths are one source.
+_ONE_SOURCE = 0.3
 
 
-def solve_on_grid(
-    scenes: Sequence[Scene], settings: Settings, callbacks: Sequence[Callback] = ()
-) -> np.ndarray:
-    """The sparse image of what each scene's model leaves, on the finer grid."""
-    psf = settings.psf
-    shape = (len(scenes), *scenes[0].data.shape[-psf.ndim :])
-    valid = np.stack([scene.valid for scene in scenes]).reshape(shape)
-    left = np.stack([s.data - s.background - s.model for s in scenes]).reshape(shape) * valid
-    blur = psf.core.operator(settings.upsample)
-    # A mask cannot raise the norm, and the blur's own is known without iterating.
-    norm = blur.norm(torch.empty(np.multiply(shape[1:], settings.upsample).tolist()))
-    operator: Operator = blur if valid.all() else Mask(valid > 0, ndim=psf.ndim) @ blur
+@lru_cache(maxsize=4)
+def _blur(settings: Settings) -> Convolution:
+    return settings.psf.core.operator()
+
+
+@lru_cache(maxsize=4)
+def _filters(settings: Settings) -> tuple[Separable, Separable]:
+    """One that joins the cells of a source, and one that sums them."""
+    widths = settings.psf.widths
+    reaches = reach_in_samples(widths, 2 * _ONE_SOURCE)[-len(widths) :]
+    joining = separable([bell(_ONE_SOURCE * width) for width in widths])
+    return joining, separable([(np.ones(2 * reach + 1), reach) for reach in reaches])
+
+
+def solve_on_grid(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
+    """The sparse image of what each scene's model leaves."""
+    residuals = np.stack([scene.residual for scene in scenes])
     variances = [scene.fine_variance * settings.instrument.noise.per_sample for scene in scenes]
     solver = PDEFPCBregman(
-        operator,
-        1.8 / norm**2,
+        _blur(settings),
+        inner_steps=_INNER_STEPS,
         noise=torch.tensor(variances).sqrt(),
         nonneg=settings.nonneg,
         max_iter=_ITERATIONS,
         finish=False,  # these sources lie between the cells
     )
+    data = torch.from_numpy(residuals).reshape(len(scenes), *residuals.shape[-settings.psf.ndim :])
     with torch.no_grad():
-        return solver.solve(torch.from_numpy(left), callbacks=callbacks).x.numpy()
+        return solver(data).numpy().reshape(residuals.shape)
 
 
-def find_peaks(x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centroids and sums of the connected components of x. Widths are in cells."""
-    centroids = [np.empty((0, x.ndim))]
-    sums = [np.empty(0)]
-    for sign in (1, -1):
-        part = np.maximum(sign * x, 0)
-        cells = np.argwhere(part)
-        if len(cells) == 0:
-            continue
-        mass = part[tuple(cells.T)]
-        smooth = ndimage.gaussian_filter(part, _COMPONENT * widths, truncate=3)
-        tops = np.argwhere((smooth > 0) & (smooth == ndimage.maximum_filter(smooth, 3)))
-        owner = np.unique(
-            spatial.KDTree(tops / widths).query(cells / widths)[1], return_inverse=True
-        )[1]
-        total = np.bincount(owner, mass)
-        centroids.append(
-            np.stack([np.bincount(owner, mass * column) for column in cells.T], 1) / total[:, None]
-        )
-        sums.append(sign * total.astype(np.float64))
-    return np.concatenate(centroids), np.concatenate(sums)
-
-
-def add_components(scene: Scene, x: np.ndarray, settings: Settings) -> None:
-    """Add a source for each connected component of the scene's sparse image."""
-    cells, sums = find_peaks(x, settings.psf.widths * settings.upsample)
-    places = np.pad(fine_positions(cells, settings.upsample), [(0, 0), (3 - x.ndim, 0)])
-    low, high = scene.bounds(settings.instrument).T
-    measurable = ((places >= low) & (places <= high)).all(1) & (sums != 0)
-    scene.add(places[measurable], sums[measurable], settings.instrument)
+def add_maxima(scene: Scene, x: np.ndarray, settings: Settings) -> None:
+    """Add a source at each local maximum of the scene's sparse image, with the sum around it."""
+    joining, summing = _filters(settings)
+    heights = np.abs(correlated(x.ravel(), x.shape, joining)).reshape(x.shape)
+    indices, positions = local_maxima(heights, 0.0, (1, 1, 1))
+    sums = correlated(x.ravel(), x.shape, summing)[indices]
+    scene.add(positions[sums != 0], sums[sums != 0], settings.instrument)

@@ -7,6 +7,7 @@ from typing import Any, get_origin
 
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.images.compiled.stamps import Stamp, draw
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.psf import Psf
@@ -18,12 +19,26 @@ from torchrecon.pipeline.traces.template import Template, Whitener
 LEAST_PSF_ERROR = {1: 0.007, 2: 0.0015, 3: 0.004}
 # A kernel is handed over down to 2^−_SHOWN of its peak.
 _SHOWN = 16
+_TERMS = 7
+# The spread of each mode among extended sources.
+_EXTENDED_SPREAD = (0.5, 0.25, 0.25, 0.5)
 
 
-def field_terms(places: np.ndarray) -> np.ndarray:
-    """1, z, y, x, y², yx and x², for places of (count, 3) that run from −1 to 1."""
-    z, y, x = places.T
-    return np.stack([np.ones(len(z)), z, y, x, y * y, y * x, x * x], 1)
+@kernel
+def field_terms(positions: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """1, z, y, x, y², yx and x² for (count, 3) positions, which run from −1 to 1 within `seen`.
+
+    They are level a little beyond that.
+    """
+    terms = np.ones((len(positions), _TERMS))
+    for k in range(len(positions)):
+        for axis in range(3):
+            low, high = seen[0, axis], seen[1, axis]
+            scaled = (2 * positions[k, axis] - low - high) / max(high - low, 1)
+            terms[k, 1 + axis] = min(max(scaled, -1.1), 1.1)
+        y, x = terms[k, 2], terms[k, 3]
+        terms[k, 4], terms[k, 5], terms[k, 6] = y * y, y * x, x * x
+    return terms
 
 
 @dataclass(frozen=True)
@@ -37,16 +52,16 @@ class Shapes:
     @classmethod
     def alike(cls, spread: float = 0.0) -> "Shapes":
         """The same everywhere."""
-        return cls(np.full(4, spread), np.zeros((7, 4)), np.zeros((2, 3)))
+        return cls(np.full(4, spread), np.zeros((_TERMS, 4)), np.zeros((2, 3)))
 
-    def scaled(self, places: np.ndarray) -> np.ndarray:
-        """Places in the frame as the field takes them. It is level beyond those that were seen."""
-        low, high = self.seen
-        return ((2 * places - low - high) / np.maximum(high - low, 1)).clip(-1.1, 1.1)
+    @cached_property
+    def prior_spreads(self) -> np.ndarray:
+        """Of shape (point or extended, modes)."""
+        return np.array([self.spread, np.maximum(_EXTENDED_SPREAD, 2 * self.spread)])
 
     def usual(self, places: np.ndarray) -> np.ndarray:
         """The mean shape at each of (count, 3) places."""
-        return field_terms(self.scaled(places)) @ self.field
+        return field_terms(places, self.seen) @ self.field
 
 
 @dataclass(frozen=True)
@@ -59,15 +74,6 @@ class Traces:
     rails: tuple[float, ...] = ()  # the two values at which a wave is clipped
     knee: float = math.inf  # of `response`, in deviations of the noise
     constants: tuple[float, ...] = ()  # the typical rise, decay and smoothing, if cells differ
-
-
-@dataclass(frozen=True)
-class Camera:
-    """The noise of a plain movie, in the data's units."""
-
-    variance: float = 0.0  # or 0 if the movie is not plain
-    level: float = 0.0  # the background at which it is that
-    cover: float = 0.0  # the share of a frame that spots cover
 
 
 @dataclass(frozen=True)
@@ -91,12 +97,11 @@ class Instrument:
     shapes: Shapes
     smoothing: np.ndarray  # the background's length along each axis, in samples
     noise: Noise = field(default_factory=Noise)
-    sharpest: tuple[float, ...] = ()  # for each axis, the limit of `samples.drop_sharp_samples`
+    sharpest: tuple[float, ...] = ()  # for each axis, the limit of `outliers`
     ceiling: float = math.inf  # where the detector saturates
     shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
     is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
     traces: Traces = Traces()
-    camera: Camera = Camera()
 
     @classmethod
     def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
@@ -120,16 +125,16 @@ class Instrument:
         before = after * (not psf.is_causal)
         source = np.zeros(1, SOURCE)
         source["amplitude"] = 1
-        source["place"] = in_three(before, 0)
+        source["position"] = in_three(before, 0)
         source["shape"][0, 2] = self.shear
         image = np.zeros(in_three(before + after + 1, 1), np.float32)
         draw(as_matrix(source), self.stamp, 1e-30, image, np.zeros_like(image))
         return image.reshape(image.shape[-psf.ndim :]).astype(np.float64)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Settings:
-    """The instrument, and what the user asked for."""
+    """The instrument, and what the user asked for. Caches know it by its identity."""
 
     instrument: Instrument
     upsample: tuple[int, ...]

@@ -1,57 +1,103 @@
-"""The variance of a sample, and the weights that follow from it."""
+"""The variance of a sample, and the weights that follow from it.
+
+The functions take arrays from Python and single numbers from kernels, all in float32.
+"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.runtime import also_compiled, helper, kernel
 
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
 # For the background, this share of a source's light counts as noise.
-_SOURCE_SHARE_AS_NOISE = 0.1
+_SOURCE_SHARE_AS_NOISE = np.float32(0.1)
 
 
 class Variance(NamedTuple):
     """Of a sample: max(least, base + slope · background) + gain · sources."""
 
-    base: float
-    slope: float
-    gain: float
-    least: float
+    base: np.float32
+    slope: np.float32
+    gain: np.float32
+    least: np.float32
+
+    @classmethod
+    def of(cls, base: float, slope: float, gain: float, least: float) -> "Variance":
+        return cls(np.float32(base), np.float32(slope), np.float32(gain), np.float32(least))
+
+    def times(self, factor: float) -> "Variance":
+        return Variance(*[np.float32(factor) * part for part in self])
+
+
+@also_compiled
+def background_variance(line: Variance, background: Any) -> Any:
+    """Of the noise where there are no sources."""
+    return np.maximum(line.least, line.base + line.slope * background)
+
+
+@also_compiled
+def shot_variance(line: Variance, model: Any) -> Any:
+    """What the light of sources adds to that."""
+    return line.gain * np.maximum(model, _ZERO)
+
+
+@also_compiled
+def noise_variance(line: Variance, background: Any, model: Any, excess_variance: Any) -> Any:
+    """Both together. A dark source takes light from the background, and noise with it."""
+    light = background + np.minimum(model, _ZERO)
+    return excess_variance * background_variance(line, light) + shot_variance(line, model)
+
+
+class Layers(NamedTuple):
+    """The images of a scene, flat."""
+
+    data: np.ndarray
+    valid: np.ndarray
+    background: np.ndarray
+    model: np.ndarray
+    psf_error: np.ndarray
+    shape: tuple[int, ...]
 
 
 @kernel
-def weigh(
-    data: np.ndarray,
-    valid: np.ndarray,
-    model: np.ndarray,
-    psf_error: np.ndarray,
-    background: np.ndarray,
-    excess_variance: np.ndarray,
-    line: Variance,
-    for_background: bool,
-    residual: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    """The residual and the inverse of its variance, for flat frames.
-
-    The weights `for_background` are 1 away from the sources, so that it is as flexible on a bright
-    hill as in the dark, and fall quickly under them, so that it is read between the sources.
-    """
-    base = np.float32(line.base)
-    gain = np.float32(line.gain)
-    least = np.float32(line.least)
-    slope = np.float32(line.slope)
-    zero = np.float32(0)
-    share = np.float32(_SOURCE_SHARE_AS_NOISE * for_background)
+def standardized(
+    layers: Layers, line: Variance, excess_variance: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residual over its standard deviation, and the inverse of that: both 0 in holes."""
+    data, valid, background, model, psf_error, _ = layers
+    residual = np.empty_like(data)
+    root_weights = np.empty_like(data)
     for i in range(len(data)):
-        unsure = psf_error[i] + share * abs(model[i])
-        quiet = max(least, base + slope * (background[i] + min(model[i], zero)))
-        variance = excess_variance[i] * quiet + unsure * unsure + gain * max(model[i], zero)
+        excess = _ONE if excess_variance is None else excess_variance[i]
+        variance = noise_variance(line, background[i], model[i], excess)
+        root = valid[i] / np.sqrt(variance + psf_error[i] * psf_error[i])
+        residual[i] = root * (data[i] - model[i] - background[i])
+        root_weights[i] = root
+    return residual, root_weights
+
+
+@helper
+def weighed_for_background(
+    layers: Layers, line: Variance, excess_variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residual, and the weights by which the background is fitted to it.
+
+    They are 1 away from the sources, so that it is as flexible where it is bright as in the dark.
+    They fall quickly under the sources, so that it is read between them.
+    """
+    data, valid, background, model, psf_error, _ = layers
+    residual = np.empty_like(data)
+    weights = np.empty_like(data)
+    for i in range(len(data)):
+        error = psf_error[i] + _SOURCE_SHARE_AS_NOISE * abs(model[i])
+        variance = noise_variance(line, background[i], model[i], excess_variance[i])
+        without_sources = variance - shot_variance(line, model[i])
         residual[i] = data[i] - model[i] - background[i]
-        weights[i] = (
-            valid[i] * (excess_variance[i] * quiet if for_background else np.float32(1)) / variance
-        )
+        weights[i] = valid[i] * without_sources / (variance + error * error)
+    return residual, weights
 
 
 @dataclass(frozen=True)
@@ -64,6 +110,5 @@ class Noise:
     per_sample: float = 1.0  # of a single sample
     colour: float = 1.0  # of white noise that would do as much harm to a source
     excess_variance: float = 1.0  # the further factor for what the background typically leaves
-    placing: tuple[
-        float, ...
-    ] = ()  # along each axis, their harm to a place over that to an amplitude
+    # Along each axis, the harm to a position over that to an amplitude.
+    placing: tuple[float, ...] = ()

@@ -9,9 +9,13 @@ import numpy as np
 from scipy import interpolate, ndimage, optimize
 
 from torchrecon.operators import Convolution
+from torchrecon.pipeline.common.filters import Line, Separable, separable
 
 # The share of the kernel's norm that a filter or a first guess may leave out.
 _NEGLIGIBLE = 0.15
+# The shares of the peak at which the matched filter and the core end.
+_FILTER_END = 0.02
+_CORE_END = 0.003
 # The least share of a source's energy that must fall within the data.
 _VISIBLE = 0.05
 
@@ -60,7 +64,7 @@ class Psf:
         axes = zip(self.taps.shape, self.origin, self.density, strict=True)
         return [(np.arange(n) - origin) / density for n, origin, density in axes]
 
-    @property
+    @cached_property
     def peak(self) -> float:
         return float(np.abs(self.taps).max())
 
@@ -84,6 +88,11 @@ class Psf:
     def pixels(self) -> np.ndarray:
         """The image of a source that sits on a sample."""
         return self.sample([np.arange(-before, after + 1) for before, after in self.reach])
+
+    @cached_property
+    def norm(self) -> float:
+        """Of `pixels`."""
+        return float(np.linalg.norm(self.pixels))
 
     @cached_property
     def is_positive(self) -> bool:
@@ -130,13 +139,12 @@ class Psf:
         return np.exp(optimize.minimize(unlikeness, np.log(self.widths), bounds=most).x)
 
     @cached_property
-    def factors(self) -> list[list[tuple[np.ndarray, int]]]:
-        """A few outer products that make most of `pixels`: for each axis, taps and their centre."""
-        terms = _outer_products(self.pixels, _NEGLIGIBLE * float(np.linalg.norm(self.pixels)))
-        return [
-            [_trimmed(line, before) for line, (before, _) in zip(term, self.reach, strict=True)]
-            for term in terms
-        ]
+    def matched_filter(self) -> Separable:
+        """A few outer products whose sum is most of `pixels`, at a norm of 1."""
+        terms = _outer_products(self.pixels / self.norm, _NEGLIGIBLE)
+        centres = [before for before, _ in self.reach]
+        pairs = (zip(term, centres, strict=True) for term in terms)
+        return separable(*([_trimmed(*pair, _FILTER_END) for pair in own] for own in pairs))
 
     @cached_property
     def core(self) -> "Psf":
@@ -144,7 +152,10 @@ class Psf:
         terms = _outer_products(self.taps, _NEGLIGIBLE * float(np.linalg.norm(self.taps)))
         if len(terms) > 1 or self.ndim == 1:
             return self
-        lines = [_trimmed(line, round(at)) for line, at in zip(terms[0], self.origin, strict=True)]
+        lines = [
+            _trimmed(line, round(at), _CORE_END)
+            for line, at in zip(terms[0], self.origin, strict=True)
+        ]
         origin = [at + o - round(o) for (_, at), o in zip(lines, self.origin, strict=True)]
         taps = reduce(np.multiply.outer, [line for line, _ in lines])
         return Psf(taps, tuple(origin), self.density)
@@ -166,20 +177,14 @@ class Psf:
         total = self.taps.sum() / math.prod(self.density) if self.is_positive else 1.0
         return Psf(self.taps / total, self.origin, self.density)
 
-    def operator(self, upsample: Sequence[int]) -> Convolution:
-        """The map from a grid that is finer by `upsample` to the data; see `fine_positions`."""
-        pairs = list(zip(self.reach, upsample, strict=True))
-        offsets = [
-            (np.arange((before + after + 1) * u) - before * u - (u - 1) / 2) / u
-            for (before, after), u in pairs
-        ]
-        origin = [before * u + u - 1 for (before, _), u in pairs]
-        return Convolution(self.sample(offsets), origin=origin, stride=upsample)
+    def operator(self) -> Convolution:
+        """The map from sources on the samples to the data."""
+        return Convolution(self.pixels, origin=[before for before, _ in self.reach])
 
 
-def _trimmed(line: np.ndarray, centre: int) -> tuple[np.ndarray, int]:
-    """Without the ends that are under 0.3% of its peak."""
-    kept = np.r_[np.flatnonzero(np.abs(line) > 0.003 * np.abs(line).max()), centre]
+def _trimmed(line: np.ndarray, centre: int, share: float) -> Line:
+    """Without the ends that are under a share of its peak."""
+    kept = np.r_[np.flatnonzero(np.abs(line) > share * np.abs(line).max()), centre]
     return line[kept.min() : kept.max() + 1], int(centre - kept.min())
 
 
@@ -193,8 +198,3 @@ def _outer_products(taps: np.ndarray, least: float) -> list[list[np.ndarray]]:
         for k in range(max(1, (sizes > least).sum()))
         for rest in _outer_products(sizes[k] * right[k].reshape(taps.shape[1:]), least)
     ]
-
-
-def fine_positions(cells: np.ndarray, upsample: Sequence[int]) -> np.ndarray:
-    """Where cells of the finer grid lie, in samples: `upsample` of them tile each sample."""
-    return (cells + 0.5) / np.asarray(upsample) - 0.5

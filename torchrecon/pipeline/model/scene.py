@@ -1,18 +1,59 @@
 """One frame, and all that the stages have found out about it so far."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.images.compiled import stamps
 from torchrecon.pipeline.model.instrument import Instrument
-from torchrecon.pipeline.model.noise_model import Noise, Variance, weigh
-from torchrecon.pipeline.model.sources import SOURCE, as_matrix, in_three, joined
+from torchrecon.pipeline.model.noise_model import (
+    Layers,
+    Noise,
+    Variance,
+    noise_variance,
+    standardized,
+)
+from torchrecon.pipeline.model.sources import SOURCE, as_matrix, as_table, with_new_rows
 
 # A source is drawn out to where it is this share of the noise.
-_FAINTEST = 0.03
-_UNMEASURED = Variance(1.0, 0.0, 0.0, 1.0)
+_FAINTEST = 0.1
+_UNMEASURED = Variance.of(1.0, 0.0, 0.0, 1.0)
+
+
+@inline
+def _nearest_along(position: float, length: int) -> int:
+    return min(max(int(position + 0.5), 0), length - 1)
+
+
+@inline
+def nearest_sample(position: np.ndarray, shape: tuple[int, ...]) -> int:
+    """Its index in a flat frame of three axes."""
+    index = 0
+    for axis in range(3):
+        index = index * shape[axis] + _nearest_along(position[axis], shape[axis])
+    return index
+
+
+@inline
+def beside(image: np.ndarray, position: np.ndarray, axis: int, step: float) -> tuple[float, float]:
+    """The samples nearest to a step before a position and after it."""
+    values = 0.0, 0.0
+    for way in (-step, step):
+        z = _nearest_along(position[0] + way * (axis == 0), image.shape[0])
+        y = _nearest_along(position[1] + way * (axis == 1), image.shape[1])
+        x = _nearest_along(position[2] + way * (axis == 2), image.shape[2])
+        values = values[1], np.float64(image[z, y, x])
+    return values
+
+
+@kernel
+def _nearest_samples(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    indices = np.empty(len(positions), np.int64)
+    for k in range(len(positions)):
+        indices[k] = nearest_sample(positions[k], shape)
+    return indices
 
 
 @dataclass
@@ -33,12 +74,12 @@ class Scene:
     background: np.ndarray
     model: np.ndarray
     psf_error: np.ndarray  # how wrong the model may be
-    excess_variance: (
-        np.ndarray
-    )  # the factor by which the variance at the kernel's scale exceeds the noise
+    excess_variance: np.ndarray  # the variance at the kernel's scale over that of the noise
+    tried_scores: np.ndarray  # of the last peak that was tried as a source at each sample
     sources: np.ndarray = field(default_factory=lambda: np.zeros(0, SOURCE))
     fine_variance: float = 1.0  # of the noise at the finest scale, at the typical background
     level: float = 0.0  # that background
+    mean_excess: float = 1.0  # the mean excess variance over the instrument's typical one
     variance: Variance = _UNMEASURED  # at the kernel's scale
 
     @property
@@ -49,39 +90,49 @@ class Scene:
         """A level of the scene in the units of the frame."""
         return self.offset + self.unit * values.astype(np.float64)
 
-    def quiet(self, at: Any = ...) -> np.ndarray:
-        """The variance of the noise without the sources, at the kernel's scale."""
-        base, slope, _, least = map(np.float32, self.variance)
-        return np.maximum(base + slope * self.background[at], least)
+    @property
+    def layers(self) -> Layers:
+        return Layers(
+            self.data.ravel(),
+            self.valid.ravel(),
+            self.background.ravel(),
+            self.model.ravel(),
+            self.psf_error.ravel(),
+            self.data.shape,
+        )
 
-    def weighed(
-        self, excess_variance: np.ndarray | None = None, for_background: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The residual and its weights; see `pixels.weigh`."""
-        residual = np.empty_like(self.data)
-        weights = np.empty_like(self.data)
-        excess_variance = np.ones_like(self.data) if excess_variance is None else excess_variance
-        images = self.data, self.valid, self.model, self.psf_error, self.background, excess_variance
-        flat = (image.ravel() for image in images)
-        weigh(*flat, self.variance, for_background, residual.ravel(), weights.ravel())
-        return residual, weights
+    @property
+    def residual(self) -> np.ndarray:
+        """It is 0 where a sample is missing."""
+        return (self.data - self.background - self.model) * self.valid
+
+    def noise_variance(self, at: np.ndarray) -> np.ndarray:
+        """At flat indices, with shot noise and the excess variance, but not the model error."""
+        images = self.background, self.model, self.excess_variance
+        return noise_variance(self.variance, *[image.take(at) for image in images])
+
+    def standardized(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residual over its standard deviation, and the inverse of that: both 0 in holes."""
+        residual, root_weights = standardized(self.layers, self.variance, None)
+        return residual.reshape(self.data.shape), root_weights.reshape(self.data.shape)
 
     def deviations(self, noise: Noise) -> np.ndarray:
         """The residual over each sample's own noise, and NaN where a sample is missing."""
-        variance = self.quiet() + self.variance.gain * self.model.clip(0)
-        residual = np.where(self.valid > 0, self.data - self.model - self.background, np.nan)
+        variance = noise_variance(self.variance, self.background, self.model, 1)
+        residual = np.where(self.valid > 0, self.residual, np.nan)
         return residual / np.sqrt(variance * (noise.per_sample / noise.colour))
 
     def add(self, places: np.ndarray, amplitudes: np.ndarray, instrument: Instrument) -> None:
         """New sources of the usual shape, at places of (count, 3)."""
         if len(places) == 0:
             return
-        new = np.zeros(len(places), SOURCE)
-        new["place"] = places
-        new["amplitude"] = amplitudes
-        new["shape"] = new["usual_shape"] = instrument.shapes.usual(places + self.corner)
-        stamps.draw(as_matrix(new), instrument.stamp, self.faintest, self.model, self.psf_error)
-        self.sources = joined(self.sources, new)
+        shapes = instrument.shapes.usual(places + self.corner)
+        before = len(self.sources)
+        table = with_new_rows(
+            as_matrix(self.sources), places, amplitudes.astype(np.float64), shapes
+        )
+        stamps.draw(table[before:], instrument.stamp, self.faintest, self.model, self.psf_error)
+        self.sources = as_table(table)
 
     def replace(self, sources: np.ndarray, instrument: Instrument) -> None:
         """These sources in place of the present ones."""
@@ -89,11 +140,21 @@ class Scene:
         self.model[...] = self.psf_error[...] = 0
         stamps.draw(as_matrix(sources), instrument.stamp, self.faintest, self.model, self.psf_error)
 
-    def nearest(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The index of the samples nearest to (count, 3) places."""
-        return tuple(np.rint(places).astype(int).clip(0, np.subtract(self.data.shape, 1)).T)
+    def nearest(self, positions: np.ndarray) -> np.ndarray:
+        """The flat indices of the samples nearest to (count, 3) positions."""
+        return _nearest_samples(np.ascontiguousarray(positions, np.float64), self.data.shape)
 
-    def bounds(self, instrument: Instrument) -> np.ndarray:
-        """(3, least and largest): the places at which a source can still be measured."""
-        before, past = in_three(instrument.psf.outside, (0.0, 0.0)).T
-        return np.stack([-before, np.array(self.data.shape) - 1 + past], 1)
+    def forget_trials(self) -> None:
+        """Have the next round try every source and peak again, as when the kernel has changed."""
+        self.sources["seen_weight"] = 0
+        self.tried_scores[...] = 0
+
+    def sources_so_far(self) -> np.ndarray:
+        return self.sources
+
+
+class Fit(NamedTuple):
+    """A settled scene, and those of its sources that are reported."""
+
+    scene: Scene
+    sources: np.ndarray

@@ -1,36 +1,35 @@
 """The table of one frame's sources while they are being fitted.
 
 Inside the pipeline every frame has three axes, the leading ones of length 1 where the data has
-fewer. A source's shape is four logarithms of how much wider it is than the kernel:
-
-    size     along y and x together
-    stretch  along y, and as much narrower along x
-    shear    along the diagonal y = x, and as much narrower across it
-    depth    along z
+fewer. The first columns are those of `ops.point_sources`, which also defines the modes of a shape.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse, spatial
+
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, SHAPE_MEAN
 
 MODES = ("size", "stretch", "shear", "depth")
 
 SOURCE = np.dtype(
     [
         ("amplitude", "f8"),
-        ("place", "f8", 3),
+        ("position", "f8", 3),
         ("shape", "f8", 4),
-        ("usual_shape", "f8", 4),  # what the instrument makes at this place
+        ("usual_shape", "f8", 4),  # what the instrument makes at this position
+        ("shape_spread", "f8", 4),  # about that, in the present fit
         ("is_extended", "f8"),  # 1 where the shape is none that the instrument makes
         ("amplitude_error", "f8"),
-        ("place_error", "f8", 3),
+        ("position_error", "f8", 3),
         ("own_shape", "f8", 4),  # what the data say, whatever the instrument makes
         ("own_shape_error", "f8", 4),
         ("half_pair", "f8", 3),  # from its centre to each member, if it were two
         ("significance", "f8"),
-        ("deblend_penalty", "f8"),  # the χ² that a second source within its spot must explain
-        ("extent_penalty", "f8"),  # the same for a shape that the instrument does not make
+        # At its centre, when a fit last left it as it was. Both are 0 until then.
+        ("seen_residual", "f8"),
+        ("seen_weight", "f8"),  # the root of it
     ]
 )
 
@@ -39,51 +38,53 @@ def _column(name: str) -> int:
     return int(SOURCE.fields[name][1]) // 8  # type: ignore[index]
 
 
-# Compiled code sees the table as a matrix. The first `FITTED` columns are what a fit changes.
-AMPLITUDE = _column("amplitude")
-PLACE = _column("place")
-SHAPE = _column("shape")
-FITTED = USUAL_SHAPE = _column("usual_shape")
+# Compiled code sees the table as a matrix.
 IS_EXTENDED = _column("is_extended")
 AMPLITUDE_ERROR = _column("amplitude_error")
+POSITION_ERROR = _column("position_error")
 OWN_SHAPE = _column("own_shape")
 OWN_SHAPE_ERROR = _column("own_shape_error")
 HALF_PAIR = _column("half_pair")
 SIGNIFICANCE = _column("significance")
-DEBLEND_PENALTY = _column("deblend_penalty")
-EXTENT_PENALTY = _column("extent_penalty")
-Z, Y, X = range(PLACE, PLACE + 3)
-SIZE, STRETCH, SHEAR, DEPTH = range(SHAPE, SHAPE + 4)
+SEEN_RESIDUAL = _column("seen_residual")
+SEEN_WEIGHT = _column("seen_weight")
 
 
 def as_matrix(sources: np.ndarray) -> np.ndarray:
     """The same memory, with a column for each number."""
-    return sources.view(np.float64).reshape(len(sources), SOURCE.itemsize // 8)
+    return np.ndarray((len(sources), SOURCE.itemsize // 8), np.float64, sources)
 
 
 def as_table(matrix: np.ndarray) -> np.ndarray:
     """The reverse of `as_matrix`."""
-    return matrix.reshape(-1).view(SOURCE)
+    return np.ndarray(len(matrix), SOURCE, matrix)
 
 
 def joined(*tables: np.ndarray) -> np.ndarray:
     return as_table(np.concatenate([as_matrix(table) for table in tables]))
 
 
-def linked(pairs: np.ndarray, count: int) -> np.ndarray:
-    """A label for each of `count` sources, shared by those that a chain of (n, 2) pairs joins."""
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
-    return sparse.csgraph.connected_components(links, directed=False)[1]
+def without(sources: np.ndarray, is_dropped: np.ndarray) -> np.ndarray:
+    """The other sources, or the same table if none is dropped."""
+    return sources.compress(~is_dropped) if np.count_nonzero(is_dropped) else sources
 
 
-def clusters_of(places: np.ndarray, reach: float) -> np.ndarray:
-    """The same for chains of steps within `reach`."""
-    return linked(spatial.KDTree(places).query_pairs(reach, output_type="ndarray"), len(places))
-
-
-def mode_count(ndim: int) -> int:
-    """How many of the `MODES` a source has."""
-    return (1, 3, 4)[ndim - 1]
+@kernel
+def with_new_rows(
+    matrix: np.ndarray, positions: np.ndarray, amplitudes: np.ndarray, shapes: np.ndarray
+) -> np.ndarray:
+    """A longer table, whose new sources have their usual shapes."""
+    longer = np.zeros((len(matrix) + len(positions), matrix.shape[1]))
+    for i in range(matrix.size):
+        longer.flat[i] = matrix.flat[i]
+    for k in range(len(positions)):
+        source = longer[len(matrix) + k]
+        source[AMPLITUDE] = amplitudes[k]
+        for axis in range(3):
+            source[POSITION + axis] = positions[k, axis]
+        for mode in range(len(MODES)):
+            source[SHAPE + mode] = source[SHAPE_MEAN + mode] = shapes[k, mode]
+    return longer
 
 
 def widening(shapes: np.ndarray) -> np.ndarray:

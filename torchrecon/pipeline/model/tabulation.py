@@ -4,16 +4,19 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 
-from torchrecon.pipeline.images.compiled.stamps import CHANNELS, PSF_ERROR, SLOPES, VALUE, Stamp
+from torchrecon.ops import point_sources
+from torchrecon.pipeline.images.compiled.stamps import Stamp
 from torchrecon.pipeline.model.psf import Psf
-from torchrecon.pipeline.model.sources import in_three
 
 # Points a width, by the number of axes. A step from the nearest is then right to about 0.1%.
 _POINTS = {1: 64, 2: 12, 3: 6}
 _LARGEST = 1 << 21
 # A source is drawn down to 2^−_LEVELS of its peak at most.
 _LEVELS = 20
+# The model error adds to the noise in quadrature, so it need not be drawn as far out as light.
+_ERROR_SHARE = 0.3
 
 
 def _extents(psf: Psf, size: np.ndarray) -> np.ndarray:
@@ -38,20 +41,14 @@ def _extents(psf: Psf, size: np.ndarray) -> np.ndarray:
 
 def tabulate(psf: Psf, psf_error: np.ndarray) -> Stamp:
     """`psf_error` is how wrong each tap may be."""
-    extents = _extents(psf, np.abs(psf.taps) + psf_error)
+    extents = _extents(psf, np.abs(psf.taps) + _ERROR_SHARE * psf_error)
     reach = np.minimum(extents[-1, -psf.ndim :], psf.reach)
     # A trace's kernel may rise far faster than its width says.
     density = np.maximum(_POINTS[psf.ndim] / psf.widths, 32 * (psf.ndim == 1))
     density /= max(1, np.prod(density * reach.sum(1)) / _LARGEST) ** (1 / psf.ndim)
     before, after = np.ceil(reach.T * density)
     offsets = [np.arange(-b, a + 1) / d for b, a, d in zip(before, after, density, strict=True)]
-    table = np.zeros([len(line) + 2 for line in offsets] + [CHANNELS], np.float32)
-    inside = table[(slice(1, -1),) * psf.ndim]
-    missing = 3 - psf.ndim
-    inside[..., VALUE] = psf.sample(offsets)
-    inside[..., PSF_ERROR] = replace(psf, taps=psf_error).sample(offsets).clip(0)
-    for axis in range(psf.ndim):
-        inside[..., SLOPES + missing + axis] = psf.sample(offsets, axis) / density[axis]
-    z, y, x = np.c_[in_three(before + 1, 0), in_three(density, 1), in_three(psf.widths, 1)].tolist()
-    origin, densities, widths = zip(z, y, x, strict=True)
-    return Stamp(table[(None,) * missing], origin, densities, widths, extents, psf.peak, psf.ndim)
+    values = torch.from_numpy(psf.sample(offsets).astype(np.float32))
+    table = point_sources.tabulate(values, before, density, psf.widths.tolist())
+    errors = np.pad(replace(psf, taps=psf_error).sample(offsets).clip(0).astype(np.float32), 1)
+    return Stamp(table._replace(values=table.values.numpy()), errors.ravel(), extents, psf.peak)

@@ -12,20 +12,17 @@ import torch
 
 from torchrecon.pipeline.common import masking
 from torchrecon.pipeline.images import sparse_start
-from torchrecon.pipeline.images.calibrate.camera import LONG
-from torchrecon.pipeline.images.plain import PlainFit
 from torchrecon.pipeline.model.families import Family
-from torchrecon.pipeline.model.instrument import Camera
 from torchrecon.pipeline.options import Options
 
 
 @contextmanager
-def beside(frames: int, ndim: int) -> Iterator[None]:
+def beside(ndim: int) -> Iterator[None]:
     """It fills Numba's cache, for as long as the block lasts. Nothing depends on its success."""
     if ndim == 1 or torch.get_num_threads() == 1:
         yield
         return
-    words = [sys.executable, "-P", "-m", __name__, *["plain"] * (frames >= LONG and ndim == 2)]
+    words = [sys.executable, "-P", "-m", __name__]
     quiet = subprocess.DEVNULL
     with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet) as process:
         try:
@@ -34,11 +31,9 @@ def beside(frames: int, ndim: int) -> Iterator[None]:
             process.kill()
 
 
-def compile_later_kernels(with_plain: bool) -> None:
+def compile_later_kernels() -> None:
     frames = np.random.default_rng(0).normal(size=(1, 32, 32))
     settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
-    if with_plain:
-        PlainFit(settings.with_instrument(camera=Camera(variance=1.0, cover=0.1)), 1)(frames)
     scene = masking.open_scene(frames[0], np.zeros(3), settings)
     scene.fine_variance = 0.0  # or the solver would stop before its first step
     sparse_start.solve_on_grid([scene], settings)
@@ -52,4 +47,4 @@ def _end_with_parent() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(1)
-    compile_later_kernels("plain" in sys.argv)
+    compile_later_kernels()

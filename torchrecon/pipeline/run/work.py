@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,7 +12,6 @@ import torchrecon
 from torchrecon.pipeline import catalog, diagnostics
 from torchrecon.pipeline.common.sample import busiest, probes
 from torchrecon.pipeline.images.calibrate import driver as image_calibration
-from torchrecon.pipeline.images.plain import PlainFit
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
@@ -26,9 +25,6 @@ from torchrecon.solvers import Callback
 
 # A job's findings, and the background of its core.
 Solved = tuple[catalog.Findings, np.ndarray]
-# Plain frames are so quick that a job takes up to this many times more, while there are enough.
-_QUICKER = 8
-_ENOUGH_JOBS = 64
 
 
 def read_probes(frames: Frames) -> tuple[list[Any], Any, list[Box]]:
@@ -49,7 +45,7 @@ def calibrate(
     """The instrument for a whole run of `count` frames."""
     sample = busiest(windows, boxes)
     if family.ndim > 1:
-        return image_calibration.calibrate(family, sample, options, count)
+        return image_calibration.calibrate(family, sample, options)
     learned = trace_calibration.calibrate(family, sample, options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
         return learned._replace(warnings=(diagnostics.TRANSPOSED,))
@@ -76,7 +72,6 @@ class Work:
     tiling: Tiling
     calibration: Calibration
     options: Options
-    at_once: int | None = None  # the frames of a job that are fitted together, if not all
     version: str = torchrecon.__version__
 
     @classmethod
@@ -87,9 +82,6 @@ class Work:
         known = known or calibrate(*read_probes(frames), len(frames), given, options)
         # By the kernel as given where there is one, since a lazy run is cut up before it learns.
         tiling = options.tiling(frames, given if given.values else known.family)
-        if known.instrument.camera.variance and len(tiling.cores) == 1:
-            factor = min(max(tiling.groups // _ENOUGH_JOBS, 1), _QUICKER)
-            return cls(replace(tiling, group=factor * tiling.group), known, options, tiling.group)
         return cls(tiling, known, options)
 
     def __len__(self) -> int:
@@ -98,11 +90,6 @@ class Work:
     @cached_property
     def settings(self) -> Settings:
         return self.options.settings(self.calibration.family, self.calibration.instrument)
-
-    @cached_property
-    def plain(self) -> PlainFit | None:
-        is_plain = self.settings.instrument.camera.variance
-        return PlainFit(self.settings, self.at_once or self.tiling.group) if is_plain else None
 
     def job(self, number: int) -> Job:
         return self.tiling.job(*divmod(number, len(self.tiling.cores)))
@@ -113,7 +100,7 @@ class Work:
             raise wrong_version(torchrecon.__version__, self.version)
         job = self.job(number)
         shape = self.tiling.shape
-        return jobs.run_job(np.asarray(block), job, shape, self.settings, self.plain, callbacks)
+        return jobs.run_job(np.asarray(block), job, shape, self.settings, callbacks)
 
     def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
         job = self.job(number)

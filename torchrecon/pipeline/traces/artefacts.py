@@ -6,9 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common.filters import largest
-from torchrecon.pipeline.common.robust_stats import median_of
+from torchrecon.pipeline.common.robust_stats import robust_std
 from torchrecon.pipeline.traces.trace import Trace
 
 # In deviations of the noise: the least glitch, and the least jump.
@@ -24,7 +23,7 @@ _STEADY = 0.2
 
 def _deviation(trace: Trace) -> float:
     """From the steps between samples, so that nothing need be fitted first."""
-    steps = median_of(np.abs(np.diff(trace.data[0, 0]))) / (2**0.5 * MEDIAN_DEVIATION)
+    steps = robust_std(np.diff(trace.data[0, 0])) / 2**0.5
     return max(steps, trace.least_variance**0.5)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,11 @@ from scipy import ndimage
 from torchrecon.pipeline.common import background, masking
 from torchrecon.pipeline.common.background import lower_background
 from torchrecon.pipeline.common.filters import largest
+from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.scene import Fit
+from torchrecon.pipeline.model.sources import without
 from torchrecon.pipeline.traces import (
     artefacts,
     calcium,
@@ -27,7 +30,7 @@ from torchrecon.pipeline.traces.kernel_search import Search
 from torchrecon.pipeline.traces.mute import is_muted, without_mute
 from torchrecon.pipeline.traces.trace import Trace
 
-ROUNDS = 4
+_MOST_ROUNDS = 4
 _RESTORING = 4
 # Where reflectors are dense, what one leaves is mostly the others. So many traces measure it.
 _SECTION_PSF_ERROR = 0.25
@@ -100,15 +103,23 @@ def fit(trace: Trace, settings: Settings, sweeps: int = 1) -> bool:
     return is_changing
 
 
-def settle(trace: Trace, settings: Settings, rounds: int = ROUNDS) -> None:
+def _until_settled(trace: Trace, settings: Settings, most_rounds: int) -> Iterator[Trace]:
     """Fit and measure the noise in turn, until neither changes."""
-    for sweeps in [3, *[1] * (rounds - 1)]:
+    for sweeps in [3, *[1] * (most_rounds - 1)]:
         before = trace.deviation
         is_changing = fit(trace, settings, sweeps)
         measure_noise(trace, settings)
+        yield trace
         if not is_changing and abs(math.log(trace.deviation / before)) < 0.05:
             return
     fit(trace, settings)
+    yield trace
+
+
+def settle(trace: Trace, settings: Settings, most_rounds: int) -> None:
+    """Run those rounds."""
+    for _ in _until_settled(trace, settings, most_rounds):
+        pass
 
 
 def fit_own_constants(trace: Trace, settings: Settings) -> Trace:
@@ -186,21 +197,33 @@ def close_gaps(section: Sequence[Trace], settings: Settings) -> None:
                 )
 
 
-def estimate_one(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Trace:
-    trace = begin(frame, corner, settings)
-    settle(trace, settings)
+def start(frames: np.ndarray, corner: np.ndarray, settings: Settings) -> list[Trace]:
+    """Some traces before their first round."""
+    return for_each(lambda frame: begin(frame, corner, settings), list(frames))
+
+
+def rounds(trace: Trace, settings: Settings) -> Iterator[Trace]:
+    """The trace after each round of its fit."""
+    yield from _until_settled(trace, settings, _MOST_ROUNDS)
     if settings.instrument.traces.constants and len(trace.spike_train):
         trace = fit_own_constants(trace, settings)
-    return seek_faint_events(trace, settings) if trace.is_active else trace
+        yield trace
+    if trace.is_active:
+        yield seek_faint_events(trace, settings)
 
 
-def conclude(traces: Sequence[Trace], settings: Settings) -> None:
+def finish(traces: Sequence[Trace], settings: Settings) -> list[Fit]:
+    """After the last round, the traces of a section are fitted together."""
     is_section = not settings.psf.is_positive and horizons.is_section(traces)
     fitted = follow_horizons(traces, settings) if is_section else traces
+    fits = []
     for trace, own in zip(traces, fitted, strict=True):
         spike_fit.tabulate(own, settings)
         calcium.share_by_calcium(own, settings.instrument.traces.knee)
-        trace.sources = own.sources[~is_muted(own, settings)]
+        is_faint = own.sources["significance"] < settings.least_significance
+        trace.sources = without(own.sources, is_muted(own, settings) | is_faint)
         trace.model = own.model
         trace.data = trace.data + trace.baseline_steps
         trace.background = trace.background + trace.baseline_steps
+        fits.append(Fit(trace, trace.sources))
+    return fits

@@ -35,11 +35,11 @@ def without_mute(frame: np.ndarray, settings: Settings) -> np.ndarray:
 
 def is_muted(scene: Scene, settings: Settings) -> np.ndarray:
     """Which of a wave's sources lie where nothing was recorded, or beyond an end of it."""
-    times = scene.sources["place"][:, 2]
+    times = scene.sources["position"][:, 2]
     usable = np.flatnonzero(scene.valid)
     if settings.psf.is_positive or len(times) == 0:
         return np.zeros(len(times), bool)
     is_blank = (scene.valid == 0) & (scene.data == 0)
     is_deep = ndimage.binary_opening(is_blank, np.ones((1, 1, ZERO_RUN // 2)))
     is_outside = (times < usable[0] - 0.5) | (times > usable[-1] + 0.5)
-    return is_deep[scene.nearest(scene.sources["place"])] | is_outside
+    return is_deep.take(scene.nearest(scene.sources["position"])) | is_outside

@@ -187,9 +187,9 @@ def tabulate(trace: Trace, settings: Settings) -> None:
     measures = np.empty((len(spike_train), 3))
     sources = np.zeros(len(spike_train), SOURCE)
     selection.assess(at, workspace, spike_train, measures)
-    sources["place"][:, 2], sources["amplitude"] = template.exact(trace.spike_train)
-    local_noise = np.sqrt(trace.excess_variance[trace.nearest(sources["place"])])
-    sources["place_error"][:, 2] = local_noise * measures[:, CELL_ERROR] / template.phases
+    sources["position"][:, 2], sources["amplitude"] = template.exact(trace.spike_train)
+    local_noise = np.sqrt(trace.excess_variance.take(trace.nearest(sources["position"])))
+    sources["position_error"][:, 2] = local_noise * measures[:, CELL_ERROR] / template.phases
     sources["amplitude_error"] = local_noise * measures[:, AMPLITUDE_ERROR] * trace.deviation
     if len(trace.clipped):
         is_clipped = _is_overdriven(trace, local_significance(trace))[trace.samples]

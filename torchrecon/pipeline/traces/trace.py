@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.sources import SOURCE
 from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE, CELL
 from torchrecon.pipeline.traces.template import Template
 
@@ -40,7 +41,7 @@ class Trace(Scene):
 
     @property
     def residual(self) -> np.ndarray:
-        return ((self.data - self.background - self.model) * self.valid)[0, 0].astype(np.float64)
+        return super().residual[0, 0].astype(np.float64)
 
     @property
     def times(self) -> np.ndarray:
@@ -50,6 +51,11 @@ class Trace(Scene):
     def samples(self) -> np.ndarray:
         """The nearest to each source."""
         return np.rint(self.times).astype(int).clip(0, len(self) - 1)
+
+    def sources_so_far(self) -> np.ndarray:
+        sources = np.zeros(len(self.spike_train), SOURCE)
+        sources["position"][:, -1], sources["amplitude"] = self.template.exact(self.spike_train)
+        return sources
 
     def clip_at(self, samples: np.ndarray) -> None:
         self.clipped = samples

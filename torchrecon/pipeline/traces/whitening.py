@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from torchrecon.operators.noise import MEDIAN_DEVIATION
-from torchrecon.pipeline.common.robust_stats import median_of
+from torchrecon.pipeline.common.robust_stats import median_of, robust_std
 from torchrecon.pipeline.model.noise_model import Variance
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.traces.template import Whitener
@@ -82,7 +81,7 @@ def guess_noise(trace: Trace) -> None:
 
 def _set_variance(trace: Trace, variance: float) -> None:
     trace.fine_variance = max(variance, trace.least_variance)
-    trace.variance = Variance(trace.fine_variance, 0.0, 0.0, trace.fine_variance)
+    trace.variance = Variance.of(trace.fine_variance, 0.0, 0.0, trace.fine_variance)
 
 
 def local_variance(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -186,5 +185,5 @@ def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False
         return
     scores = scores_of(trace, white)[usable]
     scores = scores[scores < 0] if is_one_sided else scores
-    matched = (median_of(np.abs(scores)) / MEDIAN_DEVIATION) ** 2
+    matched = robust_std(scores) ** 2
     trace.deviation = max(variance, matched) ** 0.5

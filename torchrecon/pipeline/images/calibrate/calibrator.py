@@ -23,11 +23,13 @@ from torchrecon.pipeline.images.calibrate.stack import (
     has_brighter_neighbour,
     stack_of,
 )
+from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.images.local_variance import measure_excess_variance
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Blur, Instrument, Settings, Shapes
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import MODES, widening
 from torchrecon.pipeline.options import Options
 
@@ -35,7 +37,7 @@ from torchrecon.pipeline.options import Options
 _FIRST_SPREAD = 0.2
 # A mean shape is adopted from this many standard errors.
 _CLEAR = 3.0
-# The sharpest sample that a source can make is at least this; see `pixels.drop_sharp`.
+# The sharpest sample that a source can make is at least this; see `outliers`.
 _BLUNTEST = 0.55
 _UNKNOWN_SHARPNESS = 0.85
 # Calibrating is over when the kernel changes by less than this share in a round.
@@ -108,8 +110,13 @@ class Calibrator:
             image_driver.begin(frame, corner, self.settings) for frame, corner in windows
         ]
 
+    def _improve(self, scene: Scene) -> None:
+        scene.forget_trials()
+        measure_noise(scene, self.instrument.noise)
+        image_driver.improve(scene, self.settings)
+
     def fit(self) -> None:
-        for_each(lambda scene: image_driver.improve(scene, self.settings), self.scenes)
+        for_each(self._improve, self.scenes)
         counts = np.cumsum([len(scene.sources) for scene in self.scenes])
         places = len(np.unique(self.sample.corners, axis=0))
         if (kept := max(int(np.searchsorted(counts, _PLENTY)) + 1, places, 4)) < len(counts):
@@ -126,7 +133,7 @@ class Calibrator:
         if sum(len(scene.sources) for scene in self.scenes) >= _ENOUGH_SOURCES:
             self.sample = self.sample.first(needed)
         else:
-            for_each(lambda scene: image_driver.improve(scene, self.settings), scenes[needed:])
+            for_each(self._improve, scenes[needed:])
             self.scenes = scenes
 
     def fit_isolated_sources(self) -> float:
@@ -197,7 +204,7 @@ class Calibrator:
         for scene in self.scenes:
             sources = scene.sources
             sources["amplitude"] *= brighter
-            sources["usual_shape"] = shapes.usual(sources["place"] + scene.corner)
+            sources["usual_shape"] = shapes.usual(sources["position"] + scene.corner)
             is_own = (shapes.spread > 0) | (sources["is_extended"][:, None] > 0)
             sources["shape"] = np.where(is_own, sources["shape"] - step, sources["usual_shape"])
             scene.replace(sources, self.instrument)

@@ -69,7 +69,7 @@ def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -
     parts = []
     for scene in map(replace, scenes):
         background.fit_background(scene, smooth_settings)
-        parts.append(local_variance.matched(*scene.weighed(), smooth_settings)[scene.valid > 0])
+        parts.append(local_variance.matched(scene, smooth_settings)[scene.valid > 0])
     scores = np.concatenate(parts)
     limit = 6 * np.median(np.abs(scores))
     scores = scores.clip(-limit, limit)
@@ -93,11 +93,8 @@ def _description_length(
     counts = members.sum(0)
     cut = np.c_[shape // sides, sides]
     for scene, yardstick in zip(scenes, yardsticks, strict=True):
-        residual = scene.weighed()[0]
-        weights = yardstick.weighed()[1]
-        rest = residual * np.sqrt(weights * scene.valid) + scene.background * np.sqrt(
-            weights.mean()
-        )
+        roots = yardstick.standardized()[1]
+        rest = scene.residual * roots + scene.background * np.sqrt((roots**2).mean())
         patches = (
             rest[tuple(map(slice, cut.prod(1)))].reshape(cut.ravel()).transpose(0, 2, 4, 1, 3, 5)
         )
@@ -116,7 +113,7 @@ def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
     for scene in scenes:
         light = np.where(scene.valid > 0, scene.data - scene.background, scene.model)
         detail = filtered(light, narrow) - filtered(light, wide)
-        seen = ndimage.map_coordinates(detail, scene.sources["place"].T, order=1, mode="nearest")
+        seen = ndimage.map_coordinates(detail, scene.sources["position"].T, order=1, mode="nearest")
         count += int(np.sum(np.abs(seen) < _FLAT * own * np.abs(scene.sources["amplitude"])))
     return count
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from torchrecon.pipeline import diagnostics
 from torchrecon.pipeline.common.sample import Sample
-from torchrecon.pipeline.images.calibrate import camera, crowding, noise
+from torchrecon.pipeline.images.calibrate import crowding, noise
 from torchrecon.pipeline.images.calibrate.calibrator import Calibrator
 from torchrecon.pipeline.images.calibrate.first_look import FirstLook, first_look
 from torchrecon.pipeline.images.calibrate.multiplets import find_multiplet
+from torchrecon.pipeline.images.calibrate.spectral_width import spectral_scale
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
@@ -20,8 +21,6 @@ from torchrecon.pipeline.options import Options
 _ANY_WIDTH = 1.5
 _FAR_OFF = 1.4
 _NARROWEST = 0.6
-# A crowd needs a closer one: this is the error in its logarithm from which it is dropped there.
-_OFF_FOR_A_CROWD = 0.07
 # A kernel that changes by less than this share hides no side lobe.
 _CLOSE = 0.04
 _LONE_ROUNDS = 2
@@ -55,20 +54,15 @@ def _from_lone_sources(calibrator: Calibrator) -> Calibrator:
 def _leaves_dark_spots(calibrator: Calibrator) -> bool:
     """The middle of a bright ring looks dark too, but there the fit explains most of the data."""
     scenes = calibrator.scenes[:4]
-    left = sum(np.sum(scene.weighed()[0] ** 2 * scene.valid) for scene in scenes)
+    left = sum(np.sum(scene.residual**2) for scene in scenes)
     return bool(left > 0.2 * sum(np.sum(scene.model**2) for scene in scenes))
 
 
-def _better_guesses(
-    guess: Family, look: FirstLook, is_blind: bool, options: Options
-) -> tuple[Family, Family]:
-    """For lone sources and for a crowd: the width that the spots show, if the guess is far off."""
-    seen = guess
-    error = abs(np.log(look.scale))
-    if options.fit_kernel is not False and guess.measured is None:
-        seen = guess.scaled(max(look.scale, _NARROWEST / guess.psf.widths.max()))
-    for_lone = seen if look.is_clear and (is_blind or error > np.log(_FAR_OFF)) else guess
-    return for_lone, seen if is_blind or error > _OFF_FOR_A_CROWD else for_lone
+def _rescaled(guess: Family, scale: float, options: Options) -> Family:
+    """The first guess at another width, unless it is to be kept or was measured."""
+    if options.fit_kernel is False or guess.measured is not None:
+        return guess
+    return guess.scaled(max(scale, _NARROWEST / guess.psf.widths.max()))
 
 
 def _warnings(
@@ -88,14 +82,17 @@ def _warnings(
     return warnings + diagnostics.of_shapes(scenes, settings)
 
 
-def calibrate(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
-    """`count` is that of the run's frames."""
+def calibrate(family: Family, sample: Sample, options: Options) -> Calibration:
+    """The instrument that made a sample."""
     is_blind = not family.values
     guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
     few = sample.first(4)
     known = noise.first_gain(Calibrator(few, guess, options, Noise()).scenes)
-    look = first_look(Calibrator(few, guess, options, known).scenes, guess.psf.widths)
-    guess, for_a_crowd = _better_guesses(guess, look, is_blind, options)
+    bare = Calibrator(few, guess, options, known).scenes
+    look = first_look(bare, guess.psf.widths)
+    first_guess = guess
+    if look.is_clear and (is_blind or abs(np.log(look.scale)) > np.log(_FAR_OFF)):
+        guess = _rescaled(guess, look.scale, options)
     calibrator = _from_lone_sources(Calibrator(sample, guess, options, known))
     oddity = np.abs(calibrator.kernel.table).max() / calibrator.kernel.raw.peak
     multiplet = find_multiplet(calibrator.scenes, calibrator.instrument, oddity)
@@ -103,11 +100,10 @@ def calibrate(family: Family, sample: Sample, options: Options, count: int) -> C
         calibrator = _from_lone_sources(Calibrator(sample, guess, options, known, multiplet.psf))
         multiplet = None
     if crowding.may_be_crowded(calibrator.scenes, calibrator.settings):
-        calibrator = _or_as_a_crowd(calibrator, for_a_crowd)
+        scale = spectral_scale(bare, first_guess.psf.widths)
+        calibrator = _or_as_a_crowd(calibrator, _rescaled(first_guess, scale, options))
     settings = calibrator.finished()
     found = calibrator.family()
-    if count >= camera.LONG:
-        settings = settings.with_instrument(camera=camera.camera_of(calibrator.scenes, settings))
     warnings = [diagnostics.MULTIPLETS] * bool(multiplet) + _warnings(
         calibrator, settings, guess, look, is_blind
     )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.peaks import local_maxima
-from torchrecon.pipeline.common.robust_stats import median_of
+from torchrecon.pipeline.common.peaks import local_maxima, reach_in_samples
+from torchrecon.pipeline.common.robust_stats import robust_std
+from torchrecon.pipeline.model.noise_model import shot_variance
 from torchrecon.pipeline.model.scene import Scene
 
 # The widths of a ladder of Gaussians, over its unit. Each band lies between two of them.
@@ -44,13 +44,12 @@ def _spots(scene: Scene, means: np.ndarray, band: int, widths: np.ndarray) -> np
     """For each extreme of a band: its height in deviations, and the next band's over its own."""
     heights = means[band] - means[band + 1]
     sizes = np.abs(heights)
-    spread = median_of(sizes[scene.valid > 0]) / MEDIAN_DEVIATION + 0.1 * scene.least_variance**0.5
-    at = tuple(
-        local_maxima(sizes, np.flatnonzero(sizes > 2.5 * spread), 3 * _LADDER[band + 1] * widths).T
-    )
+    spread = robust_std(heights[scene.valid > 0]) + 0.1 * scene.least_variance**0.5
+    indices, _ = local_maxima(sizes, 2.5 * spread, reach_in_samples(widths, 3 * _LADDER[band + 1]))
+    at = np.unravel_index(indices, sizes.shape)
     # In the dark, a spot's own shot noise is all the noise there is.
     area = np.prod(3.5 * _LADDER[band] * widths)
-    shot = 0.3 * scene.variance.gain * means[band][at].clip(0) / area
+    shot = 0.3 * shot_variance(scene.variance, means[band][at]) / area
     scores = heights[at] / np.sqrt(spread**2 + shot)
     return np.stack([scores, (means[band + 1][at] - means[band + 2][at]) / heights[at]])
 

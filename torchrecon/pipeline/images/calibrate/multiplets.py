@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchrecon.pipeline.common.grouping import clusters_of
 from torchrecon.pipeline.images.compiled.stamps import draw
 from torchrecon.pipeline.model.instrument import Instrument
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import as_matrix, clusters_of, in_three
+from torchrecon.pipeline.model.sources import as_matrix, in_three
 
 # In widths: sources this near are one object, which is drawn out to the second.
 _LINK = 3.5
@@ -37,12 +38,12 @@ def _image(group: np.ndarray, instrument: Instrument) -> np.ndarray:
     """A group of unit flux, centred where its light is densest."""
     half = np.ceil(_REACH * in_three(instrument.psf.widths, 0)).astype(int)
     group, densities = group.copy(), (group["amplitude"] * np.exp(-group["shape"][:, 0])) ** 2
-    group["place"] += half - densities @ group["place"] / densities.sum()
+    group["position"] += half - densities @ group["position"] / densities.sum()
     group["amplitude"] /= group["amplitude"].sum()
     for _ in range(2):
         image = np.zeros(2 * half + 1, np.float32)
         draw(as_matrix(group), instrument.stamp, 1e-30, image, np.zeros_like(image))
-        group["place"] += (
+        group["position"] += (
             half - np.tensordot(np.indices(image.shape), image**2, 3) / (image**2).sum()
         )
     return image
@@ -52,7 +53,7 @@ def _brightest_objects(scenes: Sequence[Scene], widths: np.ndarray) -> list[np.n
     ranked = []
     for scene in scenes:
         sources = scene.sources[scene.sources["amplitude"] > 0]
-        labels = clusters_of(sources["place"] / widths, _LINK)
+        labels = clusters_of(sources["position"] / widths, _LINK)
         fluxes = np.bincount(labels, sources["amplitude"]) * scene.unit
         ranked += [(fluxes[n], sources[labels == n]) for n in np.argsort(-fluxes)[:_BRIGHTEST]]
     ranked.sort(key=lambda each: -each[0])

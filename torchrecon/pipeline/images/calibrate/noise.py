@@ -7,7 +7,7 @@ import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
-from torchrecon.pipeline.common.robust_stats import clipped_scale, thinned
+from torchrecon.pipeline.common.robust_stats import CLIP, CLIPPED_MEAN, clipped_variance, thinned
 from torchrecon.pipeline.images import local_variance
 from torchrecon.pipeline.images.frame_noise import light_under_roughness, roughness
 from torchrecon.pipeline.model.instrument import Settings
@@ -29,7 +29,7 @@ def _rise(squares: np.ndarray, light: np.ndarray, psf_error: np.ndarray) -> tupl
     for _ in range(4):
         weights = 1 / (variance + psf_error) ** 2
         weights, total = weights / weights.sum(), weights.sum()
-        seen = np.minimum(squares, 9 * variance) / 0.995
+        seen = np.minimum(squares, CLIP * variance) / CLIPPED_MEAN
         # Sums and not dot products, for which BLAS would wake its threads.
         offsets = light - (weights * light).sum()
         scatter = (weights * offsets**2).sum() + 1e-200
@@ -45,8 +45,8 @@ def _photon_transfer(
     """The arguments of `_rise` for some samples, and which of those lie under a source."""
     parts = []
     for scene in scenes:
-        rough = roughness(scene).ravel()
-        light = light_under_roughness(scene, is_fitted).ravel()
+        rough = roughness(scene)
+        light = light_under_roughness(scene, is_fitted)
         # Few samples are bright, and those tell the most.
         is_bright = np.abs(light - scene.background.ravel()) > 3 * scene.fine_variance**0.5
         stride = 1 + len(scenes) * len(rough) // _SAMPLES
@@ -89,9 +89,9 @@ def _fine_slope(scenes: Sequence[Scene]) -> float:
     each = 2 * _SAMPLES // len(scenes)
     for scene in scenes:
         sizes = [np.abs(thinned(roughness(scene, order), each)) for order in (1, 2)]
-        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene), each)
+        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene).ravel(), each)
         first, second = (
-            clipped_scale(own**2, np.zeros_like(own), scene.fine_variance, scene.least_variance)
+            clipped_variance(own, np.zeros_like(own), scene.fine_variance, scene.least_variance)
             for own in (size[usable] for size in sizes)
         )
         ratios.append(first / second if usable.any() else 1.0)
@@ -102,7 +102,7 @@ def _fine_slope(scenes: Sequence[Scene]) -> float:
 def _is_dim(scene: Scene) -> np.ndarray:
     """The samples between the sources, or else the darkest third."""
     light = np.abs(scene.model)
-    dim = max(np.quantile(thinned(light, 1024), 0.33), (scene.variance.least * 10) ** 0.5)
+    dim = max(np.quantile(thinned(light.ravel(), 1024), 0.33), (scene.variance.least * 10) ** 0.5)
     return (light <= dim) & (scene.valid > 0)
 
 
@@ -112,7 +112,7 @@ def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tupl
     ratios = []
     for axis, slope in enumerate(slopes):
         steps = np.diff(taps, axis=axis, prepend=0, append=0)
-        kept = background.share_kept(settings) / background.share_kept(settings, steps)
+        kept = background.share_kept(settings) / background.share_kept_of(steps, settings)
         white = np.linalg.norm(steps) / np.linalg.norm(taps)
         ratios.append(kept * np.median(np.abs(slope)) / (white * np.median(np.abs(scores)) + 1e-30))
     return tuple(np.clip(np.square(ratios), 0.1, 2).tolist())
@@ -128,11 +128,12 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     count = 0
     each = _SAMPLES // len(scenes)
     for scene in scenes:
-        residual, weights = replace(scene, psf_error=np.zeros_like(scene.psf_error)).weighed()
+        exact = replace(scene, psf_error=np.zeros_like(scene.psf_error))
+        residual, _ = exact.standardized()
         chosen = _is_dim(scene)
         count += int(chosen.sum())
-        singles.append(thinned((residual**2 * weights)[chosen], each))
-        matched = local_variance.matched(residual, weights, settings)
+        singles.append(thinned(residual[chosen], each))
+        matched = local_variance.matched(exact, settings)
         scores.append(thinned(matched[chosen], each))
         steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
         slopes.append([thinned(step[chosen], each) for step in steps])
@@ -142,7 +143,8 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     score = score[score < 0] if settings.nonneg else score
     if len(score) == 0:
         return noise
-    per_sample = noise.colour * clipped_scale(single, np.zeros_like(single), single.mean(), 1e-6)
+    start = float(np.mean(single**2))
+    per_sample = noise.colour * clipped_variance(single, np.zeros_like(single), start, 1e-6)
     per_sample = _beyond_chance(per_sample, count / 4)
     total = noise.colour * float(np.median(np.abs(score)) / MEDIAN_DEVIATION) ** 2
     total = _beyond_chance(total, count / np.prod(2.5 * psf.widths) / 4)
@@ -172,12 +174,8 @@ def estimate_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarra
         spread = 0.0
         for scene in map(replace, scenes):
             background.fit_background(scene, trial)
-            scores = local_variance.matched(*scene.weighed(), trial)
-            spread += (
-                np.log(local_variance.local_variance(scene, scores, trial)[1] + 1e-9).mean()
-                / 2
-                / len(scenes)
-            )
+            local = local_variance.local_variance(scene, trial)
+            spread += np.log(local + 1e-9).mean() / (2 * len(scenes))
         if spread >= least + np.log(_WORTHWHILE) * (1 + 3 * is_crowded):
             break
         best = share * longest

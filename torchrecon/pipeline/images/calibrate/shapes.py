@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
+from torchrecon.ops.point_sources import mode_count
 from torchrecon.pipeline.images.position_errors import for_colour
 from torchrecon.pipeline.model.instrument import Instrument, Shapes, field_terms
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import MODES, joined, mode_count
+from torchrecon.pipeline.model.sources import MODES, joined
 
 # With fewer sources than this, an odd one cannot be told from the instrument.
 FEWEST = 6
@@ -80,7 +81,7 @@ def _one_mode(
 def estimate_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
     ndim = instrument.psf.ndim
     sources = joined(*(scene.sources for scene in scenes))
-    places = np.concatenate([scene.sources["place"] + scene.corner for scene in scenes])
+    places = np.concatenate([scene.sources["position"] + scene.corner for scene in scenes])
     usable = sources["own_shape_error"][:, 0] < _MEASURED
     # The faintest were found because noise made them look like the kernel, or are noise.
     is_clear = usable & (sources["significance"] > _CLEAR)
@@ -100,7 +101,7 @@ def estimate_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured
     if len(values) < FEWEST:
         return _few(values, errors, ndim)
     shapes = replace(shapes, seen=np.stack([places[usable].min(0), places[usable].max(0)]))
-    terms = field_terms(shapes.scaled(places[usable]))
+    terms = field_terms(places[usable], shapes.seen)
     for mode in range(mode_count(ndim)):
         shapes.field[:, mode], shapes.spread[mode], error[mode] = _one_mode(
             terms, values[:, mode], errors[:, mode]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial
 
+from torchrecon.pipeline.common.grouping import close_pairs
 from torchrecon.pipeline.model.instrument import Instrument
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
@@ -40,7 +40,7 @@ def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[n
     offsets = []
     for axis, ((before, after), n) in enumerate(zip(reach, scene.data.shape, strict=True)):
         shape = [len(sources), 1, 1, 1]
-        centre = sources["place"][:, axis].reshape(shape)
+        centre = sources["position"][:, axis].reshape(shape)
         steps = np.arange(-before, after + 1).reshape([-1 if k == axis else 1 for k in range(3)])
         places = np.rint(centre).astype(int) + steps
         inside = inside & (places >= 0) & (places < n)
@@ -62,9 +62,9 @@ def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[n
     tap, index, height = (
         np.broadcast_to(each, inside.shape)[inside] for each in (tap, index, heights.reshape(shape))
     )
-    residual, weights = (each.take(index) for each in scene.weighed(scene.excess_variance))
+    residual = scene.residual.take(index)
     psf_error = scene.psf_error.take(index)
-    variance = np.maximum(1 / weights - psf_error**2, scene.variance.least)
+    variance = scene.noise_variance(index)
     return [tap, height, residual, variance * (noise.per_sample / noise.colour), psf_error]
 
 
@@ -95,8 +95,7 @@ def has_brighter_neighbour(sources: np.ndarray, psf: Psf) -> np.ndarray:
     """Which sources lie within five widths of one that is twice as bright."""
     found = np.zeros(len(sources), bool)
     sizes = np.abs(sources["amplitude"])
-    tree = spatial.KDTree(sources["place"] / in_three(psf.widths, 1))
-    pairs = tree.query_pairs(5, output_type="ndarray")
+    pairs = close_pairs(sources["position"] / in_three(psf.widths, 1), 5)
     for own, other in pairs.T, pairs.T[::-1]:
         found[own[2 * sizes[own] < sizes[other]]] = True
     return found
@@ -110,6 +109,6 @@ def background_follows_sources(short: Sequence[Scene], smooth_settings: Sequence
         rise = scene.background - other.background
         heights = scene.sources["amplitude"]
         weight = 1 / scene.fine_variance
-        overlap += weight * (heights * rise[scene.nearest(scene.sources["place"])]).sum()
+        overlap += weight * (heights * rise.take(scene.nearest(scene.sources["position"]))).sum()
         variance += weight**2 * (heights**2).sum() * rise.var()
     return bool(abs(overlap) > 3 * variance**0.5)

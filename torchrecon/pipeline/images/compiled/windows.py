@@ -1,150 +1,162 @@
-"""Which sources are fitted together, and on which samples.
-
-Neighbours are found on a grid of cells, so the time is linear in the number of sources.
-"""
+"""The samples that a group of sources is fitted to, as runs along the rows of the frame."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import helper, inline
-from torchrecon.pipeline.images.compiled.groups import Window, distance
-from torchrecon.pipeline.images.compiled.stamps import Stamp, look_up, reach_of, span, warp_of
-from torchrecon.pipeline.model.noise_model import Variance
-from torchrecon.pipeline.model.sources import AMPLITUDE, PLACE, X, Y, Z
+from torchrecon.ops.cpu.gathers import lane_numbers, load_within, store_first
+from torchrecon.ops.cpu.group_model import (
+    AT_X,
+    AT_Y,
+    AT_Z,
+    RESIDUAL,
+    ROOT_WEIGHT,
+    Workspace,
+    close_window,
+)
+from torchrecon.ops.cpu.psf_lookup import warp_of
+from torchrecon.ops.cpu.runtime import helper, inline, inner
+from torchrecon.ops.cpu.simd import constant, lanes, load, store
+from torchrecon.ops.point_sources import AMPLITUDE, X, Y, Z
+from torchrecon.pipeline.images.compiled.stamps import AFTER, BEFORE, Stamp, reach_of, span
 
-# Sources within this many widths are fitted together, up to this many.
-NEAR = 4.0
-_LARGEST_GROUP = 7
-# A source is fitted out to where it has fallen to this share of its brightest measured sample.
-_FOOT = 0.01
+# A source is fitted out to where it has fallen to 1 / _CONTRAST of its brightest measured sample,
+# and this many samples further.
+_CONTRAST = 60.0
+_MARGIN = 0.5
+# The columns of a list of rows.
+_PLANE, _ROW = range(2)
+_START, _STOP = range(2)
 
 
-class Field(NamedTuple):
-    """The frame that the sources are fitted to."""
+class Frame(NamedTuple):
+    """What the sources are fitted to. Its arrays are flat."""
 
-    residual: np.ndarray
-    weights: np.ndarray
-    faintest: float  # what the model leaves out of a source's wings
+    residual: np.ndarray  # times the root of its weight
+    root_weights: np.ndarray
+    shape: tuple[int, ...]
     ceiling: float  # samples above this are missing
-    background: np.ndarray
-    excess_variance: np.ndarray
-    variance: Variance
-    # A source n times too wide needs n to this power more χ²: the noise is known at the kernel's
-    # scale only, and a background has more at any larger one.
-    width_power: float
 
 
-class Grid(NamedTuple):
-    """A linked list of sources for each cell."""
+class Outline(NamedTuple):
+    """Where a window lies in the frame."""
 
-    heads: np.ndarray
-    links: np.ndarray
-
-
-@inline
-def _cell(source: np.ndarray, axis: int, grid: Grid, stamp: Stamp) -> int:
-    place = int(source[PLACE + axis] / (NEAR * stamp.widths[axis]))
-    return min(max(place, 0), grid.heads.shape[axis] - 1)
-
-
-@inline
-def enter(index: int, source: np.ndarray, grid: Grid, stamp: Stamp) -> None:
-    z = _cell(source, np.int64(0), grid, stamp)
-    y = _cell(source, np.int64(1), grid, stamp)
-    x = _cell(source, np.int64(2), grid, stamp)
-    grid.links[index] = grid.heads[z, y, x]
-    grid.heads[z, y, x] = index
+    runs: np.ndarray  # (z, y, start and stop along x); those outside the box are empty
+    box: np.ndarray  # (z and y, start and stop)
+    reach: np.ndarray  # of one source
 
 
 @helper
-def neighbours(centre: int, table: np.ndarray, grid: Grid, stamp: Stamp) -> np.ndarray:
-    """A source, and then the nearest others."""
-    found = np.empty(_LARGEST_GROUP + 1, np.int64)
-    distances = np.empty(_LARGEST_GROUP + 1)
-    found[0] = centre
-    distances[0] = -1.0
-    count = 1
-    own = table[centre]
-    heads = grid.heads
-    z0, y0 = _cell(own, np.int64(0), grid, stamp), _cell(own, np.int64(1), grid, stamp)
-    x0 = _cell(own, np.int64(2), grid, stamp)
-    for z in range(max(z0 - 1, 0), min(z0 + 2, heads.shape[0])):
-        for y in range(max(y0 - 1, 0), min(y0 + 2, heads.shape[1])):
-            for x in range(max(x0 - 1, 0), min(x0 + 2, heads.shape[2])):
-                other = heads[z, y, x]
-                while other >= 0:
-                    apart = distance(own, table[other], stamp)
-                    if other != centre and table[other, AMPLITUDE] != 0 and apart < NEAR:
-                        k = count
-                        while distances[k - 1] > apart:
-                            found[k] = found[k - 1]
-                            distances[k] = distances[k - 1]
-                            k -= 1
-                        found[k] = other
-                        distances[k] = apart
-                        count = min(count + 1, _LARGEST_GROUP)
-                    other = grid.links[other]
-    return found[:count]
+def new_outline(frame: Frame) -> Outline:
+    """An empty one."""
+    depth, height, width = frame.shape
+    runs = np.zeros((depth, height, 2), np.int64)
+    for z in range(depth):
+        for y in range(height):
+            runs[z, y, _START] = width
+    return Outline(runs, np.zeros((2, 2), np.int64), np.empty((3, 2)))
 
 
 @inline
-def _radius(offset: float, before: float, after: float) -> float:
-    """The square of an offset, as a share of the reach on its side."""
-    return (offset / (before if offset < 0 else after)) ** 2
+def _clear(outline: Outline, frame: Frame) -> None:
+    box = outline.box
+    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
+        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
+            outline.runs[z, y, _START] = frame.shape[2]
+            outline.runs[z, y, _STOP] = 0
+    for axis in range(2):
+        box[axis, _START] = frame.shape[axis]
+        box[axis, _STOP] = 0
 
 
-@helper
-def window_of(group: np.ndarray, field: Field, stamp: Stamp) -> Window:
-    """The samples under a group's feet, with the group's own light put back."""
-    shape = field.residual.shape
-    reach = np.empty((len(group), 3, 2))
-    low, high = np.empty(3, np.int64), np.zeros(3, np.int64)
-    low[0], low[1], low[2] = shape
-    for k in range(len(group)):
-        top = abs(group[k, AMPLITUDE]) * warp_of(group[k], stamp).height * stamp.peak
-        reach_of(group[k], stamp, _FOOT * min(top, field.ceiling), reach[k])
-        for axis in range(3):
-            reach[k, axis, 0] += 0.5
-            reach[k, axis, 1] += 0.5
-            place = group[k, PLACE + axis]
-            first, last = span(place, reach[k, axis, 0], reach[k, axis, 1], shape[axis])
-            low[axis] = min(low[axis], first)
-            high[axis] = max(high[axis], last)
-    most = max(high[0] - low[0], 0) * max(high[1] - low[1], 0) * max(high[2] - low[2], 0)
-    index = np.empty(most, np.int64)
-    points = np.empty((3, most))
+@inline
+def _widen(interval: np.ndarray, start: int, stop: int) -> None:
+    interval[_START] = min(interval[_START], start)
+    interval[_STOP] = max(interval[_STOP], stop)
+
+
+@inline
+def _squared_share(offset: float, reach: np.ndarray) -> float:
+    """Of an offset in the reach on its side."""
+    return (offset / (reach[BEFORE] if offset < 0 else reach[AFTER])) ** 2
+
+
+@inline
+def _include(source: np.ndarray, outline: Outline, frame: Frame, stamp: Stamp) -> None:
+    """Widen the outline to hold the ellipsoid around a source."""
+    reach = outline.reach
+    warp = warp_of(source, stamp.psf)
+    top = abs(source[AMPLITUDE]) * warp.height * stamp.peak
+    reach_of(source, warp, stamp, _CONTRAST * max(top / frame.ceiling, 1.0), reach)
+    for axis in range(3):
+        reach[axis, BEFORE] += _MARGIN
+        reach[axis, AFTER] += _MARGIN
+    z0, z1 = span(source[Z], reach[0, BEFORE], reach[0, AFTER], frame.shape[0])
+    y0, y1 = span(source[Y], reach[1, BEFORE], reach[1, AFTER], frame.shape[1])
+    _widen(outline.box[_PLANE], z0, z1)
+    _widen(outline.box[_ROW], y0, y1)
+    for z in range(z0, z1):
+        in_plane = 1 - _squared_share(z - source[Z], reach[0])
+        for y in range(y0, y1):
+            left = in_plane - _squared_share(y - source[Y], reach[1])
+            if left > 0:
+                chord = math.sqrt(left)
+                before, after = chord * reach[2, BEFORE], chord * reach[2, AFTER]
+                start, stop = span(source[X], before, after, frame.shape[2])
+                _widen(outline.runs[z, y], start, stop)
+
+
+@inner
+def trace_outline(
+    group: np.ndarray, size: int, outline: Outline, frame: Frame, stamp: Stamp
+) -> int:
+    """Make the outline that of a group, and return the count of its samples."""
+    _clear(outline, frame)
+    for k in range(size):
+        _include(group[k], outline, frame, stamp)
+    samples = 0
+    box = outline.box
+    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
+        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
+            samples += max(outline.runs[z, y, _STOP] - outline.runs[z, y, _START], 0)
+    return samples
+
+
+@inner
+def read_window(outline: Outline, frame: Frame, work: Workspace) -> int:
+    """Copy the residual within the outline to the workspace, and return the window's length."""
+    window = work.window
+    capacity = window.shape[1]
+    box = outline.box
     count = 0
-    root = np.empty(most, np.float32)
-    target = np.empty(most, np.float32)
-    for z in range(low[0], high[0]):
-        for y in range(low[1], high[1]):
-            first, last = high[2], low[2]
-            for k in range(len(group)):
-                left = 1 - _radius(z - group[k, Z], reach[k, 0, 0], reach[k, 0, 1])
-                left -= _radius(y - group[k, Y], reach[k, 1, 0], reach[k, 1, 1])
-                if left > 0:
-                    chord = math.sqrt(left)
-                    own = span(
-                        group[k, X], chord * reach[k, 2, 0], chord * reach[k, 2, 1], shape[2]
-                    )
-                    first, last = min(first, own[0]), max(last, own[1])
-            for x in range(first, last):
-                if field.weights[z, y, x] > 0:
-                    index[count] = (z * shape[1] + y) * shape[2] + x
-                    points[0, count] = z
-                    points[1, count] = y
-                    points[2, count] = x
-                    root[count] = math.sqrt(field.weights[z, y, x])
-                    target[count] = field.residual[z, y, x] * root[count]
-                    count += 1
-    for k in range(len(group)):
-        warp = warp_of(group[k], stamp)
-        gain = group[k, AMPLITUDE] * warp.height
-        for i in range(count):
-            dz, dy = points[0, i] - group[k, Z], points[1, i] - group[k, Y]
-            dx = points[2, i] - group[k, X]
-            uy, ux = warp.yy * dy + warp.yx * dx, warp.xy * dy + warp.xx * dx
-            target[i] += gain * root[i] * look_up(stamp, warp.zz * dz, uy, ux)[0]
-    return Window(index[:count], points, root[:count], target[:count])
+    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
+        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
+            row = (z * frame.shape[1] + y) * frame.shape[2]
+            stop = outline.runs[z, y, _STOP]
+            # What a vector holds beyond its run is overwritten by the next.
+            for x in range(outline.runs[z, y, _START], stop, lanes(window)):
+                columns = lane_numbers(window) + constant(window, x)
+                roots = load_within(frame.root_weights, row + x)
+                store(window, AT_Z * capacity + count, constant(window, z))
+                store(window, AT_Y * capacity + count, constant(window, y))
+                store(window, AT_X * capacity + count, columns)
+                store(window, ROOT_WEIGHT * capacity + count, roots)
+                store(window, RESIDUAL * capacity + count, load_within(frame.residual, row + x))
+                count += min(lanes(window), stop - x)
+    return close_window(work, count)
+
+
+@inner
+def write_residual(outline: Outline, frame: Frame, work: Workspace) -> None:
+    """Copy the residual of the last fit back to the frame."""
+    window = work.window
+    box = outline.box
+    at = RESIDUAL * window.shape[1]
+    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
+        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
+            row = (z * frame.shape[1] + y) * frame.shape[2]
+            stop = outline.runs[z, y, _STOP]
+            for x in range(outline.runs[z, y, _START], stop, lanes(window)):
+                store_first(frame.residual, row + x, load(window, at), stop - x)
+                at += min(lanes(window), stop - x)

@@ -1,48 +1,68 @@
-"""Telling faint sources from the top of a hill that the background is too smooth to follow."""
+"""Telling faint sources from a peak of the background that its fit is too smooth to follow."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import POSITION, SHAPE
 from torchrecon.pipeline.common import background
 from torchrecon.pipeline.images import local_variance
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three
+from torchrecon.pipeline.model.noise_model import Layers, Variance, background_variance
+from torchrecon.pipeline.model.scene import Scene, beside, nearest_sample
+from torchrecon.pipeline.model.sources import SIGNIFICANCE, as_matrix, without
 
 # The background of the second look, over the longest. It leaves about half of a point source.
 _SHORT_SMOOTHING = 0.23
-# Over the threshold: sources below the first are in model error, and must show the second again.
+# Over the threshold: sources below the first are suspect, and must show the second again.
 _FAINT = 2.5
 _CONFIRMED = 0.65
+# The background's curvature is measured over this many of its smoothing lengths.
+_SPAN = 1.5
 
 
-def _bend(scene: Scene, places: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The background's largest second difference over its length, in deviations of the noise."""
-    at = scene.nearest(places)
-    steps = 1.5 * np.diag(in_three(lengths, 0))
-    before, after = (
-        np.array([scene.background[scene.nearest(places + way * step)] for step in steps])
-        for way in (-1, 1)
-    )
-    return np.abs(2 * scene.background[at] - before - after).max(0) / np.sqrt(scene.quiet(at))
+@lru_cache(maxsize=4)
+def _flexible(settings: Settings) -> Settings | None:
+    """The settings of the second look, unless their background would be no more flexible."""
+    lengths = _SHORT_SMOOTHING * background.smoothing_lengths(settings.psf.widths, None)
+    is_smooth = settings.has_background and (settings.instrument.smoothing > 1.2 * lengths).all()
+    return settings.with_instrument(smoothing=lengths) if is_smooth else None
+
+
+@kernel
+def _are_suspect(
+    sources: np.ndarray, layers: Layers, line: Variance, lengths: np.ndarray, faint: float
+) -> np.ndarray:
+    """Which are faint, and lie where the background curves by more than the noise."""
+    is_suspect = np.zeros(len(sources), np.bool_)
+    image = layers.background.reshape(layers.shape)
+    for k in range(len(sources)):
+        position = sources[k, POSITION:SHAPE]
+        at = nearest_sample(position, layers.shape)
+        if sources[k, SIGNIFICANCE] < faint and layers.valid[at]:
+            own = layers.background[at]
+            for back in range(1, len(lengths) + 1):
+                before, after = beside(image, position, 3 - back, _SPAN * lengths[-back])
+                is_suspect[k] |= (2 * own - before - after) ** 2 > background_variance(line, own)
+    return is_suspect
 
 
 def is_background_peak(scene: Scene, sources: np.ndarray, settings: Settings) -> np.ndarray:
-    """Which faint sources on a bent background vanish under a far more flexible one."""
+    """Which faint sources on a curved background vanish under a far more flexible one."""
     instrument = settings.instrument
-    at = scene.nearest(sources["place"])
-    lengths = _SHORT_SMOOTHING * background.smoothing_lengths(settings.psf.widths, None)
-    is_suspect = sources["significance"] < _FAINT * settings.threshold
-    is_suspect &= (_bend(scene, sources["place"], instrument.smoothing) > 1) & (scene.valid[at] > 0)
-    is_smooth = settings.has_background and (instrument.smoothing > 1.2 * lengths).all()
-    if not (is_smooth and is_suspect.any()):
+    if (flexible := _flexible(settings)) is None:
         return np.zeros(len(sources), bool)
-    short = settings.with_instrument(smoothing=lengths)
-    bare = replace(scene, model=scene.model.copy(), psf_error=scene.psf_error.copy())
-    bare.replace(sources[~is_suspect], instrument)
-    background.fit_background(bare, short)
-    scores = (
-        local_variance.matched(*bare.weighed(), short)[at] * background.share_kept(short) ** 0.5
+    faint = _FAINT * settings.threshold
+    is_suspect = _are_suspect(
+        as_matrix(sources), scene.layers, scene.variance, instrument.smoothing, faint
     )
-    return is_suspect & (scores * np.sign(sources["amplitude"]) < _CONFIRMED * settings.threshold)
+    if not np.count_nonzero(is_suspect):
+        return is_suspect
+    bare = replace(scene, model=scene.model.copy(), psf_error=scene.psf_error.copy())
+    bare.replace(without(sources, is_suspect), instrument)
+    background.fit_background(bare, flexible)
+    scores = local_variance.matched(bare, flexible).take(scene.nearest(sources["position"]))
+    scores *= background.share_kept(flexible) ** 0.5 * np.sign(sources["amplitude"])
+    return is_suspect & (scores < _CONFIRMED * settings.threshold)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from torchrecon.pipeline.common.filters import bell, filtered
+from torchrecon.pipeline.common.grouping import clusters_of, connected_components
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three, linked, widening
+from torchrecon.pipeline.model.sources import in_three, widening
 
 # In widths: sources this near are linked, and the data is smoothed by and compared over the others.
 _LINK = 4.5
@@ -21,10 +22,8 @@ _SMOOTH = 0.2
 _MEMBER = 0.5
 
 
-def _dips(scene: Scene, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> np.ndarray:
-    """How far the data falls to both sides of each source, over what a lone point would."""
-    whole = np.where(scene.valid > 0, scene.data, scene.background + scene.model)
-    whole = filtered(whole - scene.level, [bell(_SMOOTHING * width) for width in psf.widths])
+def _dips(smooth: np.ndarray, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> np.ndarray:
+    """How far the smoothed data fall to both sides of each source, over what a lone point would."""
     step = (
         _STEP
         * in_three(psf.widths, 0)
@@ -32,7 +31,9 @@ def _dips(scene: Scene, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> n
         / (np.linalg.norm(towards, axis=1)[:, None] + 1e-9)
     )
     before, own, after = (
-        ndimage.map_coordinates(whole, (sources["place"] + way * step).T, order=1, mode="nearest")
+        ndimage.map_coordinates(
+            smooth, (sources["position"] + way * step).T, order=1, mode="nearest"
+        )
         for way in (-1, 0, 1)
     )
     blurring = 1 + _SMOOTHING**2 + 0.2 / psf.widths.min() ** 2  # the last from interpolating
@@ -53,21 +54,28 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
     found = np.zeros(len(sources), bool)
     if len(sources) < _FEWEST:
         return found
-    places = sources["place"] / in_three(psf.widths, 1)
-    lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T)).clip(1)
-    others, is_linked = _links(places, lengths, 2)
-    if np.count_nonzero(is_linked[:, 1]) < _FEWEST - 2:
+    places = sources["position"] / in_three(psf.widths, 1)
+    lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T))
+    lengths = np.maximum(lengths, 1)
+    labels = clusters_of(places, _LINK * lengths.max())
+    in_cluster = np.bincount(labels)[labels] >= _FEWEST
+    if not np.count_nonzero(in_cluster):
         return found
-    chosen = np.flatnonzero(is_linked.any(1))
+    others, is_linked = _links(places, lengths, 2)
+    chosen = np.flatnonzero(is_linked.any(1) & in_cluster)
+    smooth = np.where(scene.valid > 0, scene.data, scene.background + scene.model)
+    smooth = filtered(smooth - scene.level, [bell(_SMOOTHING * width) for width in psf.widths])
     # The nearest neighbour may be a true source beside the object.
     ways = (places[others[chosen, k]] - places[chosen] for k in range(2))
-    both = np.stack([_dips(scene, sources[chosen], way, psf) for way in ways], 1)
+    both = np.stack([_dips(smooth, sources[chosen], way, psf) for way in ways], 1)
     dips = np.where(is_linked[chosen], np.abs(both), np.inf).min(1)
     chosen = chosen[dips < _MEMBER]
     dips = dips[dips < _MEMBER]
     if len(chosen) >= _FEWEST:
         others, is_linked = _links(places[chosen], lengths[chosen], 3)
-        labels = linked(np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen))
+        labels = connected_components(
+            np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen)
+        )
         sizes = np.bincount(labels)
         found[chosen] = ((sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes))[labels]
     return found
