@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from torchrecon.ops.cpu.internals import cgutils, types
+from torchrecon.ops.cpu.interpreted import intrinsic
 from torchrecon.ops.cpu.runtime import inline
 from torchrecon.ops.cpu.simd import (
     Vector,

@@ -90,7 +90,7 @@ def prior(source: np.ndarray, column: int) -> tuple[float, float]:
 def _is_fitted(source: np.ndarray, column: int, ndim: int) -> bool:
     if column < SHAPE:
         return column == AMPLITUDE or column >= SHAPE - ndim
-    exists = column == SIZE or column - SHAPE <= ndim > 1
+    exists = column == SIZE or (ndim > 1 and column - SHAPE <= ndim)
     return exists and source[SHAPE_SPREAD + column - SHAPE] > 0
 
 

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from torchrecon.ops.cpu.internals import cgutils, host_features, types
+from torchrecon.ops.cpu.interpreted import intrinsic
 from torchrecon.ops.cpu.runtime import helper, kernel
 
 _HOST_FEATURES = host_features()
