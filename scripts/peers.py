@@ -2,7 +2,8 @@
 
 This runs in an environment of its own, since Picasso pins old versions of our other peers. For each
 movie and peer, the result lists the tables of frame, y and x that a range of settings gives.
-`peers.py time JOB.pickle` replaces frames and settings by Picasso's seconds and tables.
+`peers.py time` reads names of pickles from its input. It replaces the frames and settings in each
+by Picasso's seconds and tables, and then prints the name.
 `peers.py score JOB.pickle` replaces a peer's name, movies and settings by its seconds and tables.
 """
 
@@ -98,10 +99,13 @@ def score_sep(frames, sigma=None):
 
 if __name__ == "__main__":
     if sys.argv[1] == "time":
-        frames, choices = pickle.loads(Path(sys.argv[2]).read_bytes())
-        timed(frames[:2], *choices[0])  # compiles
-        results = [timed(frames, *choice) for choice in choices]
-    elif sys.argv[1] == "score":
+        for job in map(Path, map(str.strip, sys.stdin)):
+            frames, choices = pickle.loads(job.read_bytes())
+            timed(frames[:2], *choices[0])  # compiles
+            job.write_bytes(pickle.dumps([timed(frames, *choice) for choice in choices]))
+            print(job, flush=True)
+        sys.exit()
+    if sys.argv[1] == "score":
         name, movies, settings = pickle.loads(Path(sys.argv[2]).read_bytes())
         peer = {"Picasso": score_picasso, "sep": score_sep}[name]
         peer(movies[0], **settings)  # compiles

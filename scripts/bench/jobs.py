@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -57,13 +58,22 @@ def jaccard(found, truth):
     return pairs / (len(found) + len(truth) - pairs)
 
 
+@cache
+def peer_process():
+    """One for all rounds, since Picasso takes long to start. It ends when its input closes."""
+    words = [ROOT / ".venv-peers" / "bin" / "python", ROOT / "scripts" / "peers.py", "time"]
+    return subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
 def picasso(frames, settings):
     """The seconds and the table of each pair of a box and a least gradient."""
+    process = peer_process()
     with tempfile.TemporaryDirectory() as folder:
         job = Path(folder, "job.pickle")
         job.write_bytes(pickle.dumps((frames, settings)))
-        peers = ROOT / ".venv-peers" / "bin" / "python"
-        subprocess.run([peers, ROOT / "scripts" / "peers.py", "time", job], check=True)
+        print(job, file=process.stdin, flush=True)
+        if not any(line.strip() == str(job) for line in process.stdout):
+            raise RuntimeError("Picasso's process has ended")
         return [(took, found * [APART, 1, 1]) for took, found in pickle.loads(job.read_bytes())]
 
 

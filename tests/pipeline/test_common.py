@@ -92,3 +92,14 @@ def test_pairs_and_components_are_scipys(seed):
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (80, 80))
     labels = sparse.csgraph.connected_components(links, directed=False)[1]
     np.testing.assert_array_equal(grouping.clusters_of(points, 1.0), labels)
+
+
+@pytest.mark.parametrize("shape", [(512, 255), (511, 255), (512, 512), (7, 9)])
+def test_thinning_visits_most_columns(shape):
+    columns = np.indices(shape)[1].ravel()
+    assert len(np.unique(robust_stats.thinned(columns, 512))) > 0.8 * shape[1]
+
+
+def test_a_sample_at_the_limit_is_no_maximum():
+    indices, _ = local_maxima(np.float32([[[0.1, 0, 0, 1]]]), 0.1, (0, 1, 1))
+    assert indices.tolist() == [3]

@@ -85,3 +85,22 @@ def test_dense_filaments_do_not_widen_the_kernel(data, sigma):
     found = tr.deconvolve(frame, sigma=sigma)
     assert len(found.spikes) > 200
     assert np.median(found.spikes["x_width"]) == pytest.approx(1.1, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_very_dense_crowd_does_not_widen_the_kernel(seed):
+    random = np.random.default_rng(seed)
+    truth = random.uniform(0, 63, (210, 2))
+    rows, columns = np.exp(-((np.arange(64) - truth.T[..., None]) ** 2) / (2 * 1.5**2))
+    spikes = tr.deconvolve(random.normal(30 * rows.T @ columns, 1), sigma=1.5).spikes
+    assert tr.metrics.match_points(points(spikes)[:, 1:], truth).recall > 0.8
+    assert np.median(spikes["x_width"]) == pytest.approx(1.5, rel=0.07)
+
+
+def test_a_frame_that_is_mostly_saturated_keeps_its_other_sources():
+    made = movie("exact", 0, frames=6, size=64, count=10, sigma=1.3, photons=(4000, 9000))
+    frames = made.frames.round().clip(max=700)
+    frames[3, :40] = 700
+    found = points(tr.deconvolve(frames).spikes)
+    clear = made.truth[(made.truth[:, 0] == 30) & (made.truth[:, 1] > 44)]
+    assert tr.metrics.match_points(found, clear).recall == 1

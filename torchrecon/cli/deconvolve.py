@@ -103,7 +103,7 @@ def deconvolve(
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
     logdir: Annotated[
-        Path | None, Option(help="Log the first job's solve for TensorBoard.")
+        Path | None, Option(help="Log the first job's rounds for TensorBoard.")
     ] = None,
     save_kernel: Annotated[
         Path | None, Option(metavar="FILE", help="The kernel that was used, for --kernel to read.")

@@ -1,8 +1,10 @@
 """`deconvolve`: raw data in, sources out."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,30 @@ from torchrecon.pipeline.run.work import Work, summary
 from torchrecon.solvers import Callback
 
 
+class _OnFirstUse:
+    """A field that may be given as a `partial`, which is called when the field is first read."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __set__(self, record: object, value: Any) -> None:
+        vars(record)[self.name] = value
+
+    def __get__(self, record: object, owner: type) -> Any:
+        if record is None:
+            return self
+        if isinstance(value := vars(record)[self.name], partial):
+            value = vars(record)[self.name] = value()
+        return value
+
+
 @dataclass(frozen=True)
 class Deconvolution:
     """What `deconvolve` found. For Dask or Zarr data each field is lazy, until `compute`.
 
     Attributes:
         x: The sources on the finer grid, of shape (*batch, *(upsample · shape)), in float32.
+            It is drawn when it is first read.
         spikes: A NumPy structured array: `frame`, then `t` or `[z,] y, x` in samples (the first
             sample's centre is 0), then `amplitude`, then the standard error of each, as `x_error`
             and so on. A blur's amplitude is its total signal; a wavelet's is its factor. Under
@@ -46,7 +66,7 @@ class Deconvolution:
 
     def compute(self, **options: Any) -> "Deconvolution":
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
-        if isinstance(self.x, Tensor):
+        if isinstance(self.background, Tensor):
             return self
         from torchrecon.pipeline.run.dask_graph import compute
 
@@ -56,6 +76,9 @@ class Deconvolution:
         return Deconvolution(
             torch.as_tensor(x), spikes, torch.as_tensor(background), torch.as_tensor(noise), *rest
         )
+
+
+Deconvolution.x = _OnFirstUse("x")  # type: ignore[misc, assignment]
 
 
 def deconvolve(
@@ -126,6 +149,12 @@ def deconvolve(
     return Deconvolution(*lazy_fields(frames, family, options))
 
 
+def _sparse_image(spikes: np.ndarray, batch: tuple[int, ...], grid: Grid) -> Tensor:
+    whole = tuple(slice(0, n) for n in grid.shape)
+    x = draw_sparse(spikes, range(math.prod(batch)), whole, grid)
+    return torch.from_numpy(x.reshape(*batch, *x.shape[1:]))
+
+
 def _in_memory(
     frames: Frames, family: Family, options: Options, callbacks: Sequence[Callback]
 ) -> Deconvolution:
@@ -139,10 +168,10 @@ def _in_memory(
     groups = list(work.groups(parts.__getitem__))
     spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
     grid = Grid(frames.shape, work.settings.upsample)
-    whole = tuple(slice(0, n) for n in frames.shape)
-    x = draw_sparse(spikes, range(len(frames)), whole, grid)
-    x = x.reshape(*frames.batch, *x.shape[1:])
-    images = torch.from_numpy(x), spikes, torch.from_numpy(background)
     return Deconvolution(
-        *images, torch.from_numpy(noise.reshape(frames.batch)), *summary(work.calibration, groups)
+        partial(_sparse_image, spikes.copy(), frames.batch, grid),  # type: ignore[arg-type]
+        spikes,
+        torch.from_numpy(background),
+        torch.from_numpy(noise.reshape(frames.batch)),
+        *summary(work.calibration, groups),
     )

@@ -118,7 +118,12 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     frame = frame.astype(np.promote_types(frame.dtype, np.float32), order="C")
     frame = frame[(None,) * (3 - frame.ndim)]
     valid, values = _measured(frame)
-    offset = values.median * settings.has_background
+    ceiling = math.inf
+    middle = values.median
+    if values.highest == instrument.ceiling or _is_saturated(frame, values):
+        ceiling = values.highest
+        middle = median_of(values.flat[values.flat < ceiling])
+    offset = middle * settings.has_background
     largest = max(values.highest - offset, offset - values.lowest)
     unit = instrument.traces.sign * (largest or 1.0)
     least_variance = max(_rounding(values) / unit**2, _LEAST_NOISE**2)
@@ -126,9 +131,7 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     if len(values.flat) < frame.size:
         data[~valid] = 0
     data /= unit
-    ceiling = math.inf
-    if values.highest == instrument.ceiling or _is_saturated(frame, values):
-        ceiling = values.highest
+    if ceiling < math.inf:
         valid &= frame < ceiling
     return Scene(
         data=data.astype(np.float32, copy=False),

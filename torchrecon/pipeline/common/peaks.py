@@ -24,9 +24,8 @@ def _is_highest(heights: np.ndarray, at: Index, reach: Index) -> bool:
 @vectorized
 def _count_above(values: np.ndarray, least: float) -> int:
     count = np.int32(0)
-    limit = values.dtype.type(least)
     for i in range(len(values)):
-        count = np.int32(count + (values[i] > limit))
+        count = np.int32(count + (values[i] > least))
     return int(count)
 
 
@@ -50,16 +49,17 @@ def local_maxima(heights: np.ndarray, least: float, reach: Index) -> tuple[np.nd
     Returns their flat indices, and their positions between the samples as (count, 3).
     """
     depth, height, width = heights.shape
-    most = _count_above(heights.reshape(-1), least)
+    limit = heights.dtype.type(least)
+    most = _count_above(heights.reshape(-1), limit)
     indices = np.empty(most, np.int64)
     positions = np.empty((most, 3))
     count = 0
     for z in range(depth):
         for y in range(height):
             row = heights[z, y]
-            for x in range(width if _count_above(row, least) else 0):
+            for x in range(width if _count_above(row, limit) else 0):
                 # Most high samples lie on a slope, which the next sample shows.
-                if not row[x] > least or row[max(x - 1, 0)] > row[x]:
+                if not row[x] > limit or row[max(x - 1, 0)] > row[x]:
                     continue
                 if row[min(x + 1, width - 1)] <= row[x] and _is_highest(heights, (z, y, x), reach):
                     indices[count] = (z * height + y) * width + x

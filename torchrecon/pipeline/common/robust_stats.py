@@ -16,7 +16,11 @@ CLIPPED_MEAN = 0.995
 @also_compiled
 def thinned(values: np.ndarray, count: int) -> np.ndarray:
     """About `count` of some flat values, spread over all of them."""
-    return values[:: len(values) // count | 1]
+    # A stride that shares no factor with a frame's size visits all its columns in turn.
+    stride = max(len(values) // count, 1)
+    while math.gcd(stride, len(values)) > 1:
+        stride += 1
+    return values[::stride]
 
 
 @inline

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from torchrecon.ops.cpu.runtime import kernel, vectorized
 from torchrecon.pipeline.common.grouping import close_pairs
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.sources import in_three, joined, without
@@ -24,6 +25,8 @@ _FEWEST_NEIGHBOURS = 8
 # The least blur of the amplitudes' histogram, as a share of an amplitude.
 _BANDWIDTH = 0.08
 _BINS = 128
+_TURNS = 5
+_SUREST = 0.95
 _WIDEST = (_BINS - 1) * _BANDWIDTH / 2
 # A blended neighbour fainter than this share of the other is no reason to halve a source.
 _FAINTEST = 0.25
@@ -42,7 +45,7 @@ def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
     if within - near < _FEWEST_NEIGHBOURS:
         return 0.0
     expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
-    return float(np.clip(_CLUSTERING * (expected - near) / len(sources), 0, 0.4))
+    return min(max(_CLUSTERING * (expected - near) / len(sources), 0.0), 0.4)
 
 
 @cache
@@ -55,24 +58,47 @@ def _tables(step: float) -> tuple[np.ndarray, ...]:
     return blur, sums, apart < -np.log(_FAINTEST)
 
 
+@vectorized
+def _dot(one: np.ndarray, other: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@kernel
+def _chance_by_bin(
+    seen: np.ndarray, share: float, blur: np.ndarray, sums: np.ndarray, are_alike: np.ndarray
+) -> np.ndarray:
+    """For a histogram of sum 1, by estimating in turn those of the single sources and the pairs."""
+    (filled,) = seen.nonzero()
+    chance = np.zeros(_BINS)
+    single = np.empty(_BINS)
+    for _ in range(_TURNS):
+        total = 0.0
+        for i in filled:
+            single[i] = seen[i] * (1 - chance[i])
+            total += single[i]
+        double = np.zeros(_BINS)
+        for i in filled:
+            for j in filled:
+                double[sums[i, j]] += single[i] * single[j] * are_alike[i, j]
+        for i in filled:
+            pairs = _dot(blur[i], double) / total**2
+            chance[i] = min(share * pairs / _dot(blur[i], seen), _SUREST)
+    return chance
+
+
 def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Each positive source's probability of being two."""
     if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
         return np.zeros(len(sources))
     logs = np.log(sources["amplitude"])
-    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((np.ptp(logs) + 1) / _WIDEST)), 0)
-    bins = np.rint((logs - logs.min()) / step).astype(int)
-    blur, sums, alike = _tables(step)
+    logs -= logs.min()
+    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((logs.max() + 1) / _WIDEST)), 0)
+    bins = np.rint(logs / step).astype(int)
     seen = np.bincount(bins, minlength=_BINS) / len(bins)
-    chance = np.zeros(_BINS)
-    filled = np.flatnonzero(seen)
-    around = blur @ seen + 1e-30
-    sums, alike = (table[filled][:, filled] for table in (sums, alike))
-    for _ in range(5):
-        single = (seen * (1 - chance))[filled] / (seen @ (1 - chance))
-        double = np.bincount(sums.ravel(), (single[:, None] * single * alike).ravel(), _BINS)
-        chance = np.minimum(share * (blur @ double) / around, 0.95)
-    return chance[bins]
+    return _chance_by_bin(seen, share, *_tables(step))[bins]
 
 
 def split_hidden_pairs(sources: np.ndarray, settings: Settings) -> np.ndarray:

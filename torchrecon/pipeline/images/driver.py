@@ -33,6 +33,8 @@ _BRIGHT = 1.6
 _LIKELY = 0.9
 # An excess variance that changes by less than this factor has settled.
 _STEADY = 1.25
+# The noise is measured again once the sources have grown in number by this factor.
+_MORE = 1.1
 
 
 def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
@@ -49,7 +51,9 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     return scene
 
 
-def resolve_crowds(scenes: Sequence[Scene], settings: Settings) -> None:
+def resolve_crowds(
+    scenes: Sequence[Scene], settings: Settings, iterations: int = sparse_start.ITERATIONS
+) -> None:
     """Start scenes from the sparse solve, since no peak stands out in a crowd."""
     if settings.has_background and settings.nonneg:
         for_each(lambda scene: background.lower_background(scene, settings), scenes)
@@ -57,10 +61,11 @@ def resolve_crowds(scenes: Sequence[Scene], settings: Settings) -> None:
     def adopt(pair: tuple[Scene, np.ndarray]) -> None:
         scene, x = pair
         sparse_start.add_maxima(scene, x, settings)
-        psf_fit.fit_sources(scene, settings, may_split=False)
+        psf_fit.fit_sources(scene, settings)
         background.fit_background(scene, settings)
 
-    for_each(adopt, list(zip(scenes, sparse_start.solve_on_grid(scenes, settings), strict=True)))
+    images = sparse_start.solve_on_grid(scenes, settings, iterations)
+    for_each(adopt, list(zip(scenes, images, strict=True)))
 
 
 def start(frames: np.ndarray, corner: np.ndarray, settings: Settings) -> list[Scene]:
@@ -95,17 +100,21 @@ def _until_settled(scene: Scene, settings: Settings, most_rounds: int) -> Iterat
     The weights depend on the model, so a source on the edge of a decision can come and go for ever.
     """
     seen = [_counts(scene)]
+    measured_with = 0
     for _ in range(most_rounds):
         before = scene.mean_excess
-        if len(scene.sources):  # or it is as `begin` measured it
+        if len(scene.sources) > _MORE * measured_with:
+            measured_with = len(scene.sources)
             frame_noise.measure_noise(scene, settings.instrument.noise)
         improve(scene, settings)
         yield scene
         excess = scene.mean_excess
         is_steady = excess < _STEADY or 1 / _STEADY < excess / before < _STEADY
         if _counts(scene) in seen and (is_steady or len(scene.sources) == 0):
-            break
+            scene.is_settled = True
+            return
         seen.append(_counts(scene))
+    scene.is_settled = False
 
 
 def _find_the_brightest(scene: Scene, settings: Settings) -> Iterator[Scene]:

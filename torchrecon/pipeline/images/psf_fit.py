@@ -20,10 +20,10 @@ def _rules(settings: Settings, shape: tuple[int, ...]) -> Rules:
     bounds = np.stack([-before, np.array(shape) - 1 + past], 1)
     freedom = Freedom(instrument.shapes.prior_spreads, bounds)
     width_power = psf.ndim + 4 * (1 - share_kept(settings))
-    return Rules(instrument.stamp, freedom, settings.threshold, width_power)
+    return Rules(instrument.stamp, freedom, settings.threshold, width_power, psf.is_positive)
 
 
-def fit_sources(scene: Scene, settings: Settings, may_split: bool = True) -> bool:
+def fit_sources(scene: Scene, settings: Settings) -> bool:
     """One sweep of fitting and model selection. Returns whether any source moved."""
     if len(scene.sources) == 0:
         return False
@@ -34,7 +34,6 @@ def fit_sources(scene: Scene, settings: Settings, may_split: bool = True) -> boo
         scene.excess_variance.ravel(),
         scene.ceiling,
         _rules(settings, scene.data.shape),
-        may_split and settings.psf.is_positive,
     )
     scene.sources = as_table(table)
     if has_moved:

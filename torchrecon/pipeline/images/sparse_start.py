@@ -13,8 +13,8 @@ from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.solvers import PDEFPCBregman
 
-# The fit that follows gains nothing from more.
-_ITERATIONS = 60
+# Once the instrument is known, the fit that follows gains little from more.
+ITERATIONS = 60
 # Half the paper's, so that faint sources enter within those iterations.
 _INNER_STEPS = 5
 # Cells within about this many widths are one source.
@@ -35,7 +35,7 @@ def _filters(settings: Settings) -> tuple[Separable, Separable]:
     return joining, separable([(np.ones(2 * reach + 1), reach) for reach in reaches])
 
 
-def solve_on_grid(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
+def solve_on_grid(scenes: Sequence[Scene], settings: Settings, iterations: int) -> np.ndarray:
     """The sparse image of what each scene's model leaves."""
     residuals = np.stack([scene.residual for scene in scenes])
     variances = [scene.fine_variance * settings.instrument.noise.per_sample for scene in scenes]
@@ -44,7 +44,7 @@ def solve_on_grid(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
         inner_steps=_INNER_STEPS,
         noise=torch.tensor(variances).sqrt(),
         nonneg=settings.nonneg,
-        max_iter=_ITERATIONS,
+        max_iter=iterations,
         finish=False,  # these sources lie between the cells
     )
     data = torch.from_numpy(residuals).reshape(len(scenes), *residuals.shape[-settings.psf.ndim :])

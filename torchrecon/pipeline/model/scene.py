@@ -80,6 +80,7 @@ class Scene:
     fine_variance: float = 1.0  # of the noise at the finest scale, at the typical background
     level: float = 0.0  # that background
     mean_excess: float = 1.0  # the mean excess variance over the instrument's typical one
+    is_settled: bool = True  # False if its rounds ran out first
     variance: Variance = _UNMEASURED  # at the kernel's scale
 
     @property

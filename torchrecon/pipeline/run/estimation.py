@@ -32,7 +32,7 @@ class Deconvolve(nn.Module):
         return f"widths=({widths}), threshold={settings.threshold:g}, nonneg={settings.nonneg}"
 
 
-def _state(fits: Sequence[Fit], settings: Settings, iteration: int, status: Status) -> State:
+def _state(fits: Sequence[Fit], settings: Settings, iteration: int, is_last: bool) -> State:
     """In the units of the data. A missing sample takes its fitted value, and leaves no residual."""
     ndim = settings.psf.ndim
     shape = fits[0].scene.data.shape[-ndim:]
@@ -44,6 +44,7 @@ def _state(fits: Sequence[Fit], settings: Settings, iteration: int, status: Stat
     residual = torch.from_numpy(-left.reshape(-1, *shape))
     y = torch.from_numpy((fitted + left).reshape(-1, *shape)).float()
     misfit = residual.flatten(1).float().norm(dim=1)
+    is_done = torch.tensor([is_last and fit.scene.is_settled for fit in fits])
     return State(
         x=torch.from_numpy(x),
         y=y,
@@ -54,7 +55,7 @@ def _state(fits: Sequence[Fit], settings: Settings, iteration: int, status: Stat
         scale=y.flatten(1).norm(dim=1),
         floor=torch.zeros_like(misfit),
         ceiling=torch.full_like(misfit, torch.inf),
-        code=torch.full(misfit.shape, status),
+        code=torch.where(is_done, Status.CONVERGED, Status.RUNNING),
         steps=torch.full(misfit.shape, iteration),
     )
 
@@ -83,9 +84,9 @@ def estimate(
                 old if new is None else new for new, old in zip(latest, scenes, strict=True)
             ]
             so_far = [Fit(scene, scene.sources_so_far()) for scene in scenes]
-            yield _state(so_far, settings, iteration, Status.RUNNING)
+            yield _state(so_far, settings, iteration, is_last=False)
         fits.extend(driver.finish(scenes, settings))
-        yield _state(fits, settings, iteration + 1, Status.CONVERGED)
+        yield _state(fits, settings, iteration + 1, is_last=True)
 
     each = states()
     watch(Deconvolve(settings), next(each), map(_with_traces, each), None, callbacks)

@@ -36,7 +36,7 @@ def compile_later_kernels() -> None:
     settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
     scene = masking.open_scene(frames[0], np.zeros(3), settings)
     scene.fine_variance = 0.0  # or the solver would stop before its first step
-    sparse_start.solve_on_grid([scene], settings)
+    sparse_start.solve_on_grid([scene], settings, sparse_start.ITERATIONS)
 
 
 def _end_with_parent() -> None:

@@ -112,7 +112,7 @@ def _until_settled(trace: Trace, settings: Settings, most_rounds: int) -> Iterat
         yield trace
         if not is_changing and abs(math.log(trace.deviation / before)) < 0.05:
             return
-    fit(trace, settings)
+    trace.is_settled = not fit(trace, settings)
     yield trace
 
 

@@ -25,6 +25,7 @@ from torchrecon.pipeline.images.calibrate.stack import (
 )
 from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.images.local_variance import measure_excess_variance
+from torchrecon.pipeline.images.psf_fit import fit_sources
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Blur, Instrument, Settings, Shapes
 from torchrecon.pipeline.model.noise_model import Noise
@@ -49,6 +50,10 @@ _ENOUGH_SOURCES = 80
 _PLENTY = 300
 # The samples of a crowd that are worth their time.
 _CROWD = {2: 1 << 14, 3: 1 << 16}
+# Blends that the first solve leaves unresolved would widen the kernel, and so make more blends.
+_CROWD_ITERATIONS = 400
+_CROWD_TURNS = 4
+_CROWD_SETTLED = 0.01
 # Which modes of a shape a stretched kernel can take on, and which act within a plane.
 _ALONG_AXES = np.not_equal(MODES, "shear")
 _IN_PLANE = np.not_equal(MODES, "depth")
@@ -168,17 +173,25 @@ class Calibrator:
         """
         psf = self.instrument.psf
         self.sample = self.sample.first(max(1, _CROWD[psf.ndim] // self.sample.frames[0].size))
-        self._update(
-            is_crowded=True,
-            blur=Blur(psf, 0.2 * psf_error.most_psf_error(psf, None)),
-            shapes=Shapes.alike(),
-            smoothing=smoothing_lengths(psf.widths, self.options.background),
-        )
-        self._restart()
-        image_driver.resolve_crowds(self.scenes, self.settings)
-        for _ in range(2):  # or the misfit of a wrong width would pass for noise
-            self.fit()
-            self._estimate_kernel()
+        smoothing = smoothing_lengths(psf.widths, self.options.background)
+        self._update(is_crowded=True, smoothing=smoothing)
+        self._trust_the_kernel()
+        # Each turn starts afresh, since sources that a wrong width has merged would stay merged.
+        for _ in range(_CROWD_TURNS):
+            self._restart()
+            image_driver.resolve_crowds(self.scenes, self.settings, _CROWD_ITERATIONS)
+            for scene in self.scenes * 2:
+                fit_sources(scene, self.settings)
+                fit_background(scene, self.settings)
+            change = self._estimate_kernel()
+            self._trust_the_kernel()
+            if change < _CROWD_SETTLED:
+                break
+
+    def _trust_the_kernel(self) -> None:
+        psf = self.instrument.psf
+        blur = Blur(psf, 0.2 * psf_error.most_psf_error(psf, None))
+        self._update(blur=blur, shapes=Shapes.alike())
 
     def _estimate_noise(self) -> None:
         if self.options.background is None:

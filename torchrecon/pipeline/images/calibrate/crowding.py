@@ -41,12 +41,16 @@ def _density(scenes: Sequence[Scene], psf: Psf) -> float:
     return sum(len(scene.sources) for scene in scenes) / (_DENSE[psf.ndim] * room + 1e-9)
 
 
+def is_dense(scenes: Sequence[Scene], settings: Settings) -> bool:
+    """Whether so many sources were found that they overlap."""
+    return _density(scenes, settings.psf) > 1
+
+
 def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     """Whether many sources were found, or many more may be left."""
-    is_dense = _density(scenes, settings.psf) > 1
     # A flexible background leaves more of white noise than a smooth one.
     is_short = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is not settings
-    return is_dense or leaves_light(
+    return is_dense(scenes, settings) or leaves_light(
         scenes, settings, _LEFT_BY_SHORT_SMOOTHING if is_short else _LEFT
     )
 

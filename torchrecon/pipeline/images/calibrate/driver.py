@@ -29,7 +29,7 @@ _MOST_ROUNDS = 7
 
 
 def _or_as_a_crowd(sparse: Calibrator, guess: Family) -> Calibrator:
-    """The learner as it is, or one that started from the sparse solve, if that explains more."""
+    """The calibrator as it is, or one that started from the sparse solve, if that explains more."""
     gain = sparse.instrument.noise.gain
     crowd = Calibrator(sparse.sample, guess, sparse.options, Noise(gain, gain))
     crowd.assume_a_crowd()
@@ -37,8 +37,9 @@ def _or_as_a_crowd(sparse: Calibrator, guess: Family) -> Calibrator:
     crowd.fit()
     is_plain = crowding.is_plainly_crowded(sparse.scenes, sparse.settings)
     if not (is_plain or crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings)):
+        sparse.iterate(_MOST_ROUNDS * crowding.is_dense(sparse.scenes, sparse.settings))
         return sparse
-    crowd.iterate(_MOST_ROUNDS)
+    crowd.iterate(_TRIAL_ROUNDS)
     return crowd
 
 
@@ -47,7 +48,9 @@ def _from_lone_sources(calibrator: Calibrator) -> Calibrator:
     for _ in range(_LONE_ROUNDS):
         if calibrator.fit_isolated_sources() < _CLOSE:
             break
-    calibrator.iterate(_MOST_ROUNDS)
+    calibrator.iterate(
+        _TRIAL_ROUNDS if crowding.is_dense(calibrator.scenes, calibrator.settings) else _MOST_ROUNDS
+    )
     return calibrator
 
 

@@ -119,10 +119,9 @@ def _strengths(
         shot = constant(window, around.gain) * larger(light, zero)
         shot_share = smaller(shot * root * root, one)
         fitted = fma(signal, signal, fitted)
-        lighter += signal * signal / fma(constant(window, -2 / 3), shot_share, one)
-        bare += (
-            light * light / fma(constant(window, 1 / 3), shot, constant(window, around.variance))
-        )
+        lighter = lighter + signal * signal / fma(constant(window, -2 / 3), shot_share, one)
+        variance = fma(constant(window, 1 / 3), shot, constant(window, around.variance))
+        bare = bare + light * light / variance
     return total(fitted) + 1e-30, total(lighter) + 1e-30, total(bare) + 1e-30
 
 
@@ -141,11 +140,12 @@ def assess(
     The last fit had `count` unknowns, all of that source's modes among them.
     """
     source = group[0]
+    # An image's or a volume's source has as many modes as it has an amplitude and coordinates.
     first_mode = count - (1 + psf.ndim)
     first = first_mode - (1 + psf.ndim)
     factorize(work, group, count, 0.0)
     for unknown in range(first, first_mode):
-        column = work.unknowns[unknown, COLUMN]
+        column = work.unknowns[unknown, COLUMN]  # the errors lie in the order of their columns
         source[AMPLITUDE_ERROR + column] = standard_error(work, count, unknown)
     predicted_decrease = _free_the_shape(work, group, count, first_mode, spreads)
     fitted, lighter, bare = _strengths(work, length, first, source[AMPLITUDE], around)

@@ -34,7 +34,7 @@ _LEAST_HALF_PAIR = 0.4
 _STEPS = 5
 _TRIAL_STEPS = 10
 # A pair, and an extended source, are tried where a free shape predicts this share of the penalty.
-_WORTH_A_PAIR = 0.2
+_WORTH_A_PAIR = 0.4
 _WORTH_AN_EXTENT = 0.7
 # A source that is this much longer than usual is tried as a pair in any case.
 _LONG = 0.2
@@ -150,7 +150,7 @@ def _leave_out_first(spot: Spot, size: int) -> bool:
 
 
 @inline
-def _is_removed(spot: Spot, size: int, total: float, assessment: Assessment) -> bool:
+def _try_removing(spot: Spot, size: int, total: float, assessment: Assessment) -> bool:
     """Drop the first source unless it is worth its penalty. `total` is the cost plus penalties."""
     penalties = spot.penalties
     source = spot.best[0]
@@ -159,9 +159,9 @@ def _is_removed(spot: Spot, size: int, total: float, assessment: Assessment) -> 
         return False
     is_paired = _leave_out_first(spot, size)
     saved = penalties.deblend if is_paired else penalties.source / assessment.shot_factor
-    if not assessment.alone >= penalties.source:
+    if assessment.alone < penalties.source:
         saved = math.inf
-    is_better = not _try(spot, size - 1, total + saved) >= total + saved
+    is_better = _try(spot, size - 1, total + saved) < total + saved
     may_widen = is_paired and not spot.trial[0, IS_EXTENDED] and penalties.extent < 2 * saved
     if may_widen and not is_better:
         spot.trial[0, IS_EXTENDED] = 1
@@ -173,7 +173,7 @@ def _is_removed(spot: Spot, size: int, total: float, assessment: Assessment) -> 
 
 
 @inline
-def _is_reshaped(spot: Spot, size: int, total: float) -> bool:
+def _try_reshaping(spot: Spot, size: int, total: float) -> bool:
     """Make an extended first source a point, or a point extended, if that is better."""
     _copy_rows(spot.best, 0, size, spot.trial)
     if spot.trial[0, IS_EXTENDED]:
@@ -213,7 +213,7 @@ def _split_first(group: np.ndarray, size: int, psf: PsfTable) -> None:
 
 
 @inline
-def _deblend(spot: Spot, size: int, total: float) -> int:
+def _try_deblending(spot: Spot, size: int, total: float) -> int:
     """Make the first source two points, or an extended one up to three. Returns those added."""
     trial = spot.trial
     _copy_rows(spot.best, 0, size, trial)
@@ -245,15 +245,15 @@ def select(spot: Spot, size: int, may_split: bool) -> int:
         write_residual(spot.outline, spot.frame, spot.work)
     extent = spot.penalties.extent
     total = cost + extent * source[IS_EXTENDED]
-    if _is_removed(spot, size, total, assessment):
+    if _try_removing(spot, size, total, assessment):
         return size - 1
     is_promising = assessment.predicted_decrease > _WORTH_AN_EXTENT * extent
-    if (is_promising or source[IS_EXTENDED] != 0) and _is_reshaped(spot, size, total):
+    if (is_promising or source[IS_EXTENDED] != 0) and _try_reshaping(spot, size, total):
         cost, _, assessment = _examine(spot, spot.best, size, 0, True)
         total = cost + extent * source[IS_EXTENDED]
     if not (may_split and _may_be_several(spot, assessment)):
         return size
-    added = _deblend(spot, size, total)
+    added = _try_deblending(spot, size, total)
     if added:
         _examine(spot, spot.best, size + added, 0, True)
     return size + added

@@ -24,6 +24,8 @@ BEFORE, AFTER = range(2)
 _LIGHT, _ERROR = range(2)
 # The share of an extended source's light that may be misplaced.
 _EXTENDED_ERROR = 0.08
+# However faint, a source is fitted and drawn out to where it has fallen by this factor.
+CONTRAST = 60.0
 
 
 class Stamp(NamedTuple):
@@ -41,7 +43,8 @@ def reach_of(
     source: np.ndarray, warp: Warp, stamp: Stamp, contrast: float, out: np.ndarray
 ) -> None:
     """Write, as (3, sides), how far a source is brighter than its peak over `contrast`."""
-    level = min(int(math.log2(max(contrast, 1.0))) + 1, len(stamp.extents) - 1)
+    # In this order, neither NaN nor infinity becomes an index.
+    level = int(min(math.log2(contrast) + 1, len(stamp.extents) - 1)) if contrast > 1 else 1
     slant = 1 - abs(source[SHEAR])
     density = stamp.psf.density
     for side in range(2):
@@ -111,7 +114,7 @@ def draw(
         source = sources[index]
         warp = warp_of(source, stamp.psf)
         peak = abs(source[AMPLITUDE]) * warp.height * stamp.peak
-        reach_of(source, warp, stamp, peak / faintest, reach)
+        reach_of(source, warp, stamp, max(peak / faintest, CONTRAST), reach)
         z0, z1 = span(source[Z], reach[0, BEFORE], reach[0, AFTER], depth)
         y0, y1 = span(source[Y], reach[1, BEFORE], reach[1, AFTER], height)
         x0, x1 = span(source[X], reach[2, BEFORE], reach[2, AFTER], width)

@@ -45,6 +45,12 @@ _PEER = 5
 # A spot covers this many widths along each axis, and its peers at least this share of a frame.
 _SPOT = 3.5
 _RAREST = 0.01
+# Penalties in χ², where a source costs the first. Each is about −2 log of the prior odds: those of
+# a blend fall with the share that is covered, and those of a wide source rise with it.
+_SOURCE = 25.0
+_BLEND = 10.0
+_EXTENT_OVER_BLEND = 3.0
+_EXTENT_BY_COVER = 80.0
 # A source is fitted again when the residual at its centre has moved by this many deviations, or
 # the deviation there by this share.
 _MOVED = 0.15
@@ -59,6 +65,7 @@ class Rules(NamedTuple):
     freedom: Freedom
     threshold: float
     width_power: float  # see `Surroundings`
+    may_split: bool
 
 
 @inline
@@ -71,10 +78,10 @@ def _penalties(peers: int, frame: Frame, stamp: Stamp, threshold: float) -> Pena
     for axis in range(3 - stamp.psf.ndim, 3):
         cover *= _SPOT * stamp.psf.widths[axis]
     cover = min(max(cover, _RAREST), 1.0)
-    deblend = 10 - 2 * math.log(cover)
+    deblend = _BLEND - 2 * math.log(cover)
     # Among many sources, a wide spot is far likelier a few points.
-    extent = max(deblend + 3, min(80 * cover, 25.0))
-    scale = threshold**2 / 25
+    extent = max(deblend + _EXTENT_OVER_BLEND, min(_EXTENT_BY_COVER * cover, _SOURCE))
+    scale = threshold**2 / _SOURCE
     return Penalties(threshold**2, scale * deblend, scale * extent)
 
 
@@ -116,7 +123,6 @@ def sweep(
     excess_variance: np.ndarray,
     ceiling: float,
     rules: Rules,
-    may_split: bool,
 ) -> tuple[np.ndarray, bool]:
     """Visit the sources from the faintest up, and then those that splitting adds.
 
@@ -165,18 +171,22 @@ def sweep(
         spot = Spot(
             best, trial, work, length, outline, frame, psf, rules.freedom, around, penalties
         )
-        chosen = select(spot, size, may_split and centre < given)
+        chosen = select(spot, size, rules.may_split and centre < given)
         is_changed = chosen != size or best[0, IS_EXTENDED] != source[IS_EXTENDED]
         has_moved |= is_changed or best[0, AMPLITUDE] != source[AMPLITUDE]
-        source[AMPLITUDE] = 0
+        removed = int(chosen < size)
+        if removed:
+            source[AMPLITUDE] = 0  # its row stays until the sweep ends
+        for k in range(size, chosen):
+            members[k] = count
+            count += 1
         for k in range(chosen):
             if is_changed:
                 best[k, SEEN_WEIGHT] = 0
-            copy_row(best[k], table[members[k + (chosen < size)] if k < size else count])
+            copy_row(best[k], table[members[k + removed]])
             if k >= size:
-                enter(count, table, grid, psf)
-                count += 1
-        if may_split and centre < given and not is_changed:
+                enter(members[k], table, grid, psf)
+        if centre < given and not is_changed:
             _mark_settled(source, frame)
     kept = 0
     for k in range(count):

@@ -19,11 +19,16 @@ from torchrecon.ops.cpu.psf_lookup import warp_of
 from torchrecon.ops.cpu.runtime import helper, inline, inner
 from torchrecon.ops.cpu.simd import constant, lanes, load, store
 from torchrecon.ops.point_sources import AMPLITUDE, X, Y, Z
-from torchrecon.pipeline.images.compiled.stamps import AFTER, BEFORE, Stamp, reach_of, span
+from torchrecon.pipeline.images.compiled.stamps import (
+    AFTER,
+    BEFORE,
+    CONTRAST,
+    Stamp,
+    reach_of,
+    span,
+)
 
-# A source is fitted out to where it has fallen to 1 / _CONTRAST of its brightest measured sample,
-# and this many samples further.
-_CONTRAST = 60.0
+# A window reaches this many samples further than its sources.
 _MARGIN = 0.5
 # The columns of a list of rows.
 _PLANE, _ROW = range(2)
@@ -88,7 +93,7 @@ def _include(source: np.ndarray, outline: Outline, frame: Frame, stamp: Stamp) -
     reach = outline.reach
     warp = warp_of(source, stamp.psf)
     top = abs(source[AMPLITUDE]) * warp.height * stamp.peak
-    reach_of(source, warp, stamp, _CONTRAST * max(top / frame.ceiling, 1.0), reach)
+    reach_of(source, warp, stamp, CONTRAST * max(top / frame.ceiling, 1.0), reach)
     for axis in range(3):
         reach[axis, BEFORE] += _MARGIN
         reach[axis, AFTER] += _MARGIN

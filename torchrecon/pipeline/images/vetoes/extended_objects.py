@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.grouping import clusters_of, connected_components
+from torchrecon.pipeline.common.grouping import close_pairs, connected_components
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three, widening
@@ -57,7 +57,9 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
     places = sources["position"] / in_three(psf.widths, 1)
     lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T))
     lengths = np.maximum(lengths, 1)
-    labels = clusters_of(places, _LINK * lengths.max())
+    pairs = close_pairs(places, _LINK * lengths.max())
+    squares = ((places[pairs[:, 0]] - places[pairs[:, 1]]) ** 2).sum(1)
+    labels = connected_components(pairs[squares < _LINK**2 * lengths[pairs].prod(1)], len(places))
     in_cluster = np.bincount(labels)[labels] >= _FEWEST
     if not np.count_nonzero(in_cluster):
         return found
