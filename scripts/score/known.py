@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from score import crowd, files, runs
+from score import crowd, files, runs, stars
 from score.baselines import laplacian_of_gaussian
 from score.board import OURS, compare, section
 
@@ -17,8 +17,8 @@ MARK_RADIUS = 2
 def catalogue():
     name = "astronomy/spitzer_example_image.fits"
     image = files.read(name)
-    stars = files.read_table("astronomy/spitzer_catalog_pixels.csv")
-    truth = np.c_[np.zeros(len(stars)), stars["y_row"], stars["x_col"]]
+    listed = files.read_table("astronomy/spitzer_catalog_pixels.csv")
+    truth = np.c_[np.zeros(len(listed)), listed["y_row"], listed["x_col"]]
     found = {OURS: runs.ours(image), "sep": runs.peer("sep", [image])[0]}
     results = {who: run.scored(runs.match(run.points, truth).recall) for who, run in found.items()}
     return compare(files.label(name), f"Recall of {len(truth)} stars", results)
@@ -70,4 +70,4 @@ def blank():
 
 def run():
     smfish = marked("microscopy/smfish_2") + marked("microscopy/smfish_4") + blank()
-    return section(crowd.lines() + catalogue() + beads() + smfish)
+    return section(crowd.lines() + catalogue() + stars.lines() + beads() + smfish)

@@ -22,7 +22,8 @@ def table_dtype(ndim: int) -> np.dtype:
     errors = (f"{name}_error" for name in fitted)
     widths = (f"{n}_width" for n in fitted[:-1])
     names = *fitted, *errors, *widths, "background", "significance"
-    return np.dtype([("frame", np.int64), *((name, np.float64) for name in names)])
+    measured = [(name, np.float64) for name in names]
+    return np.dtype([("frame", np.int64), *measured, ("flags", np.int64)])
 
 
 def places_of(spikes: np.ndarray) -> np.ndarray:
@@ -48,6 +49,7 @@ def spikes_of(
     spikes["amplitude"] = units * sources["amplitude"]
     spikes["amplitude_error"] = np.abs(units) * sources["amplitude_error"]
     spikes["significance"] = sources["significance"]
+    spikes["flags"] = sources["flags"]
     under = (
         scene.as_read(scene.background.take(scene.nearest(own["position"]))) for scene, own in fits
     )
@@ -78,13 +80,18 @@ class Grid(NamedTuple):
         return np.ceil(np.multiply(self.shape, self.upsample)).astype(int)
 
     def shares(self, spikes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Cells and amplitudes that keep each source's sum and, inside the frame, its centroid."""
+        """Cells and amplitudes that keep each source's sum and centroid.
+
+        A source outside an image has no cell. One before or after a trace takes the nearest.
+        """
         half = 0.5 * self.is_centred
         places = places_of(spikes)[:, -len(self.shape) :]
+        is_inside = ((places >= -0.5) & (places <= np.subtract(self.shape, 0.5))).all(1)
+        amplitudes = spikes["amplitude"] * (is_inside | (len(self.shape) == 1))
         cells = ((places + half) * self.upsample - half).clip(0, self.size - 1)
         for corner in itertools.product((0, 1), repeat=len(self.shape)):
             at = np.floor(cells).astype(int) + corner
-            shares = (1 - np.abs(cells - at)).prod(1) * spikes["amplitude"]
+            shares = (1 - np.abs(cells - at)).prod(1) * amplitudes
             yield np.minimum(at, self.size - 1), shares
 
 

@@ -58,6 +58,8 @@ class Options:
             fitted,
             self.background != 0,
             threshold * (threshold > fitted),
+            may_refocus=self.fit_kernel is not False,
+            is_smoothing_given=self.background is not None,
         )
 
     def tiling(self, frames: Frames, family: Family) -> Tiling:

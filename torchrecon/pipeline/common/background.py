@@ -1,6 +1,7 @@
 """The smooth background under the sources."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -132,18 +133,26 @@ def _smoothed(
 
 @kernel
 def _refitted(
-    layers: Layers, line: Variance, excess_variance: np.ndarray, smoother: _Smoother
+    start: np.ndarray,
+    layers: Layers,
+    line: Variance,
+    excess_variance: np.ndarray,
+    smoother: _Smoother,
 ) -> np.ndarray:
     residual, weights = weighed_for_background(layers, line, excess_variance)
-    return _smoothed(layers.background, residual, weights, smoother)
+    return _smoothed(start.reshape(-1), residual, weights, smoother)
 
 
 def fit_background(scene: Scene, settings: Settings) -> None:
-    """Fit it afresh to the data less the sources."""
-    if settings.has_background:
-        smoother = _smoother(settings, scene.data.shape)
-        excess_variance = scene.excess_variance.ravel()
-        scene.background = _refitted(scene.layers, scene.variance, excess_variance, smoother)
+    """Fit its smooth part afresh to the data less the sources."""
+    if not settings.has_background:
+        return
+    smoother = _smoother(settings, scene.data.shape)
+    start = scene.background if scene.pattern is None else scene.background - scene.pattern
+    excess_variance = scene.excess_variance.ravel()
+    scene.background = _refitted(start, scene.layers, scene.variance, excess_variance, smoother)
+    if scene.pattern is not None:
+        scene.background += scene.pattern
 
 
 def share_kept_of(image: np.ndarray, settings: Settings) -> float:
@@ -209,4 +218,6 @@ def lower_background(scene: Scene, settings: Settings) -> None:
     noise = scene.fine_variance * settings.instrument.noise.colour
     limit = 2 * math.sqrt(noise * math.prod(taps @ taps for taps, _ in lines))
     smoother = _smoother(settings, scene.data.shape)
-    scene.background = _lowered(scene.layers, separable(lines), limit, smoother)
+    pattern = np.float32(0) if scene.pattern is None else scene.pattern
+    level = replace(scene, data=scene.data - pattern, background=scene.background - pattern)
+    scene.background = _lowered(level.layers, separable(lines), limit, smoother) + pattern

@@ -18,6 +18,9 @@ _LEAST_NOISE = 2e-5
 _FEWEST_SATURATED = 3
 # In deviations of the frame.
 _WILD = 7e3
+_FAR_OUT = 5
+# The samples around a mark lie less than this share of the way to it.
+_ORDINARY = 0.15
 # The samples that give a rough scale, and a share.
 _FEW = 256
 _SOME = 4096
@@ -89,6 +92,23 @@ def _wild(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray |
     return sizes >= np.maximum(far, 50 * beside)
 
 
+def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray | None:
+    """The samples of a far-out value such as −9999, if it recurs and the data do not lead up to it."""
+    for mark in values.lowest, values.highest:
+        if np.count_nonzero(values.flat == mark) < _FEWEST_SATURATED:
+            continue
+        others = thinned(values.flat, _SOME)
+        others = others[others != mark].astype(np.float64)
+        middle = median_of(others)
+        if not 0 < _FAR_OUT * robust_std(others - middle) < abs(mark - middle):
+            continue
+        marked = frame == mark
+        rim = frame[ndimage.binary_dilation(marked) & valid & ~marked].astype(np.float64)
+        if len(rim) and (rim.mean() - middle) / (mark - middle) < _ORDINARY:
+            return marked
+    return None
+
+
 def _rounding(values: _Values) -> float:
     """The variance that rounding adds, where it is so coarse that most values are the same."""
     some = thinned(values.flat, _SOME)
@@ -102,7 +122,10 @@ def _measured(frame: np.ndarray) -> tuple[np.ndarray, _Values]:
     """Which samples are measurements, and their values."""
     valid = np.isfinite(frame)
     values = _Values.of(frame, valid)
-    for fill in {0, min(values.lowest, 0)}:  # a mask may also be marked by a value such as −9999
+    while (marked := _marks(frame, valid, values)) is not None:
+        valid &= ~marked
+        values = _Values.of(frame, valid)
+    for fill in {0, min(values.lowest, 0)}:  # a large mask may have a value close to the data's
         if values.lowest <= fill and (masked := _masked_zeros(frame - fill)) is not None:
             valid &= ~masked
             values = _Values.of(frame, valid)

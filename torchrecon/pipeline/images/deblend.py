@@ -13,7 +13,7 @@ import numpy as np
 from torchrecon.ops.cpu.runtime import kernel, vectorized
 from torchrecon.pipeline.common.grouping import close_pairs
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.sources import in_three, joined, without
+from torchrecon.pipeline.model.sources import Flag, add_flag, in_three, joined, without
 
 # In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
 _HIDDEN = 1.3
@@ -114,6 +114,8 @@ def split_hidden_pairs(sources: np.ndarray, settings: Settings) -> np.ndarray:
     if not is_pair.any():
         return sources
     first = sources.compress(is_pair)
+    add_flag(first, Flag.SPLIT)
+    first["own_shape"] = first["shape"]
     first["amplitude"] /= 2
     first["significance"] /= 2
     first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])

@@ -3,7 +3,11 @@
 No frame's result depends on another frame.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -11,8 +15,12 @@ from torchrecon.pipeline.common import background, masking
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import (
     aperture,
+    crowding,
     deblend,
     detection,
+    fixed_pattern,
+    flags,
+    focus,
     frame_noise,
     local_variance,
     outliers,
@@ -22,14 +30,12 @@ from torchrecon.pipeline.images import (
 )
 from torchrecon.pipeline.images.vetoes import background_peaks, detector, extended_objects
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.scene import Fit, Scene
-from torchrecon.pipeline.model.sources import without
+from torchrecon.pipeline.model.scene import IN_FOCUS, Fit, Scene
+from torchrecon.pipeline.model.sources import shape_of, without
 
 _MOST_ROUNDS = 7
-_ROUNDS_FOR_THE_BRIGHTEST = 3
-# Over the threshold: a source that no peak of the background can imitate, and a candidate that
-# is likely to stay.
-_BRIGHT = 1.6
+_MOST_REFOCUSINGS = 3
+# Over the threshold, a candidate that is likely to stay.
 _LIKELY = 0.9
 # An excess variance that changes by less than this factor has settled.
 _STEADY = 1.25
@@ -43,7 +49,9 @@ def begin(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     scene = masking.open_scene(frame, corner, settings)
     background.fit_background(scene, settings)
     frame_noise.measure_noise(scene, instrument.noise)
-    dropped = outliers.drop_sharp_samples(scene, instrument)
+    if settings.has_background and fixed_pattern.fit_steps(scene):
+        background.fit_background(scene, settings)
+    dropped = outliers.drop_sharp_samples(scene, settings)
     detection.add_saturated(scene, instrument)
     if dropped or len(scene.sources):
         background.fit_background(scene, settings)
@@ -94,14 +102,14 @@ def _counts(scene: Scene) -> tuple[int, int]:
     return len(scene.sources), int(np.count_nonzero(scene.sources["is_extended"]))
 
 
-def _until_settled(scene: Scene, settings: Settings, most_rounds: int) -> Iterator[Scene]:
+def _until_settled(scene: Scene, settings: Settings) -> Iterator[Scene]:
     """Improve a scene until it stays as it is, or goes back to how it was.
 
     The weights depend on the model, so a source on the edge of a decision can come and go for ever.
     """
     seen = [_counts(scene)]
     measured_with = 0
-    for _ in range(most_rounds):
+    for _ in range(_MOST_ROUNDS):
         before = scene.mean_excess
         if len(scene.sources) > _MORE * measured_with:
             measured_with = len(scene.sources)
@@ -117,33 +125,54 @@ def _until_settled(scene: Scene, settings: Settings, most_rounds: int) -> Iterat
     scene.is_settled = False
 
 
-def _find_the_brightest(scene: Scene, settings: Settings) -> Iterator[Scene]:
-    """A flexible background would swallow wide sources, so those get a smooth one first."""
-    smooth_settings = background.smoothing_at_least(settings, background.LONG_SMOOTHING)
-    if smooth_settings is settings:
-        return
-    background.fit_background(scene, smooth_settings)
-    yield from _until_settled(scene, smooth_settings, _ROUNDS_FOR_THE_BRIGHTEST)
-    # The rest may be peaks of the background. Any that are sources will be found again.
-    is_faint = scene.sources["significance"] <= _BRIGHT * settings.threshold
-    scene.replace(without(scene.sources, is_faint), settings.instrument)
-    scene.forget_trials()
-    background.fit_background(scene, settings)
+@lru_cache(maxsize=4)
+def _as_a_crowd(settings: Settings) -> Settings:
+    noise = settings.instrument.noise
+    return settings.with_instrument(
+        is_crowded=True, noise=replace(noise, excess_variance=1 / background.share_kept(settings))
+    )
+
+
+def settings_of(scene: Scene, settings: Settings) -> Settings:
+    """Those of the run, with what the frame has of its own."""
+    if scene.focus != IN_FOCUS:
+        settings = focus.refocused(settings, scene.focus)
+    return _as_a_crowd(settings) if scene.is_crowded else settings
+
+
+def _started_again(scene: Scene, settings: Settings, **facts: object) -> Scene:
+    """A copy with these fields replaced, as it would be before its first round."""
+    scene = scene.emptied(**facts)
+    own = settings_of(scene, settings)
+    detection.add_saturated(scene, own.instrument)
+    background.fit_background(scene, own)
+    if own.instrument.is_crowded:
+        resolve_crowds([scene], own)
+    return scene
 
 
 def rounds(scene: Scene, settings: Settings) -> Iterator[Scene]:
-    """The scene after each round of its fit."""
-    if not settings.instrument.is_crowded:
-        yield from _find_the_brightest(scene, settings)
-    yield from _until_settled(scene, settings, _MOST_ROUNDS)
+    """The scene after each round of its fit.
 
-
-def reported(scene: Scene, settings: Settings) -> np.ndarray:
-    """The last stages, which turn a settled scene's sources into those of the table.
-
-    The vetoes of background peaks and extended objects need room around a source, which a crowd
-    lacks.
+    The instrument is only a prior. A frame starts again if its sources agree on another shape, and
+    is tried as a crowd if peaks leave much of it unexplained.
     """
+    for refocusings_left in range(_MOST_REFOCUSINGS * settings.may_refocus, -1, -1):
+        run = _until_settled(scene, settings_of(scene, settings))
+        yield from islice(run, 1)
+        if not refocusings_left or (better := focus.better_focus(scene)) is None:
+            break
+        scene = _started_again(scene, settings, focus=better)
+    yield from run
+    if crowding.is_unlike_the_run(scene, settings_of(scene, settings)):
+        crowd = _started_again(scene, settings, focus=IN_FOCUS, is_crowded=True)
+        deque(_until_settled(crowd, settings_of(crowd, settings)), 0)
+        if crowding.explains_more([crowd], [scene], settings):
+            yield crowd
+
+
+def _vetted(scene: Scene, settings: Settings) -> np.ndarray:
+    """The vetoes of background peaks and extended objects need room, which a crowd lacks."""
     instrument = settings.instrument
     sources = scene.sources
     sources = without(sources, sources["significance"] < settings.least_significance)
@@ -153,9 +182,17 @@ def reported(scene: Scene, settings: Settings) -> np.ndarray:
     if instrument.is_crowded:
         return deblend.split_hidden_pairs(sources, settings)
     sources = without(sources, background_peaks.is_background_peak(scene, sources, settings))
-    sources = aperture.merge_twins(sources, instrument)
     sources = aperture.aperture_corrected(scene, sources, instrument)
     return without(sources, extended_objects.is_part_of_an_object(scene, sources, instrument.psf))
+
+
+def reported(scene: Scene, settings: Settings) -> np.ndarray:
+    """The sources of a settled scene for the table, with their shapes against the run's PSF."""
+    own = settings_of(scene, settings)
+    sources = flags.described(scene, _vetted(scene, own), own.psf)
+    if own.psf is not settings.psf:
+        sources["shape"] += shape_of(np.divide(settings.psf.density, own.psf.density))
+    return sources
 
 
 def finish(scenes: Sequence[Scene], settings: Settings) -> list[Fit]:

@@ -68,11 +68,10 @@ def roughness(scene: Scene, order: int = 2) -> np.ndarray:
     return _roughness(scene.layers, _along_each_axis(scene.data.shape, _DIFFERENCES[order]))
 
 
-def light_under_roughness(scene: Scene, is_fitted: bool) -> np.ndarray:
-    """A difference has the variance of all its samples: by the fit, or else by their own mean."""
-    light = scene.model + scene.background if is_fitted else scene.data
-    taps = tuple(tap**2 for tap in _DIFFERENCES[2]) if is_fitted else (1 / 3,) * 3
-    return correlated(light.ravel(), light.shape, _along_each_axis(light.shape, taps))
+def light_under_roughness(scene: Scene) -> np.ndarray:
+    """The mean of the samples of each difference, whose noise is unrelated to the difference's."""
+    shape = scene.data.shape
+    return correlated(scene.data.ravel(), shape, _along_each_axis(shape, (1 / 3,) * 3))
 
 
 @kernel

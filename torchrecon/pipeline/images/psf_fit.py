@@ -20,7 +20,8 @@ def _rules(settings: Settings, shape: tuple[int, ...]) -> Rules:
     bounds = np.stack([-before, np.array(shape) - 1 + past], 1)
     freedom = Freedom(instrument.shapes.prior_spreads, bounds)
     width_power = psf.ndim + 4 * (1 - share_kept(settings))
-    return Rules(instrument.stamp, freedom, settings.threshold, width_power, psf.is_positive)
+    may_split = settings.may_split and psf.is_positive
+    return Rules(instrument.stamp, freedom, settings.threshold, width_power, may_split)
 
 
 def fit_sources(scene: Scene, settings: Settings) -> bool:

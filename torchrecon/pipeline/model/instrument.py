@@ -11,12 +11,11 @@ from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.images.compiled.stamps import Stamp, draw
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.psf_error import least_psf_error
 from torchrecon.pipeline.model.sources import SOURCE, as_matrix, in_three
 from torchrecon.pipeline.model.tabulation import tabulate
 from torchrecon.pipeline.traces.template import Template, Whitener
 
-# No kernel is known better than this share of the signal nearby, by the number of axes.
-LEAST_PSF_ERROR = {1: 0.007, 2: 0.0015, 3: 0.004}
 # A kernel is handed over down to 2^−_SHOWN of its peak.
 _SHOWN = 16
 _TERMS = 7
@@ -106,8 +105,7 @@ class Instrument:
     @classmethod
     def assumed(cls, psf: Psf, smoothing: np.ndarray) -> "Instrument":
         """An exact kernel under white noise."""
-        psf_error = LEAST_PSF_ERROR[psf.ndim] * psf.envelope
-        return cls(Blur(psf, psf_error), Shapes.alike(), smoothing)
+        return cls(Blur(psf, least_psf_error(psf)), Shapes.alike(), smoothing)
 
     @property
     def psf(self) -> Psf:
@@ -142,6 +140,9 @@ class Settings:
     threshold: float  # from which a source is fitted
     has_background: bool
     least_significance: float = 0.0  # from which it is reported
+    may_refocus: bool = False  # whether a frame may have a PSF of its own
+    may_split: bool = True  # whether a spot may be taken for several sources
+    is_smoothing_given: bool = False
 
     @property
     def psf(self) -> Psf:

@@ -1,7 +1,7 @@
 """One frame, and all that the stages have found out about it so far."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from torchrecon.pipeline.model.noise_model import (
     noise_variance,
     standardized,
 )
-from torchrecon.pipeline.model.sources import SOURCE, as_matrix, as_table, with_new_rows
+from torchrecon.pipeline.model.sources import MODES, SOURCE, as_matrix, as_table, with_new_rows
 
 # A source is drawn out to where it is this share of the noise.
 _FAINTEST = 0.1
+IN_FOCUS = (0.0,) * len(MODES)
 _UNMEASURED = Variance.of(1.0, 0.0, 0.0, 1.0)
 
 
@@ -82,6 +83,10 @@ class Scene:
     mean_excess: float = 1.0  # the mean excess variance over the instrument's typical one
     is_settled: bool = True  # False if its rounds ran out first
     variance: Variance = _UNMEASURED  # at the kernel's scale
+    pattern: np.ndarray | None = None  # the part of the background that is steps
+    # How the frame differs from the instrument: in the modes of its PSF, and in being crowded.
+    focus: tuple[float, ...] = IN_FOCUS
+    is_crowded: bool = False
 
     @property
     def faintest(self) -> float:
@@ -144,6 +149,12 @@ class Scene:
     def nearest(self, positions: np.ndarray) -> np.ndarray:
         """The flat indices of the samples nearest to (count, 3) positions."""
         return _nearest_samples(np.ascontiguousarray(positions, np.float64), self.data.shape)
+
+    def emptied(self, **facts: Any) -> Self:
+        """A copy with no sources, and with these fields replaced."""
+        images = {name: np.zeros_like(self.data) for name in ("model", "psf_error", "tried_scores")}
+        bare = {"sources": self.sources[:0], "excess_variance": np.ones_like(self.data)}
+        return replace(self, **images, **bare, **facts)
 
     def forget_trials(self) -> None:
         """Have the next round try every source and peak again, as when the kernel has changed."""

@@ -4,6 +4,7 @@ Inside the pipeline every frame has three axes, the leading ones of length 1 whe
 fewer. The first columns are those of `ops.point_sources`, which also defines the modes of a shape.
 """
 
+import enum
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,18 @@ from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, SHAPE_MEAN
 
 MODES = ("size", "stretch", "shear", "depth")
+
+
+class Flag(enum.IntFlag):
+    """The bits of a spike table's `flags`, which say what happened to a row."""
+
+    SATURATED = 1  # it was measured by its flanks alone
+    AT_EDGE = 2  # its core is cut off by the border or by missing samples
+    EXTENDED = 4  # it is no point source
+    SPLIT = 8  # it is half of a source that was taken for a pair, with no fit
+    CORRECTED = 16  # its amplitude is not that of the fit
+    INSERTED = 32  # it continues a horizon, and its own trace would not show it
+
 
 SOURCE = np.dtype(
     [
@@ -25,8 +38,12 @@ SOURCE = np.dtype(
         ("position_error", "f8", 3),
         ("own_shape", "f8", 4),  # what the data say, whatever the instrument makes
         ("own_shape_error", "f8", 4),
+        # The own shape of its spot before any split, and the error of that size: 0 for a second half.
+        ("spot_shape", "f8", 4),
+        ("spot_size_error", "f8"),
         ("half_pair", "f8", 3),  # from its centre to each member, if it were two
         ("significance", "f8"),
+        ("flags", "i8"),  # set once the fit is over
         # At its centre, when a fit last left it as it was. Both are 0 until then.
         ("seen_residual", "f8"),
         ("seen_weight", "f8"),  # the root of it
@@ -44,6 +61,8 @@ AMPLITUDE_ERROR = _column("amplitude_error")
 POSITION_ERROR = _column("position_error")
 OWN_SHAPE = _column("own_shape")
 OWN_SHAPE_ERROR = _column("own_shape_error")
+SPOT_SHAPE = _column("spot_shape")
+SPOT_SIZE_ERROR = _column("spot_size_error")
 HALF_PAIR = _column("half_pair")
 SIGNIFICANCE = _column("significance")
 SEEN_RESIDUAL = _column("seen_residual")
@@ -69,6 +88,10 @@ def without(sources: np.ndarray, is_dropped: np.ndarray) -> np.ndarray:
     return sources.compress(~is_dropped) if np.count_nonzero(is_dropped) else sources
 
 
+def add_flag(sources: np.ndarray, flag: Flag, where: Any = True) -> None:
+    sources["flags"] |= flag.value * np.asarray(where)
+
+
 @kernel
 def with_new_rows(
     matrix: np.ndarray, positions: np.ndarray, amplitudes: np.ndarray, shapes: np.ndarray
@@ -91,6 +114,12 @@ def widening(shapes: np.ndarray) -> np.ndarray:
     """The factor on the kernel's width along z, y and x, for shapes of (..., 4)."""
     size, stretch, _, depth = np.moveaxis(shapes, -1, 0)
     return np.exp(np.stack([depth, size + stretch, size - stretch], -1))
+
+
+def shape_of(factors: np.ndarray) -> np.ndarray:
+    """The reverse of `widening`, for the factors along an image's or a volume's axes."""
+    z, y, x = np.log(in_three(factors, 1.0))
+    return np.array([(y + x) / 2, (y - x) / 2, 0, z])
 
 
 def widths_over_kernel(shapes: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchrecon import __version__
 from torchrecon._checks import require_extra
+from torchrecon.pipeline.common.sample import Probes
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run.frames import Frames
@@ -21,11 +22,9 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
     frames = Frames(array, frames.axes)
     dtype = np.result_type(array.dtype, np.float32)
-    windows, corner, boxes = read_probes(frames)
-    calibrate_once = partial(
-        calibrate, boxes=boxes, count=len(frames), family=family, options=options
-    )
-    calibration = delayed(calibrate_once)(windows, corner)
+    probes, corner = read_probes(frames)
+    calibrate_once = partial(calibrate, count=len(frames), family=family, options=options)
+    calibration = delayed(calibrate_once)(delayed(Probes)(*probes), corner)
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = calibration.compute()
         family = settled.family

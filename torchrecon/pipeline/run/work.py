@@ -10,7 +10,7 @@ import numpy as np
 
 import torchrecon
 from torchrecon.pipeline import catalog, diagnostics
-from torchrecon.pipeline.common.sample import busiest, probes
+from torchrecon.pipeline.common.sample import Probes, busiest, spread_windows
 from torchrecon.pipeline.images.calibrate import driver as image_calibration
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
@@ -18,7 +18,7 @@ from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run import jobs
 from torchrecon.pipeline.run.frames import Frames
-from torchrecon.pipeline.run.tiles import Box, Job, Tiling
+from torchrecon.pipeline.run.tiles import Job, Tiling
 from torchrecon.pipeline.traces import orientation
 from torchrecon.pipeline.traces.calibrate import driver as trace_calibration
 from torchrecon.solvers import Callback
@@ -27,26 +27,21 @@ from torchrecon.solvers import Callback
 Solved = tuple[catalog.Findings, np.ndarray]
 
 
-def read_probes(frames: Frames) -> tuple[list[Any], Any, list[Box]]:
-    """What `calibrate` needs: windows, a corner of the data, and where each window lies."""
-    chosen = probes(len(frames), frames.shape)
+def read_probes(frames: Frames) -> tuple[Probes, Any]:
+    """What `calibrate` needs: windows, and a corner of the data."""
+    chosen = spread_windows(len(frames), frames.shape)
     windows = [frames.read(range(n, n + 1), box)[0] for n, box in chosen]
-    return windows, orientation.corner(frames), [box for _, box in chosen]
+    corners = np.array([[axis.start for axis in box] for _, box in chosen])
+    return Probes(windows, [n for n, _ in chosen], corners), orientation.corner(frames)
 
 
 def calibrate(
-    windows: Sequence[Any],
-    corner: Any,
-    boxes: Sequence[Box],
-    count: int,
-    family: Family,
-    options: Options,
+    probes: Probes, corner: Any, count: int, family: Family, options: Options
 ) -> Calibration:
     """The instrument for a whole run of `count` frames."""
-    sample = busiest(windows, boxes)
     if family.ndim > 1:
-        return image_calibration.calibrate(family, sample, options)
-    learned = trace_calibration.calibrate(family, sample, options, count)
+        return image_calibration.calibrate(family, probes, options)
+    learned = trace_calibration.calibrate(family, busiest(probes), options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
         return learned._replace(warnings=(diagnostics.TRANSPOSED,))
     return learned

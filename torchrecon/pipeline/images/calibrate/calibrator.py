@@ -8,21 +8,19 @@ import numpy as np
 from torchrecon.pipeline.common.background import (
     LONG_SMOOTHING,
     fit_background,
+    share_kept,
     smoothing_at_least,
     smoothing_lengths,
 )
 from torchrecon.pipeline.common.sample import Sample
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import driver as image_driver
+from torchrecon.pipeline.images import focus
 from torchrecon.pipeline.images.calibrate import noise, psf_error
+from torchrecon.pipeline.images.calibrate.gain import estimate_gain
 from torchrecon.pipeline.images.calibrate.kernel import Kernel, estimate_kernel
 from torchrecon.pipeline.images.calibrate.shapes import estimate_shapes
-from torchrecon.pipeline.images.calibrate.stack import (
-    Stack,
-    background_follows_sources,
-    has_brighter_neighbour,
-    stack_of,
-)
+from torchrecon.pipeline.images.calibrate.stack import Stack, has_brighter_neighbour, stack_of
 from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.images.local_variance import measure_excess_variance
 from torchrecon.pipeline.images.psf_fit import fit_sources
@@ -30,6 +28,7 @@ from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Blur, Instrument, Settings, Shapes
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.psf_error import least_psf_error, most_psf_error
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import MODES, widening
 from torchrecon.pipeline.options import Options
@@ -37,7 +36,7 @@ from torchrecon.pipeline.options import Options
 # The spread of shapes that is allowed for until it has been measured.
 _FIRST_SPREAD = 0.2
 # A mean shape is adopted from this many standard errors.
-_CLEAR = 3.0
+_CLEAR = 2.5
 # The sharpest sample that a source can make is at least this; see `outliers`.
 _BLUNTEST = 0.55
 _UNKNOWN_SHARPNESS = 0.85
@@ -68,8 +67,24 @@ def sharpest(psf: Psf, narrowing: float) -> tuple[float, ...]:
     return tuple(max(float(1 - (a + c) / (2 * b)), _BLUNTEST) for a, b, c in lines)
 
 
+def first_settings(guess: Family, kernel: Kernel, options: Options, known: Noise) -> Settings:
+    """With an uncertain PSF and a flexible background, so that nothing is split early."""
+    psf = kernel.psf
+    instrument = Instrument(
+        Blur(psf, 0.5 * most_psf_error(psf, kernel.radii)),
+        Shapes.alike(_FIRST_SPREAD),
+        smoothing_lengths(psf.widths, options.background)
+        * (1 if options.background else LONG_SMOOTHING),
+        known,
+        sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
+    )
+    # The user's threshold says what to report, not what to learn from.
+    settings = replace(options, upsample=1, threshold=None).settings(guess, instrument)
+    return replace(settings, may_split=False)
+
+
 class Calibrator:
-    """It starts from an uncertain PSF and a flexible background, so nothing is split early."""
+    """Fits its sample and learns from that in turn."""
 
     def __init__(
         self,
@@ -77,33 +92,30 @@ class Calibrator:
         guess: Family,
         options: Options,
         known: Noise,
+        contrast: float,
         start: Psf | None = None,
     ) -> None:
         """`start` takes the place of the guess's own kernel, which then only names the result."""
         self.sample = sample
         self.guess = guess
+        self.contrast = contrast
         self.options = options
         self.is_free = options.fit_kernel is not False
-        self.kernel = Kernel.around(start or guess.psf)
+        self.kernel = Kernel.around(start or guess.psf, contrast)
         self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
         self.mean = np.zeros(4)  # the sources' shape, against the first guess
         self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
-        psf = self.kernel.psf
-        instrument = Instrument(
-            Blur(psf, 0.5 * psf_error.most_psf_error(psf, self.kernel.radii)),
-            Shapes.alike(_FIRST_SPREAD),
-            smoothing_lengths(psf.widths, options.background)
-            * (1 if options.background else LONG_SMOOTHING),
-            known,
-            sharpest=tuple(max(limit, _UNKNOWN_SHARPNESS) for limit in sharpest(psf, 0.75)),
-        )
-        # The user's threshold says what to report, not what to learn from.
-        self.settings = replace(options, upsample=1, threshold=None).settings(guess, instrument)
+        self.settings = first_settings(guess, self.kernel, options, known)
         self._restart()
 
     @property
     def instrument(self) -> Instrument:
         return self.settings.instrument
+
+    @property
+    def ambiguity(self) -> float:
+        """The share of a source's error that is common to all, as they sit on the background's peaks."""
+        return 1 - share_kept(self.settings)
 
     def _update(self, **facts: Any) -> None:
         self.settings = self.settings.with_instrument(**facts)
@@ -152,6 +164,7 @@ class Calibrator:
 
     def iterate(self, rounds: int) -> None:
         """Fit and learn in turn, until the instrument stays as it is."""
+        self.settings = replace(self.settings, may_split=True)
         for _ in range(rounds):
             before = self.instrument
             self.fit()
@@ -174,6 +187,7 @@ class Calibrator:
         psf = self.instrument.psf
         self.sample = self.sample.first(max(1, _CROWD[psf.ndim] // self.sample.frames[0].size))
         smoothing = smoothing_lengths(psf.widths, self.options.background)
+        self.settings = replace(self.settings, may_split=True)
         self._update(is_crowded=True, smoothing=smoothing)
         self._trust_the_kernel()
         # Each turn starts afresh, since sources that a wrong width has merged would stay merged.
@@ -190,7 +204,7 @@ class Calibrator:
 
     def _trust_the_kernel(self) -> None:
         psf = self.instrument.psf
-        blur = Blur(psf, 0.2 * psf_error.most_psf_error(psf, None))
+        blur = Blur(psf, 0.2 * most_psf_error(psf, None))
         self._update(blur=blur, shapes=Shapes.alike())
 
     def _estimate_noise(self) -> None:
@@ -199,7 +213,7 @@ class Calibrator:
             for scene in self.scenes:
                 fit_background(scene, self.settings)
         spectrum = noise.estimate_spectrum(self.scenes, self.settings)
-        self._update(noise=noise.estimate_gain(self.scenes, spectrum))
+        self._update(noise=estimate_gain(self.scenes, spectrum))
 
     def _estimate_kernel(self) -> float:
         """Returns by what share it changed."""
@@ -208,7 +222,7 @@ class Calibrator:
         stack = stack_of(self.scenes, self.instrument)
         if stack and self.is_free:
             self.kernel = estimate_kernel(
-                before, stack, self._stack_with_wings() or stack, known.colour / known.per_sample
+                before, self._stack_with_wings(stack), known.colour / known.per_sample
             )
         step = self._estimate_shapes()
         self._update(blur=Blur(self.kernel.psf, self._psf_error(before, stack)))
@@ -225,26 +239,36 @@ class Calibrator:
         change = np.abs(self.kernel.raw.taps - before.raw.taps).max() / before.raw.peak
         return float(max(change, np.abs(step).max()))
 
-    def _stack_with_wings(self) -> Stack | None:
-        """Over a smooth background, if the present one is so flexible that it took the wings up."""
-        smooth_settings = smoothing_at_least(self.settings, 1.0)
-        if smooth_settings is self.settings:
-            return None
-        scenes = [replace(scene) for scene in self.scenes]
-        for scene in scenes:
-            fit_background(scene, smooth_settings)
-        if not background_follows_sources(self.scenes, scenes):
-            return None
-        for scene in scenes:
-            measure_excess_variance(scene, smooth_settings)
-        return stack_of(scenes, smooth_settings.instrument)
+    def _stack_with_wings(self, stack: Stack) -> Stack:
+        """Over the smoothest background, which takes up no wing.
+
+        Sources tend to lie on the peaks of what that background leaves, so this part of the
+        variance does not average out over them.
+        """
+        known = self.instrument.noise
+        settings = smoothing_at_least(self.settings, 1.0)
+        scenes = self.scenes
+        if settings is not self.settings:
+            settings = settings.with_instrument(noise=replace(known, excess_variance=1.0))
+            scenes = [replace(scene) for scene in scenes]
+            for scene in scenes:
+                fit_background(scene, settings)
+                measure_excess_variance(scene, settings)
+            stack = stack_of(scenes, settings.instrument) or stack
+        excess = [
+            scene.excess_variance.take(scene.nearest(scene.sources["position"])) for scene in scenes
+        ]
+        shared = 1 - 1 / np.median(np.concatenate(excess))
+        return stack._replace(noise=stack.noise * (1 + stack.sources * shared**2))
 
     def _estimate_shapes(self) -> np.ndarray:
         """Stretch the kernel to the sources' mean shape, and return that step."""
         ndim = self.guess.ndim
-        shapes, offset, error = estimate_shapes(self.scenes, self.instrument)
+        shapes, offset, error = estimate_shapes(
+            self.scenes, self.instrument, min(-self.adopted[0], 0), self.ambiguity
+        )
         mean = self.adopted + offset
-        self.mean = np.where(np.abs(mean) > _CLEAR * error, mean, 0)
+        self.mean = mean * (1 - (_CLEAR * error / (np.abs(mean) + 1e-9)).clip(max=1) ** 4)
         adopted = self.mean * _ALONG_AXES * self.is_free
         step = adopted - self.adopted
         self.adopted = adopted
@@ -263,13 +287,10 @@ class Calibrator:
         kernel = self.kernel
         if stack is None:  # with only extended sources, the kernel is no surer than it was
             has_sources = any(len(scene.sources) for scene in self.scenes)
-            return (
-                self.instrument.blur.psf_error
-                if has_sources
-                else psf_error.least_psf_error(kernel.psf)
-            )
+            return self.instrument.blur.psf_error if has_sources else least_psf_error(kernel.psf)
         left = psf_error.estimate_psf_error(before.psf, kernel.radii, stack) / before.scale
-        return kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
+        shown = kernel.scale * np.hypot(left, kernel.rings_error * (kernel.radii > 3))
+        return np.maximum(shown, focus.defocus_error(kernel.psf, focus.disagreement(self.scenes)))
 
     def finished(self) -> Settings:
         """With the limits on samples that follow from all that was learned."""

@@ -1,16 +1,19 @@
 """Calibrating the instrument of images and volumes: fit a sample, learn from it, and repeat."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from torchrecon.pipeline import diagnostics
-from torchrecon.pipeline.common.sample import Sample
-from torchrecon.pipeline.images.calibrate import crowding, noise
-from torchrecon.pipeline.images.calibrate.calibrator import Calibrator
-from torchrecon.pipeline.images.calibrate.first_look import FirstLook, first_look
+from torchrecon.pipeline.common.sample import Probes
+from torchrecon.pipeline.images import crowding
+from torchrecon.pipeline.images.calibrate.calibrator import Calibrator, first_settings
+from torchrecon.pipeline.images.calibrate.gain import first_gain
+from torchrecon.pipeline.images.calibrate.kernel import Kernel
 from torchrecon.pipeline.images.calibrate.multiplets import find_multiplet
 from torchrecon.pipeline.images.calibrate.spectral_width import spectral_scale
+from torchrecon.pipeline.images.calibrate.survey import Survey, survey
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
@@ -23,7 +26,7 @@ _FAR_OFF = 1.4
 _NARROWEST = 0.6
 # A kernel that changes by less than this share hides no side lobe.
 _CLOSE = 0.04
-_LONE_ROUNDS = 2
+_LONE_ROUNDS = 4
 _TRIAL_ROUNDS = 2
 _MOST_ROUNDS = 7
 
@@ -31,7 +34,7 @@ _MOST_ROUNDS = 7
 def _or_as_a_crowd(sparse: Calibrator, guess: Family) -> Calibrator:
     """The calibrator as it is, or one that started from the sparse solve, if that explains more."""
     gain = sparse.instrument.noise.gain
-    crowd = Calibrator(sparse.sample, guess, sparse.options, Noise(gain, gain))
+    crowd = Calibrator(sparse.sample, guess, sparse.options, Noise(gain, gain), sparse.contrast)
     crowd.assume_a_crowd()
     crowd.iterate(_TRIAL_ROUNDS)
     crowd.fit()
@@ -69,12 +72,12 @@ def _rescaled(guess: Family, scale: float, options: Options) -> Family:
 
 
 def _warnings(
-    calibrator: Calibrator, settings: Settings, guess: Family, look: FirstLook, is_blind: bool
+    calibrator: Calibrator, settings: Settings, guess: Family, look: Survey, is_blind: bool
 ) -> list[str]:
     scenes = calibrator.scenes
     warnings = diagnostics.of_rows(calibrator.sample.frames[0]) if is_blind else []
     warnings += diagnostics.of_level(scenes, settings)
-    if look.is_clear and look.is_dark and settings.nonneg and _leaves_dark_spots(calibrator):
+    if look.is_dark and settings.nonneg and _leaves_dark_spots(calibrator):
         warnings.append(diagnostics.DARK_SPOTS)
     elif is_blind and not any(len(scene.sources) for scene in scenes):
         warnings.append(diagnostics.nothing_to_learn_from(calibrator.family()))
@@ -85,22 +88,27 @@ def _warnings(
     return warnings + diagnostics.of_shapes(scenes, settings)
 
 
-def calibrate(family: Family, sample: Sample, options: Options) -> Calibration:
-    """The instrument that made a sample."""
+def calibrate(family: Family, probes: Probes, options: Options) -> Calibration:
+    """The instrument that made some windows."""
     is_blind = not family.values
-    guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
-    few = sample.first(4)
-    known = noise.first_gain(Calibrator(few, guess, options, Noise()).scenes)
-    bare = Calibrator(few, guess, options, known).scenes
-    look = first_look(bare, guess.psf.widths)
-    first_guess = guess
-    if look.is_clear and (is_blind or abs(np.log(look.scale)) > np.log(_FAR_OFF)):
-        guess = _rescaled(guess, look.scale, options)
-    calibrator = _from_lone_sources(Calibrator(sample, guess, options, known))
+    first_guess = replace(family, values=(_ANY_WIDTH,) * family.ndim) if is_blind else family
+    first_width = math.sqrt(first_guess.psf.widths[-2:].prod())
+    settings = first_settings(first_guess, Kernel.around(first_guess.psf), options, Noise())
+    look = survey(probes, settings, None if is_blind else first_width)
+    sample = look.sample
+    bare = look.scenes[:4]
+    known = first_gain(bare)
+    contrast = float(
+        np.median([np.abs(scene.residual).max() / scene.fine_variance**0.5 for scene in bare])
+    )
+    guess = _rescaled(first_guess, (look.width or first_width) / first_width, options)
+    calibrator = _from_lone_sources(Calibrator(sample, guess, options, known, contrast))
     oddity = np.abs(calibrator.kernel.table).max() / calibrator.kernel.raw.peak
     multiplet = find_multiplet(calibrator.scenes, calibrator.instrument, oddity)
     if multiplet and calibrator.is_free and not multiplet.may_be_real:
-        calibrator = _from_lone_sources(Calibrator(sample, guess, options, known, multiplet.psf))
+        calibrator = _from_lone_sources(
+            Calibrator(sample, guess, options, known, contrast, multiplet.psf)
+        )
         multiplet = None
     if crowding.may_be_crowded(calibrator.scenes, calibrator.settings):
         scale = spectral_scale(bare, first_guess.psf.widths)

@@ -14,19 +14,15 @@ from scipy import interpolate, ndimage
 from torchrecon.pipeline.images.calibrate.shapes import FEWEST
 from torchrecon.pipeline.images.calibrate.stack import Stack
 from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.psf_error import typical_wings
 
-# By the number of axes: the taps a width, and how many widths the wings are followed for.
+# By the number of axes: the taps a width, and the least and most widths that the wings are followed for.
 _TAPS = {2: 3, 3: 2}
-_REACH = {2: 10.0, 3: 7.0}
+_REACH = {2: (10.0, 20.0), 3: (7.0, 7.0)}
 # The distance between the rings' knots, in widths.
 _KNOTS = 0.6
 # The local χ² a degree of freedom from which the table takes a feature up.
 _FEATURE = 4.0
-
-
-def typical_wings(radii: np.ndarray) -> np.ndarray:
-    """About how much light a lens scatters to a radius in widths, as a share of the peak."""
-    return (1 + radii**2 / 2) ** -1.5
 
 
 @dataclass(frozen=True)
@@ -34,23 +30,26 @@ class Kernel:
     """base + rings + table, all on one grid of taps and in the units of the base."""
 
     base: Psf
+    radius: float  # out to which it is learned
     radii: np.ndarray  # of each tap, in widths of the first guess
     rings: np.ndarray
     table: np.ndarray
     rings_error: np.ndarray
 
     @classmethod
-    def around(cls, guess: Psf) -> Self:
-        """The first guess, on a grid with room for wings."""
-        reach = np.maximum(_REACH[guess.ndim] * guess.widths, np.max(guess.reach, 1))
+    def around(cls, guess: Psf, contrast: float = 0.0) -> Self:
+        """The first guess, with room for the wings of a source that is `contrast` deviations high."""
+        visible = math.sqrt(2) * contrast ** (1 / 3)  # where `typical_wings` end in the noise
+        radius = float(np.clip(visible, *_REACH[guess.ndim]))
+        reach = np.maximum(radius * guess.widths, np.max(guess.reach, 1))
         density = _TAPS[guess.ndim] / guess.widths
-        half = np.ceil(np.minimum(reach, 2 * _REACH[guess.ndim] * guess.widths) * density)
+        half = np.ceil(np.minimum(reach, 2 * radius * guess.widths) * density)
         offsets = [np.arange(-n, n + 1) / d for n, d in zip(half, density, strict=True)]
         base = Psf(guess.sample(offsets), tuple(half.tolist()), tuple(density.tolist()))
         scaled = np.ix_(*map(np.divide, offsets, guess.widths))
         radii = np.sqrt(sum(axis**2 for axis in scaled))
         zeros = np.zeros(base.taps.shape)
-        return cls(base, radii, zeros, zeros, zeros)
+        return cls(base, radius, radii, zeros, zeros, zeros)
 
     @cached_property
     def raw(self) -> Psf:
@@ -82,7 +81,7 @@ def _rings(
     target: np.ndarray, weights: np.ndarray, kernel: Kernel
 ) -> tuple[np.ndarray, np.ndarray]:
     """A spline in the radius out to where it is clear, or zeros if none is; and its error."""
-    count = math.ceil(_REACH[target.ndim] / _KNOTS) - 1
+    count = math.ceil(kernel.radius / _KNOTS) - 1
     # Thin shells hold all that a smooth function of the radius can see.
     shells = np.rint(kernel.radii * 20).astype(int)
     mass, sums = (np.bincount(shells.ravel(), each.ravel()) for each in (weights, weights * target))
@@ -112,7 +111,7 @@ def _table(excess: np.ndarray, weights: np.ndarray, kernel: Kernel) -> np.ndarra
     table = kernel.table + blurred(weights * excess, 0.45) / mass
     taps_averaged = (2 * math.sqrt(math.pi) * 0.45 * taps) ** excess.ndim
     evidence = blurred(table**2 * mass * taps_averaged, 0.8)
-    inside = (_REACH[excess.ndim] - 0.5 - kernel.radii).clip(0, 1)
+    inside = (kernel.radius - 0.5 - kernel.radii).clip(0, 1)
     return table * (1 - (_FEATURE / np.maximum(evidence, _FEATURE)) ** 2) * inside
 
 
@@ -130,14 +129,12 @@ def _excess(kernel: Kernel, stack: Stack, colour: float) -> tuple[np.ndarray, np
     return _without_fitted_modes(sums / (mass + 1e-300), mass, kernel.raw), mass
 
 
-def estimate_kernel(kernel: Kernel, stack: Stack, with_wings: Stack, colour: float) -> Kernel:
-    """Add what the sources have left over. The second stack lies on the smoothest background."""
-    excess, mass = _excess(kernel, with_wings, colour)
+def estimate_kernel(kernel: Kernel, stack: Stack, colour: float) -> Kernel:
+    """Add what the sources have left over."""
+    excess, mass = _excess(kernel, stack, colour)
     rings, error = _rings(kernel.rings + excess, mass, kernel)
     if stack.sources < 2 * FEWEST:
         return replace(kernel, rings=rings, rings_error=error)
-    if stack is not with_wings:
-        excess, mass = _excess(kernel, stack, colour)
     shells = np.rint(2 * kernel.radii).astype(int)
     sums, totals = (np.bincount(shells.ravel(), each.ravel()) for each in (excess * mass, mass))
     table = _table(excess - (sums / (totals + 1e-300))[shells], mass, kernel)

@@ -1,15 +1,16 @@
-"""The noise's gain and spectrum, and how closely the background must be followed."""
+"""The noise's spectrum, and how closely the background must be followed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
-from torchrecon.pipeline.common.robust_stats import CLIP, CLIPPED_MEAN, clipped_variance, thinned
+from torchrecon.pipeline.common.robust_stats import clipped_variance, thinned
 from torchrecon.pipeline.images import local_variance
-from torchrecon.pipeline.images.frame_noise import light_under_roughness, roughness
+from torchrecon.pipeline.images.frame_noise import roughness
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
@@ -17,64 +18,10 @@ from torchrecon.pipeline.model.scene import Scene
 _SAMPLES = 20_000
 # The background's lengths to choose from, over the longest.
 _LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
-# What a shorter one must gain in the size of the faintest source that can be found.
-_WORTHWHILE = 0.97
-
-
-def _rise(squares: np.ndarray, light: np.ndarray, psf_error: np.ndarray) -> tuple[float, float]:
-    """The slope of a variance of about 1 against the light, and its error."""
-    if len(squares) == 0:
-        return 0.0, np.inf
-    variance = np.ones_like(light)
-    for _ in range(4):
-        weights = 1 / (variance + psf_error) ** 2
-        weights, total = weights / weights.sum(), weights.sum()
-        seen = np.minimum(squares, CLIP * variance) / CLIPPED_MEAN
-        # Sums and not dot products, for which BLAS would wake its threads.
-        offsets = light - (weights * light).sum()
-        scatter = (weights * offsets**2).sum() + 1e-200
-        slope = (weights * offsets * seen).sum() / scatter
-        variance = np.maximum((weights * seen).sum() + slope * offsets, 0.1)
-    # Neighbouring differences share samples, which makes the error about twice as large.
-    return float(slope), float(np.sqrt(8 / (scatter * total)))
-
-
-def _photon_transfer(
-    scenes: Sequence[Scene], colour: float, is_fitted: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The arguments of `_rise` for some samples, and which of those lie under a source."""
-    parts = []
-    for scene in scenes:
-        rough = roughness(scene)
-        light = light_under_roughness(scene, is_fitted)
-        # Few samples are bright, and those tell the most.
-        is_bright = np.abs(light - scene.background.ravel()) > 3 * scene.fine_variance**0.5
-        stride = 1 + len(scenes) * len(rough) // _SAMPLES
-        chosen = np.r_[np.flatnonzero(is_bright), np.flatnonzero(~is_bright)[::stride]]
-        chosen = chosen[~np.isnan(rough[chosen])]
-        light = (light[chosen] - scene.level) / scene.unit
-        psf_error = scene.psf_error.ravel()[chosen]
-        columns = np.array([rough[chosen] ** 2, light, psf_error**2 / colour], float)
-        parts.append((columns / scene.fine_variance, is_bright[chosen]))
-    columns, is_bright = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
-    return columns, is_bright
-
-
-def first_gain(scenes: Sequence[Scene]) -> Noise:
-    """With no sources to go by: counts of light scatter more wherever more of them fell."""
-    gain, error = _rise(*_photon_transfer(scenes, 1.0, is_fitted=False)[0])
-    return Noise(gain, gain) if gain > 3 * error else Noise()
-
-
-def estimate_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
-    """How the finest variance rises with the light; not at all unless that is clear."""
-    columns, is_bright = _photon_transfer(scenes, noise.colour, is_fitted=True)
-    gain, error = _rise(*columns)
-    slope, slope_error = _rise(*columns[:, ~is_bright])
-    if gain < 3 * error:  # a uncertain kernel hides the shot noise, so an earlier finding stands
-        gain = min(noise.gain or first_gain(scenes).gain, max(gain + 2 * error, 0))
-    is_less = slope + 3 * slope_error < gain
-    return replace(noise, gain=gain, slope=max(slope, 0) if is_less else gain)
+# In the logarithm of the faintest source that can be found: what a length that is e times shorter
+# must gain, and the difference within which two are alike.
+_WORTHWHILE = 0.08
+_ALIKE = 0.01
 
 
 def _beyond_chance(ratio: float, independent: float) -> float:
@@ -163,21 +110,19 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
 
 
 def estimate_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarray:
-    """The background's length at which the least is left over at the kernel's scale."""
+    """The background's length at which the least is left over at the kernel's scale.
+
+    Lengths that do about as well are averaged, so that no small change of the data makes it jump.
+    """
     longest = background.smoothing_lengths(settings.psf.widths, None)
-    best = longest
-    least = np.inf
     # In a crowd, a flexible background and the sources take each other's light.
     is_crowded = settings.instrument.is_crowded
-    for share in _LENGTHS[: 3 if is_crowded else None]:
-        trial = settings.with_instrument(smoothing=share * longest)
-        spread = 0.0
+    logs = np.log(_LENGTHS[: 3 if is_crowded else None])
+    costs = -_WORTHWHILE * (1 + 3 * is_crowded) * logs
+    for k, log in enumerate(logs):
+        trial = settings.with_instrument(smoothing=np.exp(log) * longest)
         for scene in map(replace, scenes):
             background.fit_background(scene, trial)
             local = local_variance.local_variance(scene, trial)
-            spread += np.log(local + 1e-9).mean() / (2 * len(scenes))
-        if spread >= least + np.log(_WORTHWHILE) * (1 + 3 * is_crowded):
-            break
-        best = share * longest
-        least = spread
-    return best
+            costs[k] += np.log(local + 1e-9).mean() / (2 * len(scenes))
+    return longest * np.exp(special.softmax(-costs / _ALIKE) @ logs)

@@ -2,28 +2,12 @@
 
 import numpy as np
 
-from torchrecon.pipeline.images.calibrate.kernel import typical_wings
 from torchrecon.pipeline.images.calibrate.stack import Stack
-from torchrecon.pipeline.model.instrument import LEAST_PSF_ERROR
 from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.psf_error import least_psf_error, most_psf_error
 
-# With more error than this share of the signal, the brightest source would not pass the test.
-MOST_PSF_ERROR = 0.1
 # A kernel's error is smooth, so it does as much harm as this many times more white noise.
 _SMOOTHNESS = {2: 2.0, 3: 3.0}
-
-
-def most_psf_error(psf: Psf, radii: np.ndarray | None) -> np.ndarray:
-    """The model error in a kernel of which nothing is known. Without `radii` it has no wings."""
-    if radii is None:
-        return MOST_PSF_ERROR * psf.envelope
-    inside = (np.max(radii[(0,) + (len(radii[0]) // 2,) * (psf.ndim - 1)]) - radii).clip(0, 1)
-    wings = 0.7 * psf.peak * typical_wings(radii.clip(3)) * inside
-    return np.maximum(MOST_PSF_ERROR * psf.envelope, wings)
-
-
-def least_psf_error(psf: Psf) -> np.ndarray:
-    return LEAST_PSF_ERROR[psf.ndim] * psf.envelope
 
 
 def estimate_psf_error(psf: Psf, radii: np.ndarray | None, stack: Stack) -> np.ndarray:

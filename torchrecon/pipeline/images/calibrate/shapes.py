@@ -20,6 +20,8 @@ _CLEAR = 8
 # A shape says something if its error is below this, and no mean is known better than the second.
 _MEASURED = 0.2
 _SYSTEMATIC = 0.004
+# Sizes up to this logarithm above the typical one are the instrument's.
+_ALIKE = 0.4
 # A smaller spread does no harm, and is not worth the time of fitting it.
 _LEAST_SPREAD = 0.01
 # The columns of `field_terms` in a plane and in a bowl.
@@ -78,11 +80,15 @@ def _one_mode(
     return field, _spread(values - terms @ field, errors), weight**-0.5
 
 
-def estimate_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured:
+def estimate_shapes(
+    scenes: Sequence[Scene], instrument: Instrument, typical: float, ambiguity: float
+) -> Measured:
+    """Of the sources that are not far above the `typical` size, so that none can draw it away."""
     ndim = instrument.psf.ndim
     sources = joined(*(scene.sources for scene in scenes))
     places = np.concatenate([scene.sources["position"] + scene.corner for scene in scenes])
     usable = sources["own_shape_error"][:, 0] < _MEASURED
+    usable &= sources["own_shape"][:, 0] < typical + _ALIKE
     # The faintest were found because noise made them look like the kernel, or are noise.
     is_clear = usable & (sources["significance"] > _CLEAR)
     if np.count_nonzero(usable) < 4 * FEWEST or np.count_nonzero(is_clear) >= FEWEST:
@@ -108,6 +114,7 @@ def estimate_shapes(scenes: Sequence[Scene], instrument: Instrument) -> Measured
         )
         mean[mode] = (terms @ shapes.field[:, mode]).mean()
     shapes.field[0] -= mean
+    error = np.hypot(error, ambiguity * np.median(errors, 0))
     if np.median(sources["significance"][usable]) < 1.25 * _CLEAR:
         shapes.spread[:] = 0
     # Sources that are long in one direction are seldom exactly so.

@@ -99,16 +99,3 @@ def has_brighter_neighbour(sources: np.ndarray, psf: Psf) -> np.ndarray:
     for own, other in pairs.T, pairs.T[::-1]:
         found[own[2 * sizes[own] < sizes[other]]] = True
     return found
-
-
-def background_follows_sources(short: Sequence[Scene], smooth_settings: Sequence[Scene]) -> bool:
-    """Whether one background rises over another under bright sources, as haze would not."""
-    overlap = 0.0
-    variance = 1e-300
-    for scene, other in zip(short, smooth_settings, strict=True):
-        rise = scene.background - other.background
-        heights = scene.sources["amplitude"]
-        weight = 1 / scene.fine_variance
-        overlap += weight * (heights * rise.take(scene.nearest(scene.sources["position"]))).sum()
-        variance += weight**2 * (heights**2).sum() * rise.var()
-    return bool(abs(overlap) > 3 * variance**0.5)

@@ -23,8 +23,16 @@ from torchrecon.ops.point_sources import (
     PsfTable,
 )
 from torchrecon.pipeline.images.compiled.assessment import Assessment, Surroundings, assess
-from torchrecon.pipeline.images.compiled.windows import Frame, Outline, write_residual
-from torchrecon.pipeline.model.sources import AMPLITUDE_ERROR, HALF_PAIR, IS_EXTENDED
+from torchrecon.pipeline.images.compiled.windows import Frame, Outline, holds, write_residual
+from torchrecon.pipeline.model.sources import (
+    AMPLITUDE_ERROR,
+    HALF_PAIR,
+    IS_EXTENDED,
+    OWN_SHAPE,
+    OWN_SHAPE_ERROR,
+    SPOT_SHAPE,
+    SPOT_SIZE_ERROR,
+)
 
 # Selection adds at most this many sources to a group.
 MOST_ADDED = 2
@@ -124,6 +132,10 @@ def _try(spot: Spot, size: int, goal: float) -> float:
     fitted = fit(
         spot.work, spot.psf, spot.trial, size, spot.length, True, bounds, _TRIAL_STEPS, goal
     )
+    for k in range(size):
+        # Outside, it would be fitted by its tail alone, with any amplitude.
+        if not holds(spot.outline, spot.frame, spot.trial[k]):
+            return math.inf
     return fitted[0]
 
 
@@ -234,10 +246,11 @@ def _try_deblending(spot: Spot, size: int, total: float) -> int:
 
 
 @inner
-def select(spot: Spot, size: int, may_split: bool) -> int:
+def select(spot: Spot, size: int, is_given: bool, may_split: bool) -> int:
     """Leave the best explanation in `spot.best` and its residual in the frame. Returns its size.
 
     If that is smaller, the first source is gone. Sources that were added come last.
+    The first is not `is_given` if this sweep has split it off another.
     """
     source = spot.best[0]
     cost, start, assessment = _examine(spot, spot.best, size, _STEPS, False)
@@ -251,7 +264,10 @@ def select(spot: Spot, size: int, may_split: bool) -> int:
     if (is_promising or source[IS_EXTENDED] != 0) and _try_reshaping(spot, size, total):
         cost, _, assessment = _examine(spot, spot.best, size, 0, True)
         total = cost + extent * source[IS_EXTENDED]
-    if not (may_split and _may_be_several(spot, assessment)):
+    for mode in range(MODES):
+        source[SPOT_SHAPE + mode] = source[OWN_SHAPE + mode]
+    source[SPOT_SIZE_ERROR] = source[OWN_SHAPE_ERROR] * is_given
+    if not (is_given and may_split and _may_be_several(spot, assessment)):
         return size
     added = _try_deblending(spot, size, total)
     if added:

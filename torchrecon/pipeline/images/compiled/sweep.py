@@ -171,7 +171,7 @@ def sweep(
         spot = Spot(
             best, trial, work, length, outline, frame, psf, rules.freedom, around, penalties
         )
-        chosen = select(spot, size, rules.may_split and centre < given)
+        chosen = select(spot, size, centre < given, rules.may_split)
         is_changed = chosen != size or best[0, IS_EXTENDED] != source[IS_EXTENDED]
         has_moved |= is_changed or best[0, AMPLITUDE] != source[AMPLITUDE]
         removed = int(chosen < size)

@@ -18,7 +18,7 @@ from torchrecon.ops.cpu.group_model import (
 from torchrecon.ops.cpu.psf_lookup import warp_of
 from torchrecon.ops.cpu.runtime import helper, inline, inner
 from torchrecon.ops.cpu.simd import constant, lanes, load, store
-from torchrecon.ops.point_sources import AMPLITUDE, X, Y, Z
+from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, X, Y, Z
 from torchrecon.pipeline.images.compiled.stamps import (
     AFTER,
     BEFORE,
@@ -27,6 +27,7 @@ from torchrecon.pipeline.images.compiled.stamps import (
     reach_of,
     span,
 )
+from torchrecon.pipeline.model.scene import nearest_sample
 
 # A window reaches this many samples further than its sources.
 _MARGIN = 0.5
@@ -126,6 +127,15 @@ def trace_outline(
         for y in range(box[_ROW, _START], box[_ROW, _STOP]):
             samples += max(outline.runs[z, y, _STOP] - outline.runs[z, y, _START], 0)
     return samples
+
+
+@inline
+def holds(outline: Outline, frame: Frame, source: np.ndarray) -> bool:
+    """Whether the sample nearest to a source is in the window."""
+    at = nearest_sample(source[POSITION:SHAPE], frame.shape)
+    row, x = divmod(at, frame.shape[2])
+    run = outline.runs[row // frame.shape[1], row % frame.shape[1]]
+    return bool(run[_START] <= x < run[_STOP])
 
 
 @inner

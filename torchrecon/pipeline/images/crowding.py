@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 
 from torchrecon.pipeline.common import background
 from torchrecon.pipeline.common.filters import bell, filtered
+from torchrecon.pipeline.common.robust_stats import median_of
 from torchrecon.pipeline.images import local_variance
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.psf import Psf
@@ -53,6 +54,19 @@ def may_be_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
     return is_dense(scenes, settings) or leaves_light(
         scenes, settings, _LEFT_BY_SHORT_SMOOTHING if is_short else _LEFT
     )
+
+
+def is_unlike_the_run(scene: Scene, settings: Settings) -> bool:
+    """Whether a frame of a sparse run on a smooth background may be crowded."""
+    is_smooth = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is settings
+    if settings.instrument.is_crowded or not is_smooth:
+        return False
+    if len(scene.sources) > _VERY_DENSE * _DENSE[settings.psf.ndim] * scene.data.size / math.prod(
+        settings.psf.widths
+    ):
+        return True
+    typical = settings.instrument.noise.excess_variance
+    return scene.mean_excess > _LEFT and median_of(scene.excess_variance.ravel()) > _LEFT * typical
 
 
 def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:

@@ -1,0 +1,102 @@
+"""Steps along the rows and columns, which no smooth background can follow.
+
+They come from the seams of a mosaic, or from the amplifiers of a sensor.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.pipeline.model.scene import Scene
+
+# A step is followed along this many samples, of which all but one must show it.
+_STRETCH = 24
+# In deviations of a sample's noise, the least step that is taken off.
+_LEAST_STEP = 3.0
+# For so many samples on each side of a step, the data are level to this share of it.
+_SIDE = 3
+_ABRUPT = 0.3
+
+
+@inline
+def _add_signs(flat: np.ndarray, step: int, counts: np.ndarray) -> None:
+    """Of how far each difference exceeds the mean of the two beside it."""
+    second, third, fourth = flat[step:], flat[2 * step :], flat[3 * step :]
+    for i in range(len(counts)):
+        excess = np.float32(3) * (third[i] - second[i]) - (fourth[i] - flat[i])
+        counts[i] += np.float32(excess > 0) - np.float32(excess < 0)
+
+
+@kernel
+def _may_be_steps(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """After which rows, and after which columns, a whole stretch rises or falls abruptly."""
+    height, width = plane.shape
+    flat = plane.reshape(-1)
+    rows = np.zeros(height, np.bool_)
+    columns = np.zeros(width, np.bool_)
+    for top in range(0, height - _STRETCH + 1, _STRETCH):
+        counts = np.zeros(max(width - 3, 0), np.float32)
+        for y in range(top, top + _STRETCH):
+            _add_signs(flat[y * width :], 1, counts)
+        for x in range(len(counts)):
+            columns[x + 1] |= abs(counts[x]) >= _STRETCH - 2
+    stretches = width // _STRETCH
+    signs = np.empty(stretches * _STRETCH, np.float32)
+    for y in range(height - 3):
+        for x in range(len(signs)):
+            signs[x] = 0
+        _add_signs(flat[y * width :], width, signs)
+        for stretch in range(stretches):
+            total = np.int32(0)
+            for x in range(_STRETCH):
+                total = np.int32(total + np.int32(signs[np.uint64(stretch * _STRETCH + x)]))
+            rows[y + 1] |= abs(total) >= _STRETCH - 2
+    return rows, columns
+
+
+def _jumps(plane: np.ndarray, valid: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:
+    """From each row to the next, the part of the difference that is a step, after some rows."""
+    rises = np.diff(plane, axis=0) * valid[1:] * valid[:-1]
+    near = (rows[:, None] + np.arange(-_SIDE, _SIDE + 1)).clip(0, len(rises) - 1)
+    typical = ndimage.median_filter(rises[near], (1, 1, _STRETCH + 1), mode="mirror")
+    typical -= np.median(typical, 1, keepdims=True)
+    own = typical[:, _SIDE]
+    # Neither the flank of a ridge nor the edge of a stripe is level on both sides.
+    beside = np.maximum(np.abs(typical[:, _SIDE - 1]), np.abs(typical[:, _SIDE + 1]))
+    levels = typical.cumsum(1)
+    lasting = np.median(levels[:, _SIDE:], 1) - np.median(levels[:, :_SIDE], 1)
+    is_level = np.maximum(beside, np.abs(lasting - own)) < _ABRUPT * np.abs(own)
+    is_step = ndimage.median_filter(
+        is_level & (np.abs(own) > least), (1, _STRETCH + 1), mode="mirror"
+    )
+    jumps = np.zeros_like(rises)
+    # A line that is a step for less than a stretch is the flank of a source.
+    jumps[rows] = own * is_step * (is_step.sum(1, keepdims=True) >= _STRETCH)
+    return jumps
+
+
+def _integrated(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The image whose differences are closest to these, by Poisson's equation."""
+    divergence = np.diff(down, axis=0, prepend=0, append=0) + np.diff(across, prepend=0, append=0)
+    rows, columns = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in divergence.shape)
+    laplacian = rows[:, None] + columns
+    laplacian[0, 0] = np.inf
+    return fft.idctn(fft.dctn(divergence) / laplacian)
+
+
+def fit_steps(scene: Scene) -> bool:
+    """Make the steps part of the background. Returns whether there are any."""
+    least = _LEAST_STEP * scene.fine_variance**0.5
+    pattern = None
+    for z, (plane, valid) in enumerate(zip(scene.data, scene.valid, strict=True)):
+        rows, columns = (np.flatnonzero(each) for each in _may_be_steps(plane))
+        if len(rows) or len(columns):
+            down = _jumps(plane, valid, rows, least)
+            across = _jumps(plane.T, valid.T, columns, least).T
+            if down.any() or across.any():
+                pattern = np.zeros_like(scene.data) if pattern is None else pattern
+                pattern[z] = _integrated(down, across)
+    if pattern is not None:
+        scene.background = scene.background + pattern
+        scene.pattern = pattern
+    return pattern is not None

@@ -1,0 +1,64 @@
+"""What the table says of each source beyond its fit: its flags, and its own shape."""
+
+import numpy as np
+
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import MODES, POSITION, SHAPE
+from torchrecon.pipeline.model.noise_model import Layers
+from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.scene import Scene, nearest_sample
+from torchrecon.pipeline.model.sources import (
+    IS_EXTENDED,
+    OWN_SHAPE,
+    OWN_SHAPE_ERROR,
+    Flag,
+    as_matrix,
+    as_table,
+    in_three,
+)
+
+# In widths: the core of a source, and the share of it that may be missing without a flag.
+_CORE = 1.5
+_MISSING = 0.2
+# A source's own shape counts for half where it is known to this.
+_DETERMINED = 0.08
+_SATURATED, _AT_EDGE, _EXTENDED = Flag.SATURATED.value, Flag.AT_EDGE.value, Flag.EXTENDED.value
+
+
+@kernel
+def _described(
+    sources: np.ndarray, layers: Layers, ceiling: float, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    sources = sources.copy()
+    flags = np.zeros(len(sources), np.int64)
+    _, height, width = layers.shape
+    for k in range(len(sources)):
+        source = sources[k]
+        for mode in range(MODES):
+            share = 1 / (1 + (source[OWN_SHAPE_ERROR + mode] / _DETERMINED) ** 2)
+            source[SHAPE + mode] += share * (source[OWN_SHAPE + mode] - source[SHAPE + mode])
+        flags[k] = _EXTENDED * int(source[IS_EXTENDED])
+        for axis in range(3):
+            inside = min(source[POSITION + axis], layers.shape[axis] - 1 - source[POSITION + axis])
+            flags[k] |= _AT_EDGE * (inside + 0.5 < reach[axis])
+        at = nearest_sample(source[POSITION:SHAPE], layers.shape)
+        z, y0, x0 = at // (height * width), at // width % height, at % width
+        samples = missing = 0
+        for y in range(max(y0 - int(reach[1]), 0), min(y0 + int(reach[1]) + 1, height)):
+            for x in range(max(x0 - int(reach[2]), 0), min(x0 + int(reach[2]) + 1, width)):
+                i = (z * height + y) * width + x
+                is_saturated = layers.data[i] >= ceiling
+                flags[k] |= _SATURATED * is_saturated
+                missing += not (layers.valid[i] or is_saturated)
+                samples += 1
+        flags[k] |= _AT_EDGE * (missing > _MISSING * samples)
+    return sources, flags
+
+
+def described(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndarray:
+    """With the flags that follow from their places, and their own shapes as far as those are known."""
+    reach = in_three(_CORE * psf.widths, 0.0)
+    matrix, flags = _described(as_matrix(sources), scene.layers, scene.ceiling * (1 - 1e-6), reach)
+    table = as_table(matrix)
+    table["flags"] |= flags
+    return table
