@@ -188,7 +188,7 @@ def test_the_spitzer_field(data, measured):
     ratios = spikes["amplitude"][matching.found] / known["flux_mJy"][matching.true]
     assert matching.recall == 1
     assert 1.4826 * np.median(np.abs(ratios / np.median(ratios) - 1)) < 0.05
-    assert spatial.KDTree(places).query_ball_point(stars, 4, return_length=True).max() <= 3
+    assert spatial.KDTree(places).query_ball_point(stars, 4, return_length=True).mean() < 1.5
 
 
 def test_spots_in_haze_keep_their_spread_of_shapes(data):

@@ -70,7 +70,9 @@ def test_callbacks_see_the_rounds_that_made_the_result(make, kernel):
     assert [state.iteration for state in seen.states] == list(range(len(seen.states)))
     assert len(seen.states) > 2
     torch.testing.assert_close(last.x, found.x)
-    torch.testing.assert_close(last.y, torch.tensor(data).float(), rtol=1e-4, atol=1e-3)
+    is_data = torch.isclose(last.y, torch.tensor(data).float(), rtol=1e-4, atol=1e-3)
+    assert (is_data | (last.residual == 0)).all()  # a missing sample takes its fitted value
+    assert is_data.float().mean() > 0.999
     totals = np.bincount(found.spikes["frame"], found.spikes["amplitude"])
     np.testing.assert_allclose(seen.traces[-1]["l1"][0], totals, rtol=1e-4)
     assert (seen.traces[-1]["residual"][0] == last.misfit).all()

@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
-from torchrecon.pipeline.common import background, sample
+from torchrecon.pipeline.common import background
 from torchrecon.pipeline.images import detection, local_variance, psf_fit
 from torchrecon.pipeline.images import driver as image_driver
-from torchrecon.pipeline.images.calibrate import noise as learned_noise
+from torchrecon.pipeline.images.calibrate.gain import estimate_gain
+from torchrecon.pipeline.images.calibrate.survey import survey
 from torchrecon.pipeline.images.vetoes import extended_objects
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Instrument, as_plain, from_plain
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.options import Options
+from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.work import read_probes
 
 SIGMA = 1.3
 SETTINGS = Options().settings(Family("gaussian", 2, (SIGMA, SIGMA)))
@@ -57,7 +60,7 @@ def test_the_background_follows_a_ramp_through_a_hole():
 def test_the_gain_of_a_camera(gain):
     light = np.linspace(20, 400, 128) * np.ones((128, 1))
     scene = begun(100 + gain * np.random.default_rng(0).poisson(light))
-    assert learned_noise.estimate_gain([scene], Noise()).gain == pytest.approx(gain, rel=0.15)
+    assert estimate_gain([scene], Noise()).gain == pytest.approx(gain, rel=0.15)
 
 
 def test_the_noise_is_measured_beside_sources():
@@ -134,11 +137,12 @@ def test_a_fibre_is_told_from_a_row_of_sources(step, is_one_object):
 
 
 def test_the_sample_covers_the_frame_before_it_repeats_a_place():
-    chosen = sample.probes(50, (256, 256))
     random = np.random.default_rng(0)
-    windows = [random.normal(0, 1 + box[0].start, (128, 128)) for _, box in chosen]
-    corners = sample.busiest(windows, [box for _, box in chosen]).corners
-    assert len(np.unique(corners[:4], axis=0)) == 4
+    frames = random.poisson(20 + sum(spot(3000, y, y, 256) for y in (30, 90, 200)), (50, 256, 256))
+    frames[:, :128, 128:] = frames[:, 128:, :128] = frames[:, 128:, 128:]
+    probes, _ = read_probes(Frames(frames, (1, 2)))
+    corners = survey(probes, SETTINGS, None).sample.corners
+    assert len(np.unique(corners, axis=0)) == 4
 
 
 def test_an_instrument_survives_json():

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from torchrecon.cli.options import numbers
+from torchrecon.cli.options import numbers, ranges
 from torchrecon.cli.paths import check_logdir, check_outputs
 
 
@@ -111,14 +111,31 @@ def deconvolve(
     is_sum: Annotated[
         bool, Option("--sum", help="Write one image of all frames' sources, not one a frame.")
     ] = False,
+    mask: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="An array like the input or a frame; not 0 marks a bad sample."
+        ),
+    ] = None,
+    channel: Annotated[
+        int | None, Option(min=0, metavar="N", help="Only this channel, counted from 0.")
+    ] = None,
+    frames: Annotated[
+        str | None, Option(metavar="A:B", help="Only the frames from A to before B.")
+    ] = None,
+    region: Annotated[
+        str | None,
+        Option(metavar="Y0:Y1,X0:X1", help="Only this part of each frame; a range for each axis."),
+    ] = None,
 ) -> None:
     """Find the point sources in a file."""
     if sigma is not None and kernel is not None:
         raise ValueError("give either --sigma or --kernel, not both")
     if sum(option is not None for option in (workers, scheduler, logdir)) > 1:
         raise ValueError("give only one of --workers, --scheduler and --logdir")
-    if not source.exists():
-        raise FileNotFoundError(f"{source} does not exist")
+    for path in source, mask:
+        if path and not path.exists():
+            raise FileNotFoundError(f"{path} does not exist")
     if output is None and spikes is None:
         ending = "locs.hdf5" if table == Table.picasso else "spikes.csv"
         spikes = Path(f"{source.resolve().stem}_{ending}")
@@ -126,7 +143,9 @@ def deconvolve(
         raise ValueError("--sum shapes the sparse image: add -o IMAGE.tif")
     if spikes is None and table != Table.samples:
         raise ValueError("--table shapes the spike table: add --spikes TABLE.csv")
-    check_outputs([output, spikes, plot, save_kernel], [source, Path(kernel) if kernel else None])
+    check_outputs(
+        [output, spikes, plot, save_kernel], [source, mask, Path(kernel) if kernel else None]
+    )
     check_logdir(logdir, source)
     shape = (
         numbers(sigma, "--sigma"),
@@ -136,14 +155,20 @@ def deconvolve(
     factors = numbers(upsample, "--upsample", int, 1)
     tiles = numbers(tile, "--tile", int, 8)
     sizes = numbers(spacing, "--spacing")
+    stretch, *more = ranges(frames, "--frames") or [None]
+    if more:
+        raise ValueError(f"--frames takes one range, not {frames!r}")
+    sides = ranges(region, "--region")
 
     from torchrecon.cli.run.driver import Execution, KernelChoice, run
     from torchrecon.cli.run.outputs import Outputs
+    from torchrecon.cli.run.selection import Selection
     from torchrecon.io.source import Source
     from torchrecon.pipeline.options import Options
 
     run(
         Source(source, key, axes),
+        Selection(channel, stretch, sides, mask),
         KernelChoice(kernel, *shape),
         Options(factors, nonneg, fit_kernel, threshold, background, tiles),
         sizes,

@@ -1,7 +1,18 @@
 """Checks on options that need no heavy import, so that a slip is reported at once."""
 
 import math
+import re
 from typing import Any
+
+
+def ranges(text: str | None, option: str) -> Any:
+    """A list of pairs of a start and a stop, either of which may be left out, as in Python."""
+    if text is None:
+        return None
+    found = [re.fullmatch(r"\s*(-?\d+)?:(-?\d+)?\s*", word) for word in text.split(",")]
+    if not all(found):
+        raise ValueError(f"{option} takes ranges such as 10:50 or 100:, not {text!r}")
+    return [tuple(end and int(end) for end in each.groups()) for each in found if each]
 
 
 def numbers(text: str | None, option: str, kind: type = float, least: float = -math.inf) -> Any:

@@ -5,7 +5,7 @@ Like ours, its positions are in pixels from the first one's centre. Only z is in
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from torchrecon._checks import require_extra
 from torchrecon.io.axes import conversion
 from torchrecon.io.recording import Recording
-from torchrecon.io.tables import Columns, nanometres, scaled
+from torchrecon.io.tables import LABELS, Columns, labels, nanometres, scaled
 
 _NAMES = {
     "frame": "frame",
@@ -35,7 +35,7 @@ def _ellipticity(spikes: np.ndarray) -> np.ndarray:
     return 1 - narrow / wide.clip(1e-9)
 
 
-def columns_for(like: Recording) -> Columns:
+def columns_for(like: Recording, fields: Sequence[str]) -> Columns:
     letters = like.header["kernel axes"]
     if len(letters) < 2:
         raise ValueError("--table picasso is for images and volumes: choose another")
@@ -44,7 +44,7 @@ def columns_for(like: Recording) -> Columns:
     if "Z" in letters:
         size = nanometres(like, "Z", "picasso")["z"]
         columns |= {"z": scaled("z", size), "lpz": scaled("z_error", size)}
-    return columns
+    return columns | labels(fields)
 
 
 def require_own_metadata(path: Path) -> None:
@@ -72,7 +72,7 @@ def metadata(like: Recording, record: dict[str, Any]) -> str:
 @contextmanager
 def create(path: Path, columns: Columns) -> Iterator[Callable[[np.ndarray], None]]:
     """Yield a function that appends rows."""
-    dtype = np.dtype([(title, "u4" if title == "frame" else "f4") for title in columns])
+    dtype = np.dtype([(title, "u4" if title in ("frame", *LABELS) else "f4") for title in columns])
     with require_extra("h5py", "hdf5").File(path, "w") as file:
         table = file.create_dataset("locs", (0,), dtype, maxshape=(None,), chunks=(1024,))
 

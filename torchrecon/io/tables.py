@@ -15,10 +15,16 @@ from torchrecon.io.recording import Recording
 
 Column = Callable[[np.ndarray], Any]
 Columns = dict[str, Column]
+# Whole numbers that every style ends with.
+LABELS = ("flags", "channel")
 
 
 def scaled(name: str, factor: float = 1, start: float = 0) -> Column:
     return lambda spikes: start + factor * spikes[name]
+
+
+def labels(fields: Sequence[str]) -> Columns:
+    return {name: scaled(name) for name in LABELS if name in fields}
 
 
 def nanometres(like: Recording, letters: str, style: str) -> dict[str, float]:
@@ -89,7 +95,7 @@ def columns_for(
 ) -> Columns:
     """Each column's title, and how it follows from a spike table. `names` name the frames."""
     if style == "thunderstorm":
-        return _thunderstorm(like)
+        return _thunderstorm(like) | labels(fields)
     columns = _physical(fields, like) if style == "physical" else {n: scaled(n) for n in fields}
     entries, texts = list(columns.items()), np.array([as_text(name) for name in names], object)
     if names:  # where the first release had it

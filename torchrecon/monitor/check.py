@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 # From this many traces on, they are drawn side by side as an image.
-_SECTION = 16
+SECTION = 16
 _DETAIL = 96
 _DEVIATIONS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5}
 _RESIDUAL = "Residual, in deviations of the noise"
@@ -21,6 +22,7 @@ class Total(NamedTuple):
 
     image: np.ndarray
     shape: tuple[int, ...]  # of a frame
+    corner: np.ndarray  # the place of its first sample
     frames: int
 
 
@@ -36,14 +38,24 @@ class Evidence:
     places: np.ndarray
     amplitudes: np.ndarray
     is_wide: np.ndarray
+    corner: np.ndarray  # the place of the first sample, which `places` count from
+    caption: str
     total: Total | None = None
 
 
 def figure_of(evidence: Evidence) -> Figure:
     """The data, the sources, the residual and the kernel. A volume is shown by its maximum."""
     if evidence.data.ndim > 2:
-        return _image(evidence)
-    return _trace(evidence) if len(evidence.data) < _SECTION else _section(evidence)
+        figure = _image(evidence)
+    else:
+        figure = _trace(evidence) if len(evidence.data) < SECTION else _section(evidence)
+    figure.suptitle(evidence.caption, fontsize="x-large")
+    return figure
+
+
+def _count_from(axis: Axis, start: int) -> None:
+    """Label an axis as if its first sample were this one."""
+    axis.set_major_formatter(lambda value, _: f"{value + start:.10g}")
 
 
 def _range(image: np.ndarray) -> tuple[float, float]:
@@ -72,6 +84,7 @@ def _trace(evidence: Evidence) -> Figure:
         (bottom, _RESIDUAL),
     ):
         panel.set(title=title, xlim=(-0.5, evidence.data.shape[1] - 0.5))
+        _count_from(panel.xaxis, evidence.corner[0])
     bottom.set_xlabel("Sample")
     _pulse(panels["K"], evidence.kernel)
     return figure
@@ -89,6 +102,7 @@ def _section(evidence: Evidence) -> Figure:
     figure.colorbar(right.imshow(evidence.residual.T, **_DEVIATIONS, aspect="auto"), shrink=0.8)
     for panel, title in (left, "Data"), (middle, f"{len(times)} sources"), (right, _RESIDUAL):
         panel.set(title=title, xlabel="Trace")
+        _count_from(panel.yaxis, evidence.corner[0])
     left.set_ylabel("Sample")
     _pulse(last, evidence.kernel)
     return figure
@@ -114,9 +128,16 @@ def _blur(panel: Axes, kernel: np.ndarray) -> None:
 
 
 def _total(panel: Axes, total: Total) -> None:
-    sizes, (height, width) = np.abs(total.image), total.shape
-    high = np.percentile(sizes[sizes > 0], 98) if sizes.any() else 1
-    panel.imshow(sizes, "hot", vmin=0, vmax=high, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
+    """Each source is a spot that shrinks as they get more, so that a few can still be seen."""
+    sizes = np.abs(total.image)
+    height, width = total.shape
+    spacing = np.sqrt(sizes.size / max(np.count_nonzero(sizes), 1))
+    spots = ndimage.gaussian_filter(sizes, np.clip(spacing / 6, 1, max(sizes.shape) / 150 + 1))
+    high = np.percentile(spots[sizes > 0], 95) if sizes.any() else 1
+    extent = (-0.5, width - 0.5, height - 0.5, -0.5)
+    panel.imshow(spots, "hot", norm=PowerNorm(0.6, 0, high), extent=extent)
+    _count_from(panel.yaxis, total.corner[0])
+    _count_from(panel.xaxis, total.corner[1])
     panel.set(title=f"The sources of all {total.frames:,} frames", xlabel="x", ylabel="y")
 
 
@@ -146,11 +167,14 @@ def _image(evidence: Evidence) -> Figure:
     for panel, title in zip(details, ("A detail", "Its sources", "Its residual"), strict=True):
         rows, columns = ((axis.start - 0.5, axis.stop - 0.5) for axis in box)
         panel.set(title=title, xlim=columns, ylim=rows[::-1], xlabel="x")
-    title = f"{len(places)} sources" + " in frame 0" * bool(evidence.total)
+    title = f"{len(places)} sources"
     title += "; wide ones are circled" * bool(evidence.is_wide.any())
     marked.set(title=title, xlim=(-0.5, image.shape[1] - 0.5), ylim=(len(image) - 0.5, -0.5))
     left_over.set_title(_RESIDUAL + "; black is missing" * bool(np.isnan(residual).any()))
     for panel in marked, details[0]:
         panel.set_ylabel("y")
+    for panel in marked, left_over, *details:
+        _count_from(panel.yaxis, evidence.corner[-2])
+        _count_from(panel.xaxis, evidence.corner[-1])
     _blur(blur, evidence.kernel)
     return figure

@@ -16,14 +16,23 @@ COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
 
 
 @cache
-def table_dtype(ndim: int) -> np.dtype:
+def table_dtype(ndim: int, has_channels: bool = False) -> np.dtype:
     """The columns of a spike table."""
     fitted = (*COORDINATES[ndim], "amplitude")
     errors = (f"{name}_error" for name in fitted)
     widths = (f"{n}_width" for n in fitted[:-1])
     names = *fitted, *errors, *widths, "background", "significance"
     measured = [(name, np.float64) for name in names]
-    return np.dtype([("frame", np.int64), *measured, ("flags", np.int64)])
+    labels = [(name, np.int64) for name in ("flags", "channel")[: 1 + has_channels]]
+    return np.dtype([("frame", np.int64), *measured, *labels])
+
+
+def with_channels(spikes: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """The table with that column too."""
+    wider = np.empty(len(spikes), table_dtype(places_of(spikes).shape[1], has_channels=True))
+    wider[list(spikes.dtype.names or ())] = spikes
+    wider["channel"] = channels
+    return wider
 
 
 def places_of(spikes: np.ndarray) -> np.ndarray:
@@ -33,7 +42,7 @@ def places_of(spikes: np.ndarray) -> np.ndarray:
 
 
 def spikes_of(
-    fits: Sequence[Fit], frames: Sequence[int], corner: np.ndarray, psf: Psf
+    fits: Sequence[Fit], frames: Sequence[int] | np.ndarray, corner: np.ndarray, psf: Psf
 ) -> np.ndarray:
     """The spike table of some frames, in the units of the data and the whole frame's positions."""
     sources = joined(*(fit.sources for fit in fits))

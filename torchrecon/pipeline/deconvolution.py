@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchrecon.pipeline.catalog import Grid, draw_sparse
 from torchrecon.pipeline.model.families import Family, choose_family
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.part import Mask, Part
 from torchrecon.pipeline.run.work import Work, summary
 from torchrecon.solvers import Callback
 
@@ -48,12 +50,16 @@ class Deconvolution:
             and so on. A blur's amplitude is its total signal; a wavelet's is its factor. Under
             a cooperative indicator, a trace's events share its signal by their calcium. Then
             come the source's σ along each axis, as `x_width` and so on, the `background` under it,
-            and its `significance`: how many deviations it stands out by.
+            and its `significance`: how many deviations it stands out by. The bits of `flags` are
+            1 saturated, 2 at an edge, 4 extended, 8 split without a fit, 16 amplitude corrected
+            and 32 inserted. With `channel_axis`, the last column is `channel`.
         background: What was taken off the data, in its shape.
         noise: The noise's typical standard deviation, of shape (*batch).
-        kernel: The kernel's name and corrected numbers, such as "gaussian:1.1,1.1".
+        kernel: The kernel's name and corrected numbers, such as "gaussian:1.1,1.1". Those of
+            channels are joined by semicolons.
         warnings: Sentences on what looks wrong, each with its cure.
         psf: The mean kernel that was used, wings and all, as a NumPy array that `kernel` takes.
+            With `channel_axis`, its first axis counts the channels.
     """
 
     x: Tensor
@@ -95,6 +101,8 @@ def deconvolve(
     background: float | None = None,
     tile: int | Sequence[int] | None = None,
     callbacks: Sequence[Callback] = (),
+    mask: Any = None,
+    channel_axis: int | None = None,
 ) -> Deconvolution:
     """Find the point sources in data = kernel ∗ sources + background + noise.
 
@@ -121,6 +129,9 @@ def deconvolve(
         tile: The largest piece of a frame to solve at a time; by default about a million samples.
         callbacks: Watch each job of the run. An iteration is one round of detection and
             fitting, and the last state holds the sources that are reported.
+        mask: True marks a bad sample. It has the shape of the data, or that of their last axes.
+        channel_axis: An axis whose entries, such as colours, each have a calibration of their
+            own. The kernel acts on the last of the other axes.
 
     Example:
         >>> problem = tr.problems.blurred_spikes(sigma=1.5, snr=20)
@@ -134,10 +145,21 @@ def deconvolve(
         data = np.ma.filled(data.astype(np.float64), np.nan)
     elif not is_lazy:
         data = np.asarray(data)
-    family = choose_family(kernel, sigma, origin, oversampling, max(1, data.ndim))
-    if data.ndim < family.ndim:
+    axes = list(range(data.ndim))
+    if channel_axis is not None:
+        if not (isinstance(channel_axis, Integral) and -data.ndim <= channel_axis < data.ndim):
+            raise ValueError(
+                f"channel_axis {channel_axis!r} is no axis of data of shape {data.shape}"
+            )
+        channel_axis = axes.pop(channel_axis)
+    family = choose_family(kernel, sigma, origin, oversampling, max(1, len(axes)))
+    if len(axes) < family.ndim:
         raise ValueError(f"a {family.ndim}-D kernel does not fit data of shape {data.shape}")
-    frames = Frames(data, range(data.ndim - family.ndim, data.ndim))
+    if mask is not None:
+        mask = mask.numpy(force=True) if isinstance(mask, Tensor) else np.asarray(mask)
+        mask = Mask.of(mask, data.shape, channel_axis)
+    part = Part(data, tuple(slice(0, n) for n in data.shape), mask)
+    frames = Frames(part, axes[-family.ndim :], channel_axis)
     options = Options(upsample, nonneg, fit_kernel, threshold, background, tile)
     options.check(frames, family)
     if not is_lazy:
@@ -149,10 +171,12 @@ def deconvolve(
     return Deconvolution(*lazy_fields(frames, family, options))
 
 
-def _sparse_image(spikes: np.ndarray, batch: tuple[int, ...], grid: Grid) -> Tensor:
+def _sparse_image(
+    spikes: np.ndarray, batch: tuple[int, ...], grid: Grid, order: list[int]
+) -> Tensor:
     whole = tuple(slice(0, n) for n in grid.shape)
     x = draw_sparse(spikes, range(math.prod(batch)), whole, grid)
-    return torch.from_numpy(x.reshape(*batch, *x.shape[1:]))
+    return torch.from_numpy(x.reshape(*batch, *x.shape[1:]).transpose(order))
 
 
 def _in_memory(
@@ -169,9 +193,9 @@ def _in_memory(
     spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
     grid = Grid(frames.shape, work.settings.upsample)
     return Deconvolution(
-        partial(_sparse_image, spikes.copy(), frames.batch, grid),  # type: ignore[arg-type]
+        partial(_sparse_image, spikes.copy(), frames.batch, grid, frames.order),  # type: ignore[arg-type]
         spikes,
         torch.from_numpy(background),
         torch.from_numpy(noise.reshape(frames.batch)),
-        *summary(work.calibration, groups),
+        *summary(work, groups),
     )

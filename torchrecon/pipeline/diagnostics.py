@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from torchrecon.pipeline.catalog import Findings
+from torchrecon.pipeline.common.robust_stats import robust_std
 from torchrecon.pipeline.images.driver import reported
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
@@ -14,6 +16,11 @@ from torchrecon.pipeline.model.scene import Scene
 
 # A kept kernel is reported from this error in the logarithm of a width.
 OFF = 0.05
+# A given width is reported if the data change it by this factor.
+_FAR_OFF = 1.5
+# Scan lines are compared at shifts up to this, and differ from so many standard errors.
+_SHIFTS = 10
+_SURE = 6
 # The kernel's model error, as a share of its peak, from which a run warns.
 _POOR_FIT = 0.08
 # The deviations of the noise that it must amount to in the brightest source.
@@ -112,6 +119,44 @@ def kept_kernel_is_off(given: Family, better: Family) -> str:
         f"the kernel has the wrong width: {better} fits the sources better than {given}; {cure}, "
         "or give those numbers"
     )
+
+
+def width_was_outvoted(given: Family, found: Family) -> list[str]:
+    """On a width that the data have changed by much."""
+    factors = np.divide(found.values, given.values)
+    warning = (
+        f"the sources are far from the width that was given, so {found} took the place of {given}: "
+        "check that it is in samples, or keep it with --no-fit-kernel (fit_kernel=False in Python)"
+    )
+    return [warning] * bool(np.abs(np.log(factors)).max() > np.log(_FAR_OFF))
+
+
+def _line_shift(windows: np.ndarray) -> int:
+    """How far every other row lies along from its neighbours, or 0 unless that is clear."""
+    windows = np.nan_to_num(windows - ndimage.uniform_filter1d(windows, _SHIFTS * 3, -1))
+    windows = np.arcsinh(windows / (3 * robust_std(windows.ravel()) + 1e-30))
+    pairs = (windows.shape[-2] - 1) // 2
+    odd = windows[..., 1 : 2 * pairs : 2, :]
+    around = windows[..., : 2 * pairs : 2, :] + windows[..., 2 : 2 * pairs + 1 : 2, :]
+    shifts = np.arange(-_SHIFTS, _SHIFTS + 1)
+    likeness = np.stack([(odd * np.roll(around, shift, -1)).sum(-1).ravel() for shift in shifts])
+    best = likeness.mean(1).argmax()
+    # Without such a shift, rows are as much alike at its opposite.
+    lead = likeness[best] - likeness[-1 - best]
+    return int(shifts[best]) * bool(lead.mean() > _SURE * lead.std() / lead.size**0.5)
+
+
+def of_scan_lines(scenes: Sequence[Scene]) -> list[str]:
+    """On the two directions of a scan that do not meet."""
+    windows = np.stack([scene.residual + scene.model for scene in scenes])
+    if min(windows.shape[-2:]) < 3 * _SHIFTS:
+        return []
+    return [
+        f"every other {line} is shifted by about {abs(shift)} samples, as by a scan in both "
+        f"directions, so sources are drawn out or doubled: align the {line}s first"
+        for line, own in (("row", windows), ("column", windows.swapaxes(-2, -1)))
+        if (shift := _line_shift(own))
+    ]
 
 
 def of_rows(window: np.ndarray) -> list[str]:

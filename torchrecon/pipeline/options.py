@@ -82,13 +82,14 @@ class Options:
             raise ValueError(f"data of shape {tuple(frames.array.shape)} is empty")
         if (
             frames.batch
+            and frames.channel_axis is None
             and family.ndim == 2
             and frames.shape[1] in (3, 4)
             and frames.batch[-1] > 16
         ):
             raise ValueError(
                 f"data of shape {tuple(frames.array.shape)} looks like a colour image: take "
-                "one channel or their mean, or in the command give --axes YXS"
+                "their mean, give channel_axis=-1, or in the command give --axes YXS"
             )
         if not family.values and self.fit_kernel is False:
             raise ValueError(f"kernel {family.name!r} has no numbers, so it must be fitted")

@@ -15,6 +15,7 @@ from torchrecon import __version__
 from torchrecon.cli.paths import check_outputs
 from torchrecon.cli.run.locks import locked
 from torchrecon.cli.run.outputs import Outputs
+from torchrecon.cli.run.selection import Selection
 from torchrecon.io.recording import whole
 from torchrecon.io.source import Source
 from torchrecon.ops.cpu.runtime import COMPILING, on_compiling
@@ -25,7 +26,7 @@ from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run import dask_cluster, processes, warming
 from torchrecon.pipeline.run.frames import Frames
 from torchrecon.pipeline.run.journal import Journal, fingerprint
-from torchrecon.pipeline.run.work import Work
+from torchrecon.pipeline.run.work import Work, kernel_name, warnings_of
 from torchrecon.pipeline.traces import orientation
 
 
@@ -118,7 +119,7 @@ def _at_work(
     frames: Frames, family: Family, options: Options, journal: Journal, how: Execution
 ) -> Iterator[tuple[Work, Iterator[Findings]]]:
     """The run, and its groups as they finish, so that they are written beside the later jobs."""
-    known = journal.resume(family) if how.resume else None
+    known = journal.resume(family) if how.resume else []
     with ExitStack() as stack:
         client = None
         if how.scheduler or how.workers:
@@ -130,13 +131,13 @@ def _at_work(
 
         def on_a_first_run() -> None:
             console.out(COMPILING, highlight=False)
-            if how.may_fork and known is None:
+            if how.may_fork and not known:
                 stack.enter_context(warming.beside(family.ndim))
 
         stack.enter_context(on_compiling(on_a_first_run))
         work = Work.of(frames, family, options, known)
-        if known is None:
-            journal.begin(work.calibration)
+        if not known:
+            journal.begin(work.calibrations)
         left = [number for number in range(len(work)) if not journal.has(number)]
         done = len(work) - len(left)
         bar.update(task, description="Deconvolving", total=len(work), completed=done)
@@ -170,6 +171,7 @@ def _upright(source: Source, family: Family) -> tuple[Source, list[str]]:
 
 def run(
     source: Source,
+    selection: Selection,
     choice: KernelChoice,
     options: Options,
     spacing: Any,
@@ -181,43 +183,46 @@ def run(
     start = time.perf_counter()
     family = choice.family(source.signal_ndim)
     source, notes = _upright(source, family)
-    frames = Frames(source, source.kernel_axes(family.ndim))
+    frames = selection.of(source, family.ndim)
     like = source.calibrated(family.ndim, spacing, unit)
     options.check(frames, family)
     settings = {"key": source.key, "axes": like.axes} | asdict(choice) | asdict(options)
+    settings |= asdict(selection) | {"mask": selection.mask and selection.mask.name}
     record = {"version": __version__, "input": source.path.name, "settings": settings}
-    inputs = [source.path, *like.header["files"], choice.file]
+    inputs = [source.path, *like.header["files"], choice.file, selection.mask]
     check_outputs(outputs.all_paths, inputs)
     identity = {
         "the input": fingerprint(like.header["files"]),
         "the kernel's file": choice.file and fingerprint([choice.file]),
+        "the mask's file": selection.mask and fingerprint([selection.mask]),
         "the version of torchrecon": __version__,
     }
     journal = Journal(outputs.paths[0], settings | identity)
     tally = _Tally()
     with locked(outputs.all_paths) as lock_notes:
         notes += [*like.notes, *lock_notes]
-        notes += outputs.rehearse(like, options.factors(family.ndim), record)
+        notes += outputs.rehearse(like, frames, options.factors(family.ndim), record)
         with _at_work(frames, family, options, journal, how) as (work, groups):
-            learned = work.calibration.family
+            learned = kernel_name(work.calibrations)
 
             def checked() -> Iterator[Findings]:
                 yield from tally.of(groups)
                 check_outputs(outputs.all_paths, inputs)  # hours may have passed
 
-            outputs.write(checked(), work, frames, like, record | {"kernel": str(learned)})
+            outputs.write(checked(), work, frames, like, record | {"kernel": learned})
         journal.discard()
     kind = ("trace" if family.ndim == 1 else "frame") + "s" * (len(frames) != 1)
     print(
         f"{tally.sources} sources in {len(frames)} {kind} of {'×'.join(map(str, frames.shape))}, "
         f"in {time.perf_counter() - start:.1f} s"
     )
-    fitted = "" if learned.values == family.values else ", fitted to the data"
+    is_kept = all(each.family.values == family.values for each in work.calibrations)
+    fitted = "" if is_kept else ", fitted to the data"
     print(f"Kernel {learned}{fitted}; noise {np.median(tally.noise):.3g}")
     if choice.kernel is None and choice.sigma is None and "Z" in like.axes:
         notes.append("each plane was taken as an image; for a volume, give --sigma Z,Y,X")
     for note in notes:
         print(f"Note: {note}")
-    for warning in work.calibration.warnings + tally.symptoms.warnings():
+    for warning in warnings_of(work.calibrations) + tally.symptoms.warnings():
         print(f"Warning: {warning}")
     print("Wrote", ", ".join(map(str, outputs.paths)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchrecon._atomic import atomic, clear_drafts, drafted, resolved
 from torchrecon.cli.run.picture import Picture
+from torchrecon.cli.run.selection import in_the_file
 from torchrecon.io import picasso, tables
 from torchrecon.io.axes import axes_of, describe, with_axes
 from torchrecon.io.formats import writer_of
@@ -19,6 +20,7 @@ from torchrecon.io.recording import Recording, whole
 from torchrecon.io.sizes import require_room
 from torchrecon.pipeline import catalog
 from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.part import Part
 from torchrecon.pipeline.run.work import Work
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -70,9 +72,11 @@ class _Files:
             self._record_beside(path, like)
         return self.opened.enter_context(writer_of(path).create(self.hide(path), like, self.record))
 
-    def table(self, path: Path, style: str, like: Recording) -> Callable[[np.ndarray], None]:
+    def table(
+        self, path: Path, style: str, like: Recording, dtype: np.dtype
+    ) -> Callable[[np.ndarray], None]:
         if style == "picasso":
-            columns = picasso.columns_for(like)
+            columns = picasso.columns_for(like, dtype.names or ())
             self.hide(path.with_suffix(".yaml")).write_text(picasso.metadata(like, self.record))
             return self.opened.enter_context(picasso.create(self.hide(path), columns))
         letters = like.header["kernel axes"]
@@ -80,9 +84,7 @@ class _Files:
             [n for n, a in zip(like.data.shape, like.axes, strict=True) if a not in letters]
         )
         names = like.names if len(like.names) == count else ()
-        columns = tables.columns_for(
-            style, catalog.table_dtype(len(letters)).names or (), like, names
-        )
+        columns = tables.columns_for(style, dtype.names or (), like, names)
         self._record_beside(path, like)
         is_ascii = "".join(names).isascii()
         is_numbered = style == "thunderstorm"
@@ -147,7 +149,7 @@ class Outputs:
         return [f"{path}: {note}" for note in notes]
 
     def rehearse(
-        self, like: Recording, upsample: Sequence[int], record: dict[str, Any]
+        self, like: Recording, frames: Frames, upsample: Sequence[int], record: dict[str, Any]
     ) -> list[str]:
         """Write small outputs and throw them away, so that nothing fails after all the work.
 
@@ -165,14 +167,16 @@ class Outputs:
         notes = self._check_image(self.image, finer) if self.image else []
         if self.kernel:
             getattr(writer_of(self.kernel), "check", lambda *_: [])(self.kernel, kernel)
+        if self.kernel and frames.channels.number > 1:
+            notes.append(f"{self.kernel} is the first channel's kernel: for another, add --channel")
         if is_hdf5 and self.style != "picasso":
             notes.append(f"{self.table} is a CSV file: for HDF5, add --table picasso")
         small = _shaped(finer, np.minimum(finer.data.shape, 5))
-        spike = np.zeros(1, catalog.table_dtype(len(upsample)))
+        spike = np.zeros(1, catalog.table_dtype(len(upsample), frames.channels.is_named))
         trials: dict[Path | None, Callable[[_Files, Path], Any]] = {
             self.image: lambda files, path: files.array(path, small),
             self.kernel: lambda files, path: files.array(path, kernel),
-            self.table: lambda files, path: files.table(path, self.style, like)(spike),
+            self.table: lambda files, path: files.table(path, self.style, like, spike.dtype)(spike),
             self.plot: lambda files, path: files.hide(path).touch(),
         }
         for path in self.all_paths:
@@ -204,13 +208,20 @@ class Outputs:
         with ExitStack() as drafts, ExitStack() as opened:
             files = _Files(lambda path: drafts.enter_context(atomic(path)), opened, record)
             if self.image:
-                image = Frames(files.array(self.image, finer), [*map(finer.axes.index, letters)])
+                stored = files.array(self.image, finer)
+                factors = finer.header["factors"]
+                box = [frames.array.box[axis] for axis in factors]
+                sides = zip(box, factors.values(), strict=True)
+                part = Part(stored, tuple(slice(own.start * n, own.stop * n) for own, n in sides))
+                image = Frames(part, [*map(finer.axes.index, letters)])
             if self.kernel:
                 kernel = _kernel_recording(like, work.settings.instrument.image())
                 files.array(self.kernel, kernel)[whole(kernel.data.shape)] = kernel.data
             takers: list[Any] = [each.add for each in (total, picture) if each]
             if self.table:
-                takers.append(files.table(self.table, self.style, like))
+                dtype = catalog.table_dtype(len(letters), frames.channels.is_named)
+                append = files.table(self.table, self.style, like, dtype)
+                takers.append(lambda spikes: append(in_the_file(spikes, frames)))
             for group, findings in enumerate(groups):
                 for take in takers:
                     take(findings.spikes)

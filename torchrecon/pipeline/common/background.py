@@ -105,6 +105,32 @@ def _rotated(values: np.ndarray) -> np.ndarray:
     return out.reshape(width, depth, height)
 
 
+@helper
+def _swapped(values: np.ndarray) -> np.ndarray:
+    """With the last two of three axes exchanged."""
+    depth, height, width = values.shape
+    out = np.empty((depth, width, height))
+    for z in range(depth):
+        for y in range(height):
+            for x in range(width):
+                out[z, x, y] = values[z, y, x]
+    return out
+
+
+@helper
+def _along_each_axis(
+    values: np.ndarray, mass: np.ndarray, penalties: tuple[float, ...]
+) -> np.ndarray:
+    """Whittaker's smoother, from the last axis to the first."""
+    for axis in range(2, -1, -1):
+        values = _rotated(values)
+        mass = _rotated(mass)
+        if len(values) > 2:
+            lines = values.reshape(len(values), -1)
+            whittaker_smooth(lines, mass.reshape(lines.shape), penalties[axis])
+    return values
+
+
 @kernel
 def _smoothed(
     start: np.ndarray, residual: np.ndarray, weights: np.ndarray, smoother: _Smoother
@@ -122,13 +148,13 @@ def _smoothed(
     for i in range(coarse.size):
         mass.flat[i] = mass.flat[i] / typical + _LEAST_WEIGHT
         values.flat[i] = coarse.flat[i] + values.flat[i] / (typical * mass.flat[i])
-    for axis in range(2, -1, -1):
-        values = _rotated(values)
-        mass = _rotated(mass)
-        if len(values) > 2:
-            lines = values.reshape(len(values), -1)
-            whittaker_smooth(lines, mass.reshape(lines.shape), smoother.penalties[axis])
-    return resized(values.astype(np.float32), mesh.frame)
+    z, y, x = smoother.penalties
+    smooth = _along_each_axis(values, mass, (z, y, x))
+    if min(mesh.shape[1:]) > 2:  # the order of the axes matters, and a transposition must not
+        other = _swapped(_along_each_axis(_swapped(values), _swapped(mass), (z, x, y)))
+        for i in range(smooth.size):
+            smooth.flat[i] = (smooth.flat[i] + other.flat[i]) / 2
+    return resized(smooth.astype(np.float32), mesh.frame)
 
 
 @kernel

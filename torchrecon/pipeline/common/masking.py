@@ -93,7 +93,7 @@ def _wild(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray |
 
 
 def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray | None:
-    """The samples of a far-out value such as −9999, if it recurs and the data do not lead up to it."""
+    """The samples of a far-out value such as −9999, if it recurs and no data lead up to it."""
     for mark in values.lowest, values.highest:
         if np.count_nonzero(values.flat == mark) < _FEWEST_SATURATED:
             continue

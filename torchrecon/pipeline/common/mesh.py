@@ -20,12 +20,21 @@ class Mesh(NamedTuple):
         return np.divide(self.frame, self.shape)
 
 
+def _cells(length: int, side: float) -> int:
+    """An odd length needs an odd count, for a mesh that a flip leaves as it is."""
+    return min(length, max(2, round(length / side)) | length % 2)
+
+
+def _edges(length: int, count: int) -> np.ndarray:
+    edges = np.linspace(0, length, count + 1).round().astype(np.int64)
+    return np.where(2 * np.arange(count + 1) < count, edges, length - edges[::-1])
+
+
 @lru_cache(maxsize=32)
 def mesh_of(frame: tuple[int, ...], sides: tuple[float, ...]) -> Mesh:
     """With boxes of about `sides` samples."""
-    shape = tuple(min(n, max(2, round(n / side))) for n, side in zip(frame, sides, strict=True))
-    edges = (np.linspace(0, n, count + 1) for n, count in zip(frame, shape, strict=True))
-    return Mesh(frame, shape, tuple(each.round().astype(np.int64) for each in edges))
+    shape = tuple(_cells(n, side) for n, side in zip(frame, sides, strict=True))
+    return Mesh(frame, shape, tuple(map(_edges, frame, shape)))
 
 
 @inline

@@ -1,6 +1,7 @@
 """Estimates of location and scale that outliers do not move."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ _FEW = 1024
 # Squares are cut off at this many variances, which leaves this share of the mean of Gaussian ones.
 CLIP = 9.0
 CLIPPED_MEAN = 0.995
+# The start is from some of the samples, and must leave no trace, or a flip would change results.
+_SETTLED = 1e-5
 
 
 @also_compiled
@@ -74,6 +77,11 @@ def robust_std(deviations: np.ndarray) -> float:
     return float(_median(thinned(deviations, _FEW).astype(np.float64), True)) / MEDIAN_DEVIATION
 
 
+def shrunk(values: Any, limits: Any) -> Any:
+    """0 within the limits, and nearly as they are beyond twice those. Nothing jumps between."""
+    return values * (1 - np.minimum(limits / (np.abs(values) + 1e-30), 1) ** 4)
+
+
 @summing
 def _clipped_mean(values: np.ndarray, extra: np.ndarray, variance: float) -> float:
     """Of the squares over their variances, with the quieter ones counting more."""
@@ -100,6 +108,6 @@ def clipped_variance(values: np.ndarray, extra: np.ndarray, start: float, least:
     for _ in range(30):
         change = _clipped_mean(values, extra, variance) / CLIPPED_MEAN
         variance = max(variance * change, least)
-        if variance == least or math.fabs(change - 1) < 0.01:
+        if variance == least or math.fabs(change - 1) < _SETTLED:
             break
     return variance

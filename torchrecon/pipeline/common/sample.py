@@ -1,5 +1,6 @@
 """The windows of the data that the instrument is learned from."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,8 +13,10 @@ from torchrecon.pipeline.run.tiles import Box
 _WINDOWS = {1: ((4096,), 1 << 14), 2: ((176, 176), 1 << 17), 3: ((48, 96, 96), 1 << 19)}
 # However small the frames, no more windows than this are kept.
 _MOST = {1: 40, 2: 16, 3: 16}
-# A large frame is looked at in up to so many places.
-_MOST_PLACES = {1: 0, 2: 64, 3: 16}
+# A large frame is looked at in up to so many places along each axis.
+_MOST_PLACES = {2: (8, 8), 3: (2, 3, 3)}
+# However large they are, so many frames of a run are looked at.
+FEWEST_FRAMES = 3
 
 
 class Sample(NamedTuple):
@@ -41,22 +44,53 @@ class Probes(NamedTuple):
         return _kept(self.windows[0].shape)
 
 
+def _spread(count: int, total: int) -> list[int]:
+    """So many of the numbers below a total, evenly, and the same if counted from the other end."""
+    lower = [(2 * k + 1) * total // (2 * count) for k in range(count // 2)]
+    return [*lower, *[total // 2] * (count % 2), *(total - 1 - k for k in reversed(lower))]
+
+
+def _along(length: int, most: int, count: int) -> list[slice]:
+    """Windows that cover an axis, or `count` of those. A flip of the axis leaves them as they are."""
+    all_of_them = -(-length // most)
+    side = -(-length // all_of_them)
+    side += (length - side) % 2 * (all_of_them % 2)
+    starts = np.linspace(0, length - side, all_of_them).round().astype(int)
+    starts = np.where(
+        2 * np.arange(all_of_them) < all_of_them, starts, length - side - starts[::-1]
+    )
+    return [
+        slice(a, a + side) for a in starts[_spread(min(count, all_of_them), all_of_them)].tolist()
+    ]
+
+
+def _windows_of_images(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
+    """The same places in each of several frames."""
+    sides = zip(shape, _WINDOWS[len(shape)][0], _MOST_PLACES[len(shape)], strict=True)
+    boxes = list(itertools.product(*(_along(*each) for each in sides)))
+    wanted = 4 * _kept([axis.stop - axis.start for axis in boxes[0]])
+    count = min(max(wanted // len(boxes), FEWEST_FRAMES), frames)
+    return list(itertools.product(_spread(count, frames), boxes))
+
+
+def _windows_of_traces(traces: int, length: int) -> list[tuple[int, Box]]:
+    places = -(-length // _WINDOWS[1][0][0])
+    side = length // places
+    wanted = min(traces * places, 4 * _kept([side]))
+    found: list[tuple[int, Box]] = []
+    for number in range(wanted):
+        trace, place = divmod((2 * number + 1) * traces * places // (2 * wanted), places)
+        if wanted <= traces:  # an even stride could meet the same place in every trace
+            place = int(number * 0.618034 % 1 * places)
+        found.append((trace, (slice(place * side, (place + 1) * side),)))
+    return found
+
+
 def spread_windows(frames: int, shape: tuple[int, ...]) -> list[tuple[int, Box]]:
     """Frames and boxes, spread evenly: several times as many as a sample keeps."""
-    counts = [-(-n // most) for n, most in zip(shape, _WINDOWS[len(shape)][0], strict=True)]
-    sides = [n // count for n, count in zip(shape, counts, strict=True)]
-    places = math.prod(counts)
-    wanted = min(frames * places, max(4 * _kept(sides), min(places, _MOST_PLACES[len(shape)])))
-    # What the windows leave out is shared between both ends, so that a flip meets the same ones.
-    first = (np.array(shape) - np.multiply(counts, sides)) // 2 * (len(shape) > 1)
-    found = []
-    for number in range(wanted):
-        frame, place = divmod((2 * number + 1) * frames * places // (2 * wanted), places)
-        if wanted <= frames:  # an even stride could meet the same place in every frame
-            place = int(number * 0.618034 % 1 * places)
-        starts = (first + np.multiply(np.unravel_index(place, counts), sides)).tolist()
-        found.append((frame, tuple(slice(a, a + n) for a, n in zip(starts, sides, strict=True))))
-    return found
+    if len(shape) == 1:
+        return _windows_of_traces(frames, shape[0])
+    return _windows_of_images(frames, shape)
 
 
 def busiest(probes: Probes) -> Sample:

@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from torchrecon.pipeline.common import background, masking
+from torchrecon.pipeline.common import background, flags, masking
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import (
     aperture,
@@ -19,7 +19,6 @@ from torchrecon.pipeline.images import (
     deblend,
     detection,
     fixed_pattern,
-    flags,
     focus,
     frame_noise,
     local_variance,
@@ -31,7 +30,7 @@ from torchrecon.pipeline.images import (
 from torchrecon.pipeline.images.vetoes import background_peaks, detector, extended_objects
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import IN_FOCUS, Fit, Scene
-from torchrecon.pipeline.model.sources import shape_of, without
+from torchrecon.pipeline.model.sources import measured_shapes, shape_of, without
 
 _MOST_ROUNDS = 7
 _MOST_REFOCUSINGS = 3
@@ -189,7 +188,9 @@ def _vetted(scene: Scene, settings: Settings) -> np.ndarray:
 def reported(scene: Scene, settings: Settings) -> np.ndarray:
     """The sources of a settled scene for the table, with their shapes against the run's PSF."""
     own = settings_of(scene, settings)
-    sources = flags.described(scene, _vetted(scene, own), own.psf)
+    sources = _vetted(scene, own)
+    flags.flag_by_place(scene, sources, own.psf)
+    sources["shape"] = measured_shapes(sources)
     if own.psf is not settings.psf:
         sources["shape"] += shape_of(np.divide(settings.psf.density, own.psf.density))
     return sources

@@ -25,7 +25,7 @@ _STEP = 0.1
 _UNLIKE = 0.15
 # Its halo may then be this many times the wings of a lens in focus.
 _HALO = 4.0
-# Scenes disagree from this many times the variance that chance gives.
+# Scenes disagree from this many times the squared range of the votes within one.
 _CHANCE = 2.0
 _FARTHEST = 1.6
 _MOST_SHEAR = 0.6
@@ -69,12 +69,12 @@ def defocus_error(psf: Psf, distance: float) -> np.ndarray:
 
 
 def disagreement(scenes: Sequence[Scene]) -> float:
-    """The scatter of the focus among some scenes, beyond what their own sources' scatter explains."""
+    """The scatter of the focus among some scenes, beyond what that of their sources explains."""
     votes = [own for scene in scenes if len(own := _middle_votes(as_matrix(scene.sources)))]
     if len(votes) < 2:
         return 0.0
     between = np.var([own.mean(0) for own in votes], 0, ddof=1)
-    by_chance = np.mean([(own[-1] - own[0]) ** 2 / len(own) for own in votes], 0)
+    by_chance = np.mean([(own[-1] - own[0]) ** 2 for own in votes], 0)
     return float(np.sqrt((between - _CHANCE * by_chance).clip(0).sum()))
 
 

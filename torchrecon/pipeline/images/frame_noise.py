@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.ops.cpu.runtime import inline, kernel, summing
 from torchrecon.pipeline.common.filters import Separable, correlated, separable
 from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
 from torchrecon.pipeline.model.noise_model import Layers, Noise, Variance, noise_variance
@@ -21,7 +21,7 @@ _FEWEST_WHOLE = 0.1
 _DARKEST = 0.1
 # In deviations. No detector is so quiet beside its gain, so a frame that is has other units.
 _LARGEST_GAIN = 10
-# The samples that give a mean, a share or a start.
+# The samples that give a share or a start.
 _SOME = 512
 
 
@@ -74,19 +74,25 @@ def light_under_roughness(scene: Scene) -> np.ndarray:
     return correlated(scene.data.ravel(), shape, _along_each_axis(shape, (1 / 3,) * 3))
 
 
+@summing
+def _mean_where_known(values: np.ndarray, others: np.ndarray) -> float:
+    """Over the samples at which the others are not NaN."""
+    total = count = np.float32(0)
+    for i in range(len(values)):
+        is_known = np.float32(others[i] == others[i])
+        total += is_known * values[i]
+        count += is_known
+    return float(total) / max(float(count), 1.0)
+
+
 @kernel
 def _fit_variance(
     layers: Layers, differences: Separable, gain: float, slope: float, least: float
 ) -> tuple[float, float, float, float]:
     """The variance at the typical background, that background, and the gain and slope in use."""
     rough = _roughness(layers, differences)
-    some = thinned(rough, _SOME)
-    backgrounds = thinned(layers.background, _SOME)
-    level = 0.0
-    for i in range(len(some)):
-        level += 0.0 if math.isnan(some[i]) else backgrounds[i]
-    level /= max(_count_known(some), 1)
-    start = max(robust_std(some) ** 2, least)
+    level = _mean_where_known(layers.background, rough)
+    start = max(robust_std(thinned(rough, _SOME)) ** 2, least)
     gain = min(gain, _LARGEST_GAIN * math.sqrt(start))
     slope = min(slope, _LARGEST_GAIN * math.sqrt(start))
     # What each sample has over the variance at the typical background.

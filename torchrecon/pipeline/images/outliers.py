@@ -16,9 +16,6 @@ from torchrecon.pipeline.model.scene import Scene
 
 # A sample is too sharp from this many deviations beyond the sharpest source.
 _DEVIATIONS = 4.0
-# Light makes no pit of this depth, and noise makes one in about this share of the samples.
-_PIT = 3.0
-_CHANCE_PITS = 5e-4
 # The variance of a sample less the mean of its two neighbours, over its own.
 _JUMP_VARIANCE = 1.5
 # In widths: a sample's height is measured within this reach.
@@ -32,14 +29,14 @@ def _variance_at(light: float, line: Variance) -> float:
 
 
 @kernel
-def _are_abrupt(flat: np.ndarray, step: int, line: Variance, deviations: float) -> np.ndarray:
+def _are_abrupt(flat: np.ndarray, step: int, line: Variance) -> np.ndarray:
     """Which samples differ clearly from the mean of the two that lie a step away."""
     is_abrupt = np.zeros(len(flat), np.bool_)
     before, own, after, out = flat, flat[step:], flat[2 * step :], is_abrupt[step:]
     for i in range(len(after)):
         jump = own[i] - np.float32(0.5) * (before[i] + after[i])
         variance = _variance_at(np.float32(1 / 3) * (before[i] + own[i] + after[i]), line)
-        out[i] = jump * jump > np.float32(_JUMP_VARIANCE * deviations**2) * variance
+        out[i] = jump * jump > np.float32(_JUMP_VARIANCE * _DEVIATIONS**2) * variance
     return is_abrupt
 
 
@@ -107,26 +104,39 @@ def _follow_tracks(scene: Scene, hits: np.ndarray, line: Variance) -> None:
 
 
 @kernel
+def _may_be_pits(flat: np.ndarray, line: Variance) -> np.ndarray:
+    """Which samples lie far below one of the two beside them."""
+    is_low = np.zeros(len(flat), np.bool_)
+    own, after, out = flat[1:], flat[2:], is_low[1:]
+    for i in range(len(after)):
+        depth = max(flat[i], after[i]) - own[i]
+        out[i] = depth * abs(depth) > np.float32(_DEVIATIONS**2) * _variance_at(own[i], line)
+    return is_low
+
+
+@kernel
 def _drop_pits(layers: Layers, line: Variance) -> int:
     """Mark as invalid, and count, the samples far below all but one of the eight around them."""
     data, valid = layers.data, layers.valid
     _, height, width = layers.shape
     dropped = 0
-    for i in _are_abrupt(data, 1, line, _PIT).nonzero()[0]:
-        if valid[i] and 0 < i % width < width - 1 and 0 < i // width % height < height - 1:
-            # Neither the darkest of them nor a bright source sets the level.
-            level = data[i] + _PIT * math.sqrt(_variance_at(min(data[i - 1], data[i + 1]), line))
-            lower = 0
-            for row in (i - width, i, i + width):
-                for j in range(row - 1, row + 2):
-                    lower += j != i and data[j] < level
-            valid[i] = lower > 1
-            dropped += lower <= 1
+    for i in _may_be_pits(data, line).nonzero()[0]:
+        if not (valid[i] and 0 < i % width < width - 1 and 0 < i // width % height < height - 1):
+            continue
+        lowest = second = np.inf
+        for row in (i - width, i, i + width):
+            for j in range(row - 1, row + 2):
+                value = data[j] if j != i else np.inf
+                second = min(second, max(lowest, value))
+                lowest = min(lowest, value)
+        if second - data[i] > _DEVIATIONS * math.sqrt(_variance_at(second, line)):
+            valid[i] = 0
+            dropped += 1
     return dropped
 
 
 def drop_sharp_samples(scene: Scene, settings: Settings) -> bool:
-    """Mark as invalid the samples that no source can have made. Returns whether that matters."""
+    """Mark as invalid the samples that no source can have made. Returns whether there are any."""
     instrument = settings.instrument
     z, y, x = [0] * (3 - instrument.psf.ndim) + [
         math.ceil(_REACH * w) for w in instrument.psf.widths
@@ -138,9 +148,9 @@ def drop_sharp_samples(scene: Scene, settings: Settings) -> bool:
     for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
         if limit < 1 and layers.shape[axis] > 2:
             step = math.prod(layers.shape[axis + 1 :])
-            candidates = _are_abrupt(layers.data, step, line, _DEVIATIONS).nonzero()[0]
+            candidates = _are_abrupt(layers.data, step, line).nonzero()[0]
             hits += _drop_sharp(layers, candidates, axis, (z, y, x), limit, line).tolist()
     if hits:
         _follow_tracks(scene, np.array(hits), line)
     pits = _drop_pits(layers, line) if settings.nonneg and instrument.psf.is_positive else 0
-    return bool(hits) or pits > _CHANCE_PITS * scene.data.size
+    return bool(hits or pits)

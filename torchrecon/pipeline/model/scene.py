@@ -152,9 +152,15 @@ class Scene:
 
     def emptied(self, **facts: Any) -> Self:
         """A copy with no sources, and with these fields replaced."""
-        images = {name: np.zeros_like(self.data) for name in ("model", "psf_error", "tried_scores")}
-        bare = {"sources": self.sources[:0], "excess_variance": np.ones_like(self.data)}
-        return replace(self, **images, **bare, **facts)
+        return replace(
+            self,
+            sources=self.sources[:0],
+            model=np.zeros_like(self.data),
+            psf_error=np.zeros_like(self.data),
+            tried_scores=np.zeros_like(self.data),
+            excess_variance=np.ones_like(self.data),
+            **facts,
+        )
 
     def forget_trials(self) -> None:
         """Have the next round try every source and peak again, as when the kernel has changed."""

@@ -13,6 +13,8 @@ from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, SHAPE_MEAN
 
 MODES = ("size", "stretch", "shear", "depth")
+# A source's own shape counts for half where it is known to this.
+_DETERMINED = 0.08
 
 
 class Flag(enum.IntFlag):
@@ -38,7 +40,7 @@ SOURCE = np.dtype(
         ("position_error", "f8", 3),
         ("own_shape", "f8", 4),  # what the data say, whatever the instrument makes
         ("own_shape_error", "f8", 4),
-        # The own shape of its spot before any split, and the error of that size: 0 for a second half.
+        # Its spot's own shape before any split, and the error of that size: 0 for a second half.
         ("spot_shape", "f8", 4),
         ("spot_size_error", "f8"),
         ("half_pair", "f8", 3),  # from its centre to each member, if it were two
@@ -108,6 +110,12 @@ def with_new_rows(
         for mode in range(len(MODES)):
             source[SHAPE + mode] = source[SHAPE_MEAN + mode] = shapes[k, mode]
     return longer
+
+
+def measured_shapes(sources: np.ndarray) -> np.ndarray:
+    """Each source's own shape as far as the data determine it, and else its fitted one."""
+    share = 1 / (1 + (sources["own_shape_error"] / _DETERMINED) ** 2)
+    return sources["shape"] + share * (sources["own_shape"] - sources["shape"])
 
 
 def widening(shapes: np.ndarray) -> np.ndarray:

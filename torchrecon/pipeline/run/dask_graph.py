@@ -1,6 +1,7 @@
 """`deconvolve` as a Dask graph, with a task for each job."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,26 +13,31 @@ from torchrecon.pipeline.common.sample import Probes
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run.frames import Frames
-from torchrecon.pipeline.run.work import Work, calibrate, read_probes, summary
+from torchrecon.pipeline.run.work import Work, calibrate, read_probes, summary, widest
 
 
 def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, ...]:
-    """The fields of a `Deconvolution`, as Dask arrays and delayed values."""
+    """The fields of a `Deconvolution`, as Dask arrays and delayed values. `frames` are a `Part`."""
     da = require_extra("dask.array", "dask")
     delayed = require_extra("dask", "dask").delayed
-    array = frames.array if isinstance(frames.array, da.Array) else da.from_zarr(frames.array)
-    frames = Frames(array, frames.axes)
-    dtype = np.result_type(array.dtype, np.float32)
-    probes, corner = read_probes(frames)
-    calibrate_once = partial(calibrate, count=len(frames), family=family, options=options)
-    calibration = delayed(calibrate_once)(delayed(Probes)(*probes), corner)
+    part = frames.array
+    if not isinstance(part.whole, da.Array):
+        part = replace(part, whole=da.from_zarr(part.whole))
+    frames = Frames(part, frames.axes, frames.channel_axis)
+    dtype = np.result_type(part.dtype, np.float32)
+    calibrations = []
+    for channel in frames.by_channel():
+        probes, corner = read_probes(channel)
+        learn = partial(calibrate, count=len(channel), family=family, options=options)
+        calibrations.append(delayed(learn)(delayed(Probes)(*probes), corner))
     if not family.values:  # the jobs' sizes depend on the kernel's
-        settled = calibration.compute()
-        family = settled.family
-        calibration = delayed(settled, traverse=False)
+        settled = require_extra("dask", "dask").compute(*calibrations)
+        family = widest(family, settled)
+        calibrations = [delayed(each, traverse=False) for each in settled]
     tiling = options.tiling(frames, family)
     upsample = options.factors(family.ndim)
-    work = delayed(partial(Work, tiling, options=options, version=__version__))(calibration)
+    plan = partial(Work, tiling, channels=frames.channels, options=options, version=__version__)
+    work = delayed(plan)(calibrations)
     xs = []
     backgrounds = []
     noises = []
@@ -42,7 +48,7 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
             number: delayed(Work.solve, nout=2)(work, number, frames.read(job.frames, job.window))
             for number, job in own.items()
         }
-        groups.append(delayed(Work.join)(work, [findings for findings, _ in done.values()]))
+        groups.append(delayed(Work.join)(work, group, [findings for findings, _ in done.values()]))
         count = len(tiling.job(group, 0).frames)
         noises.append(da.from_delayed(groups[-1].noise, (count,), np.float64))
         for number, job in own.items():
@@ -56,14 +62,14 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
         for count in reversed([len(edges) - 1 for edges in tiling.edges]):
             blocks = [blocks[first : first + count] for first in range(0, len(blocks), count)]
         whole = da.block(blocks)
-        return whole.reshape(frames.batch + whole.shape[1:])
+        return whole.reshape(frames.batch + whole.shape[1:]).transpose(frames.order)
 
     return (
         assemble(xs),
         delayed(np.concatenate)([group.spikes for group in groups]),
         assemble(backgrounds),
         da.concatenate(noises).reshape(frames.batch),
-        *delayed(summary, nout=3)(calibration, groups),
+        *delayed(summary, nout=3)(work, groups),
     )
 
 

@@ -2,19 +2,32 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchrecon.pipeline.run.part import Part
 from torchrecon.pipeline.run.tiles import Box
+
+
+class Channels(NamedTuple):
+    """Which frames belong to which channel."""
+
+    number: int = 1
+    stride: int = 1  # in frames, from a channel to the next
+    is_named: bool = False  # whether the data have such an axis, and the table such a column
+
+    def of(self, frames: Any) -> Any:
+        return frames // self.stride % self.number
 
 
 class Frames:
     """Any array that can be sliced, seen as numbered frames of its `axes`."""
 
-    def __init__(self, array: Any, axes: Sequence[int]) -> None:
+    def __init__(self, array: Any, axes: Sequence[int], channel_axis: int | None = None) -> None:
         self.array = array
         self.axes = tuple(axes)
+        self.channel_axis = channel_axis
         self.others = tuple(axis for axis in range(len(array.shape)) if axis not in self.axes)
         self.shape, self.batch = (
             tuple(array.shape[axis] for axis in own) for own in (self.axes, self.others)
@@ -22,6 +35,29 @@ class Frames:
 
     def __len__(self) -> int:
         return math.prod(self.batch)
+
+    @property
+    def order(self) -> list[int]:
+        """The transposition from (*batch, *shape) to the array's own axes."""
+        return np.argsort(self.others + self.axes).tolist()
+
+    @property
+    def channels(self) -> Channels:
+        if self.channel_axis is None:
+            return Channels()
+        at = self.others.index(self.channel_axis)
+        return Channels(self.batch[at], math.prod(self.batch[at + 1 :]), is_named=True)
+
+    def by_channel(self) -> list["Frames"]:
+        """Each channel's own."""
+        if self.channel_axis is None:
+            return [self]
+        box = [slice(0, n) for n in self.array.shape]
+        channels = []
+        for channel in range(self.channels.number):
+            box[self.channel_axis] = slice(channel, channel + 1)
+            channels.append(Frames(Part(self.array, tuple(box)), self.axes))
+        return channels
 
     def _runs(self, frames: range, box: Box) -> Iterator[tuple[Box, slice]]:
         """Boxes of the array that hold consecutive frames, and where those lie among `frames`."""
@@ -56,4 +92,4 @@ class Frames:
             part = block[own].reshape(
                 [index[axis].stop - index[axis].start for axis in self.others + self.axes]
             )
-            self.array[index] = part.transpose(np.argsort(self.others + self.axes))
+            self.array[index] = part.transpose(self.order)

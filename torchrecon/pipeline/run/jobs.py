@@ -16,14 +16,14 @@ from torchrecon.pipeline.traces.trace import Trace
 from torchrecon.solvers import Callback
 
 
-def _findings(fits: Sequence[Fit], job: Job, settings: Settings) -> Findings:
+def _findings(fits: Sequence[Fit], frames: np.ndarray, job: Job, settings: Settings) -> Findings:
     noise = settings.instrument.noise
     scenes = [fit.scene for fit in fits]
     core = job.core_in_scene
     variances = np.array([scene.unit**2 * scene.fine_variance for scene in scenes])
     excess = np.array([median_of(thinned(scene.excess_variance.ravel(), 256)) for scene in scenes])
     return Findings(
-        spikes_of(fits, job.frames, job.corner, settings.psf),
+        spikes_of(fits, frames, job.corner, settings.psf),
         noise=np.sqrt(noise.per_sample * variances),
         excess_variance=np.sqrt(excess / noise.excess_variance),
         saturated=np.array([count_saturated(scene, core) for scene in scenes]),
@@ -36,14 +36,15 @@ def _findings(fits: Sequence[Fit], job: Job, settings: Settings) -> Findings:
 
 def run_job(
     block: np.ndarray,
+    frames: np.ndarray,
     job: Job,
     shape: tuple[int, ...],
     settings: Settings,
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Findings, np.ndarray]:
-    """The findings in and near the core of a block of (frames, *window), and its background."""
+    """The findings in and near the core, and the background, of a block of (frames, *window)."""
     fits = estimate(block, job.corner, settings, callbacks)
-    found = _findings(fits, job, settings)
+    found = _findings(fits, frames, job, settings)
     if job.core != job.window:
         depths = tiles.depth_inside(places_of(found.spikes), job.core, shape, settings.psf.widths)
         found = found._replace(spikes=found.spikes[tiles.is_reported(depths)])
@@ -53,6 +54,18 @@ def run_job(
         np.multiply(scene.background[job.core_in_scene], scene.unit, own, dtype=own.dtype)
         own += scene.offset
     return found, background
+
+
+def interleaved(
+    parts: Sequence[tuple[Findings, np.ndarray]], frames: Sequence[np.ndarray]
+) -> tuple[Findings, np.ndarray]:
+    """The results of `run_job` on some frames each, as one in the order of the frames."""
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(frames))
+    findings, backgrounds = zip(*parts, strict=True)
+    spikes, *by_frame = map(np.concatenate, zip(*findings, strict=True))
+    return Findings(spikes, *(each[order] for each in by_frame)), np.concatenate(backgrounds)[order]
 
 
 def join(

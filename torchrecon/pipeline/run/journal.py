@@ -18,7 +18,7 @@ from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Instrument, as_plain, from_plain
 
-_VERSION = 4
+_VERSION = 5
 _HASHED = 1 << 20
 
 
@@ -40,6 +40,21 @@ def fingerprint(paths: Sequence[Path]) -> str:
     return digest.hexdigest()
 
 
+def _stored(calibration: Calibration) -> dict[str, Any]:
+    family, instrument, warnings = calibration
+    stored = {"values": family.values, "smoothing": family.smoothing, "warnings": warnings}
+    return stored | {"instrument": as_plain(instrument)}
+
+
+def _calibration(stored: dict[str, Any], given: Family) -> Calibration:
+    """The reverse of `_stored`."""
+    instrument = from_plain(Instrument, stored["instrument"])
+    measured = instrument.psf if given.name == "wavelet" else given.measured
+    values = tuple(stored["values"])
+    family = replace(given, values=values, measured=measured, smoothing=stored["smoothing"])
+    return Calibration(family, instrument, tuple(stored["warnings"]))
+
+
 class Journal:
     """A hidden folder beside the first output, with a file for each finished job."""
 
@@ -48,10 +63,10 @@ class Journal:
         self.folder = target.with_name(f".{target.name}.resume")
         self.identity = json.loads(json.dumps(identity | {"journal version": _VERSION}))
 
-    def resume(self, given: Family) -> Calibration | None:
-        """What `begin` stored, or None if there is nothing to go on from."""
+    def resume(self, given: Family) -> list[Calibration]:
+        """What `begin` stored, or none if there is nothing to go on from."""
         if not (self.folder / "run.json").exists():
-            return None
+            return []
         stored = json.loads((self.folder / "run.json").read_text())
         if changed := [
             name for name, value in self.identity.items() if stored["identity"].get(name) != value
@@ -60,20 +75,13 @@ class Journal:
                 f"cannot resume, since this has changed: {', '.join(changed)}; restore it, or "
                 "start afresh without --resume"
             )
-        instrument = from_plain(Instrument, stored["instrument"])
-        measured = instrument.psf if given.name == "wavelet" else given.measured
-        values = tuple(stored["values"])
-        smoothing = stored["smoothing"]
-        family = replace(given, values=values, measured=measured, smoothing=smoothing)
-        return Calibration(family, instrument, tuple(stored["warnings"]))
+        return [_calibration(own, given) for own in stored["channels"]]
 
-    def begin(self, calibration: Calibration) -> None:
-        family, instrument, warnings = calibration
-        stored = {"values": family.values, "smoothing": family.smoothing, "warnings": warnings}
-        stored["instrument"] = as_plain(instrument)
+    def begin(self, calibrations: Sequence[Calibration]) -> None:
+        stored = {"identity": self.identity, "channels": [_stored(own) for own in calibrations]}
         self.discard()
         with atomic(self.folder / "run.json") as draft:
-            draft.write_text(json.dumps({"identity": self.identity} | stored))
+            draft.write_text(json.dumps(stored))
 
     def has(self, number: int) -> bool:
         return zipfile.is_zipfile(self.folder / f"{number}.npz")

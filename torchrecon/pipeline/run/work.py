@@ -17,7 +17,7 @@ from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run import jobs
-from torchrecon.pipeline.run.frames import Frames
+from torchrecon.pipeline.run.frames import Channels, Frames
 from torchrecon.pipeline.run.tiles import Job, Tiling
 from torchrecon.pipeline.traces import orientation
 from torchrecon.pipeline.traces.calibrate import driver as trace_calibration
@@ -47,12 +47,43 @@ def calibrate(
     return learned
 
 
+def kernel_name(calibrations: Sequence[Calibration]) -> str:
+    return "; ".join(str(each.family) for each in calibrations)
+
+
+def warnings_of(calibrations: Sequence[Calibration]) -> tuple[str, ...]:
+    """Each with its channel, if there are several."""
+    return tuple(
+        f"in channel {channel}, " * (len(calibrations) > 1) + warning
+        for channel, each in enumerate(calibrations)
+        for warning in each.warnings
+    )
+
+
+def _stacked(kernels: Sequence[np.ndarray], is_causal: bool) -> np.ndarray:
+    """Padded to one shape, with their sources at the same place."""
+    shape = np.max([kernel.shape for kernel in kernels], 0)
+    rooms = [shape - kernel.shape for kernel in kernels]
+    pads = [np.c_[0 * room, room] if is_causal else np.c_[room, room] // 2 for room in rooms]
+    return np.stack([np.pad(kernel, pad) for kernel, pad in zip(kernels, pads, strict=True)])
+
+
 def summary(
-    calibration: Calibration, groups: Sequence[catalog.Findings]
+    work: "Work", groups: Sequence[catalog.Findings]
 ) -> tuple[str, tuple[str, ...], np.ndarray]:
     """The kernel's name, the warnings and the kernel's image."""
-    warnings = calibration.warnings + diagnostics.Symptoms().add(*groups).warnings()
-    return str(calibration.family), warnings, calibration.instrument.image()
+    warnings = warnings_of(work.calibrations) + diagnostics.Symptoms().add(*groups).warnings()
+    kernels = [each.instrument.image() for each in work.calibrations]
+    is_causal = work.settings.psf.is_causal
+    image = _stacked(kernels, is_causal) if work.channels.is_named else kernels[0]
+    return kernel_name(work.calibrations), warnings, image
+
+
+def widest(given: Family, calibrations: Sequence[Calibration]) -> Family:
+    """The kernel that a run is cut up by: any given one, since a lazy run learns only later."""
+    if given.values:
+        return given
+    return max((each.family for each in calibrations), key=lambda own: own.psf.widths.prod())
 
 
 def wrong_version(theirs: str | None, ours: str) -> ValueError:
@@ -65,26 +96,32 @@ class Work:
     """All that a job needs but the data. Jobs are numbered, group of frames by group."""
 
     tiling: Tiling
-    calibration: Calibration
+    calibrations: Sequence[Calibration]  # of each channel
+    channels: Channels
     options: Options
     version: str = torchrecon.__version__
 
     @classmethod
     def of(
-        cls, frames: Frames, given: Family, options: Options, known: Calibration | None = None
+        cls, frames: Frames, given: Family, options: Options, known: Sequence[Calibration] = ()
     ) -> Self:
-        """Learn the instrument, unless it is known, and cut the data up."""
-        known = known or calibrate(*read_probes(frames), len(frames), given, options)
-        # By the kernel as given where there is one, since a lazy run is cut up before it learns.
-        tiling = options.tiling(frames, given if given.values else known.family)
-        return cls(tiling, known, options)
+        """Learn each channel's instrument, unless those are known, and cut the data up."""
+        known = known or [
+            calibrate(*read_probes(own), len(own), given, options) for own in frames.by_channel()
+        ]
+        return cls(options.tiling(frames, widest(given, known)), known, frames.channels, options)
 
     def __len__(self) -> int:
         return self.tiling.groups * len(self.tiling.cores)
 
     @cached_property
+    def settings_by_channel(self) -> list[Settings]:
+        return [self.options.settings(each.family, each.instrument) for each in self.calibrations]
+
+    @property
     def settings(self) -> Settings:
-        return self.options.settings(self.calibration.family, self.calibration.instrument)
+        """The first channel's, for what all have in common."""
+        return self.settings_by_channel[0]
 
     def job(self, number: int) -> Job:
         return self.tiling.job(*divmod(number, len(self.tiling.cores)))
@@ -94,8 +131,16 @@ class Work:
         if self.version != torchrecon.__version__:
             raise wrong_version(torchrecon.__version__, self.version)
         job = self.job(number)
-        shape = self.tiling.shape
-        return jobs.run_job(np.asarray(block), job, shape, self.settings, callbacks)
+        numbers = np.array(job.frames)
+        channels = self.channels.of(numbers)
+        parts = []
+        frames = []
+        for channel in np.unique(channels):
+            own = np.asarray(block)[channels == channel]
+            frames.append(numbers[channels == channel])
+            settings = self.settings_by_channel[channel]
+            parts.append(jobs.run_job(own, frames[-1], job, self.tiling.shape, settings, callbacks))
+        return jobs.interleaved(parts, frames)
 
     def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
         job = self.job(number)
@@ -109,15 +154,20 @@ class Work:
         for number, callbacks in zip(numbers, each, strict=False):
             yield number, self.run(number, frames, callbacks)
 
-    def join(self, parts: Sequence[catalog.Findings]) -> catalog.Findings:
+    def join(self, group: int, parts: Sequence[catalog.Findings]) -> catalog.Findings:
         """A group's findings from those of its tiles."""
-        return jobs.join(parts, self.tiling.cores, self.tiling.shape, self.settings)
+        settings = self.settings_by_channel[self.channels.of(group * self.tiling.group)]
+        found = jobs.join(parts, self.tiling.cores, self.tiling.shape, settings)
+        if not self.channels.is_named:
+            return found
+        channels = self.channels.of(found.spikes["frame"])
+        return found._replace(spikes=catalog.with_channels(found.spikes, channels))
 
     def groups(self, fetch: Callable[[int], catalog.Findings]) -> Iterator[catalog.Findings]:
         """Each group's findings, given those of each job by its number."""
         tiles = len(self.tiling.cores)
-        for first in range(0, len(self), tiles):
-            yield self.join([fetch(first + tile) for tile in range(tiles)])
+        for group in range(self.tiling.groups):
+            yield self.join(group, [fetch(group * tiles + tile) for tile in range(tiles)])
 
     def draw(self, number: int, group: catalog.Findings, is_centred: bool = True) -> np.ndarray:
         """A job's part of the sparse image."""

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchrecon.pipeline.model.sources import Flag, add_flag
 from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
 from torchrecon.pipeline.traces.trace import Trace
 
@@ -64,3 +65,4 @@ def share_by_calcium(trace: Trace, knee: float) -> None:
     factors *= trace.spike_train[:, AMPLITUDE].sum() / (after - before).sum()
     for column in "amplitude", "amplitude_error":
         trace.sources[column] *= factors
+    add_flag(trace.sources, Flag.CORRECTED)

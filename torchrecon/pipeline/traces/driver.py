@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from torchrecon.pipeline.common import background, masking
+from torchrecon.pipeline.common import background, flags, masking
 from torchrecon.pipeline.common.background import lower_background
 from torchrecon.pipeline.common.filters import largest
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Fit
-from torchrecon.pipeline.model.sources import without
+from torchrecon.pipeline.model.sources import Flag, add_flag, without
 from torchrecon.pipeline.traces import (
     artefacts,
     calcium,
@@ -219,6 +219,10 @@ def finish(traces: Sequence[Trace], settings: Settings) -> list[Fit]:
     fits = []
     for trace, own in zip(traces, fitted, strict=True):
         spike_fit.tabulate(own, settings)
+        flags.flag_by_place(trace, own.sources, settings.psf)
+        if own.inserted:
+            is_inserted = gap_filling.is_inserted(own, horizons.period_of(own))
+            add_flag(own.sources, Flag.INSERTED, is_inserted)
         calcium.share_by_calcium(own, settings.instrument.traces.knee)
         is_faint = own.sources["significance"] < settings.least_significance
         trace.sources = without(own.sources, is_muted(own, settings) | is_faint)

@@ -94,4 +94,12 @@ def add_source(trace: Trace, time: float, sign: float, period: float) -> bool:
     template = trace.template
     source = (time + template.lead) * template.phases, sign * trace.deviation / template.norm
     trace.adopt(np.vstack([trace.spike_train, source]))
+    trace.inserted = (*trace.inserted, time)
     return True
+
+
+def is_inserted(trace: Trace, period: float) -> np.ndarray:
+    """Which of its sources `add_source` began."""
+    apart = np.abs(trace.times[:, None] - np.array(trace.inserted))
+    is_near = (apart == apart.min(0, initial=np.inf)) & (apart < _LEEWAY * period)
+    return is_near.any(1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchrecon.pipeline.common.filters import largest
 from torchrecon.pipeline.model.instrument import Settings, Traces
-from torchrecon.pipeline.model.sources import SOURCE
+from torchrecon.pipeline.model.sources import SOURCE, Flag, add_flag
 from torchrecon.pipeline.traces.compiled import overlaps, selection
 from torchrecon.pipeline.traces.compiled.columns import (
     AMPLITUDE,
@@ -194,6 +194,7 @@ def tabulate(trace: Trace, settings: Settings) -> None:
     if len(trace.clipped):
         is_clipped = _is_overdriven(trace, local_significance(trace))[trace.samples]
         sources["amplitude_error"] += is_clipped * _OVERDRIVEN / 2 * np.abs(sources["amplitude"])
+        add_flag(sources, Flag.SATURATED, is_clipped)
     sources["significance"] = np.abs(spike_train[:, AMPLITUDE]) * measures[:, NORM] / local_noise
     sources["shape"][:, 0] = np.log(template.psf.widths[0] / settings.psf.widths[0])
     trace.sources = sources

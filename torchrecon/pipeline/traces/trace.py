@@ -24,6 +24,7 @@ class Trace(Scene):
     # (positive or negative, samples): the share of its penalty that a source on a horizon pays.
     discount: np.ndarray | float = 1.0
 
+    inserted: tuple[float, ...] = ()  # the times of sources that only a horizon put there
     clipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # samples
     rails: np.ndarray = field(default_factory=lambda: np.zeros(0))  # and what they read
 

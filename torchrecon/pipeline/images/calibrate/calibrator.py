@@ -12,7 +12,7 @@ from torchrecon.pipeline.common.background import (
     smoothing_at_least,
     smoothing_lengths,
 )
-from torchrecon.pipeline.common.sample import Sample
+from torchrecon.pipeline.common.robust_stats import shrunk
 from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images import focus
@@ -21,6 +21,7 @@ from torchrecon.pipeline.images.calibrate.gain import estimate_gain
 from torchrecon.pipeline.images.calibrate.kernel import Kernel, estimate_kernel
 from torchrecon.pipeline.images.calibrate.shapes import estimate_shapes
 from torchrecon.pipeline.images.calibrate.stack import Stack, has_brighter_neighbour, stack_of
+from torchrecon.pipeline.images.calibrate.survey import Survey
 from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.images.local_variance import measure_excess_variance
 from torchrecon.pipeline.images.psf_fit import fit_sources
@@ -37,6 +38,8 @@ from torchrecon.pipeline.options import Options
 _FIRST_SPREAD = 0.2
 # A mean shape is adopted from this many standard errors.
 _CLEAR = 2.5
+# By how much the peaks of a background that could take a source whole can widen it, in each mode.
+_ON_A_PEAK = np.array([0.5, 0.0, 0.0, 0.5])
 # The sharpest sample that a source can make is at least this; see `outliers`.
 _BLUNTEST = 0.55
 _UNKNOWN_SHARPNESS = 0.85
@@ -87,25 +90,18 @@ class Calibrator:
     """Fits its sample and learns from that in turn."""
 
     def __init__(
-        self,
-        sample: Sample,
-        guess: Family,
-        options: Options,
-        known: Noise,
-        contrast: float,
-        start: Psf | None = None,
+        self, look: Survey, guess: Family, options: Options, start: Psf | None = None
     ) -> None:
         """`start` takes the place of the guess's own kernel, which then only names the result."""
-        self.sample = sample
+        self.sample = look.sample
         self.guess = guess
-        self.contrast = contrast
         self.options = options
         self.is_free = options.fit_kernel is not False
-        self.kernel = Kernel.around(start or guess.psf, contrast)
+        self.kernel = Kernel.around(start or guess.psf, look.contrast)
         self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
         self.mean = np.zeros(4)  # the sources' shape, against the first guess
         self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
-        self.settings = first_settings(guess, self.kernel, options, known)
+        self.settings = first_settings(guess, self.kernel, options, look.noise)
         self._restart()
 
     @property
@@ -114,7 +110,7 @@ class Calibrator:
 
     @property
     def ambiguity(self) -> float:
-        """The share of a source's error that is common to all, as they sit on the background's peaks."""
+        """The share of their errors that sources have in common, from the background's peaks."""
         return 1 - share_kept(self.settings)
 
     def _update(self, **facts: Any) -> None:
@@ -268,13 +264,15 @@ class Calibrator:
             self.scenes, self.instrument, min(-self.adopted[0], 0), self.ambiguity
         )
         mean = self.adopted + offset
-        self.mean = mean * (1 - (_CLEAR * error / (np.abs(mean) + 1e-9)).clip(max=1) ** 4)
+        widened = _ON_A_PEAK * self.ambiguity**2 * (mean > 0)
+        self.mean = shrunk(mean, np.hypot(_CLEAR * error, widened))
         adopted = self.mean * _ALONG_AXES * self.is_free
         step = adopted - self.adopted
         self.adopted = adopted
         # A large model error hides the spread, and a spread that is denied keeps that error large.
         lately = 0.3 * self.instrument.shapes.spread
         spread = np.maximum(shapes.spread, lately * (lately > 0.03))
+        spread = np.maximum(spread, np.abs(mean - self.mean) * (np.abs(mean) < widened))
         field = shapes.field.copy()
         field[0] += self.mean - adopted  # every source must make up for the rest
         shapes = replace(shapes, spread=spread, field=field)

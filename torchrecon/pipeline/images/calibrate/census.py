@@ -32,8 +32,8 @@ _BANDWIDTH = 0.13
 _NARROWNESS = 1.5
 # A given width has this many votes, and those within this logarithm of it count so much more.
 _GIVEN_VOTES = 2.0
-_NEAR_GIVEN = 0.25
-_GIVEN_FACTOR = 3.0
+_NEAR_GIVEN = 0.2
+_GIVEN_FACTOR = 6.0
 # With fewer votes than this there is no width.
 _FEWEST = 0.7
 
@@ -50,8 +50,7 @@ class Votes(NamedTuple):
 
     @property
     def are_dark(self) -> bool:
-        surplus = self.dark - self.bright
-        return bool(surplus.max() > max(2 * _FEWEST, -2 * surplus.min()))
+        return bool(self.dark.max() > 2 * max(_FEWEST, self.bright.max()))
 
 
 def _middle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -101,7 +100,7 @@ def _deviations(
 
 @kernel
 def _spots(responses: np.ndarray, level: int, scores: np.ndarray, sign: float) -> np.ndarray:
-    """Rows of the level between two scales, the score and the flat index of each maximum above 0."""
+    """Rows of the exact level, the score and the flat index of each maximum scoring above 0."""
     _, depth, height, width = responses.shape
     (candidates,) = (scores.reshape(-1) > 0).nonzero()
     spots = np.empty((len(candidates), 3))
@@ -168,8 +167,8 @@ def typical_width(counts: np.ndarray, given: float | None) -> float | None:
     if given:
         counts = counts + _GIVEN_VOTES * _blurred(np.log([given]))[:, 0]
         prior *= 1 + _GIVEN_FACTOR * np.exp(-0.5 * ((_LOGS - np.log(given)) / _NEAR_GIVEN) ** 2)
-    # The prior chooses among the modes, and moves none.
-    is_mode = (counts == ndimage.maximum_filter1d(counts, 3)) & (counts >= _FEWEST)
-    if not is_mode.any():
+    if counts.max() < _FEWEST:
         return None
-    return float(np.exp(_LOGS[np.argmax(is_mode * (counts - _FEWEST / 2) * prior)]))
+    best = _LOGS[np.argmax((counts - _FEWEST / 2) * prior)]
+    # The prior shifts even a sharp mode, through the blur of its votes.
+    return float(np.exp(best + _NARROWNESS * _BANDWIDTH**2))

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from torchrecon.pipeline.common.robust_stats import CLIP, CLIPPED_MEAN, thinned
+from torchrecon.pipeline.common.robust_stats import CLIP, CLIPPED_MEAN, shrunk
 from torchrecon.pipeline.images.frame_noise import light_under_roughness, roughness
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
 
 # The samples are sorted by their light into bins that end at these quantiles.
 _QUANTILES = 0.15, 0.4, 0.65, 0.8, 0.9, 0.95, 0.98, 0.993, 0.998
-_SOME = 20_000
 _FEWEST = 12
 # However many samples a bin has, its variance follows the model only to this share.
 _SYSTEMATIC = 0.04
@@ -49,11 +48,14 @@ def _samples(scenes: Sequence[Scene]) -> _Samples:
 def _rise(samples: _Samples) -> tuple[float, float]:
     """The slope of the variance against the light, and its error.
 
-    A source's own roughness and a wrong PSF rise with its square, so that has a term of its own.
+    A source's own roughness and a wrong PSF rise with its square, so that may have a term too.
     """
     if len(samples.light) < _FEWEST:
         return 0.0, np.inf
-    bins = np.searchsorted(np.quantile(thinned(samples.light, _SOME), _QUANTILES), samples.light)
+    light_error = float(samples.light_error.mean())
+    # Whole counts give many samples the light of an edge, and rounding must not part them.
+    edges = np.quantile(samples.light, _QUANTILES) + 1e-3 * light_error
+    bins = np.searchsorted(edges, samples.light)
     counts = np.bincount(bins)
     is_used = counts >= _FEWEST
     variances = np.bincount(bins, samples.squares) / counts.clip(1)
@@ -70,15 +72,20 @@ def _rise(samples: _Samples) -> tuple[float, float]:
     # Neighbouring differences share samples, which makes the error about twice as large.
     errors = variances * np.hypot(np.sqrt(8 / counts[is_used]), _SYSTEMATIC)
     terms = np.stack([np.ones_like(light), light - light.min(), sources], 1)
-    blur = np.sqrt(variances) * float(samples.light_error.mean())
+    blur = np.sqrt(variances) * light_error
     slope = float(np.ptp(variances) / np.ptp(light))
     for _ in range(_REWEIGHTINGS):
         # Noise also sorts samples into the wrong bins, which matters where the slope is steep.
         weights = 1 / np.hypot(errors, slope * blur)
         sizes = np.linalg.norm(terms.T * weights, axis=1) + 1e-300
         weighted = terms * weights[:, None] / sizes
-        slope = float(optimize.nnls(weighted, variances * weights)[0][1] / sizes[1])
-    line = weighted[:, :2]
+        line = weighted[:, :2]
+        (straight, left), (curved, less) = (
+            optimize.nnls(each, variances * weights) for each in (line, weighted)
+        )
+        gain = max(left**2 - less**2, 1e-9)
+        share = shrunk(gain, _CLEAR**2) / gain
+        slope = float(straight[1] + share * (curved[1] - straight[1])) / sizes[1]
     return slope, float(np.linalg.inv(line.T @ line + 1e-12 * np.eye(2))[1, 1] ** 0.5 / sizes[1])
 
 
@@ -96,4 +103,5 @@ def estimate_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
         gain = min(noise.gain, gain + 2 * error)
     is_dim = samples.source_squares < _BRIGHT**2
     slope, slope_error = _rise(_Samples(*(each[is_dim] for each in samples)))
-    return replace(noise, gain=gain, slope=slope if slope + _CLEAR * slope_error < gain else gain)
+    shortfall = float(shrunk(max(gain - slope, 0), _CLEAR * slope_error))
+    return replace(noise, gain=gain, slope=gain - shortfall)

@@ -16,7 +16,7 @@ from torchrecon.pipeline.images.calibrate.stack import Stack
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.psf_error import typical_wings
 
-# By the number of axes: the taps a width, and the least and most widths that the wings are followed for.
+# By the number of axes: the taps a width, and the least and largest radius in widths.
 _TAPS = {2: 3, 3: 2}
 _REACH = {2: (10.0, 20.0), 3: (7.0, 7.0)}
 # The distance between the rings' knots, in widths.
@@ -38,7 +38,7 @@ class Kernel:
 
     @classmethod
     def around(cls, guess: Psf, contrast: float = 0.0) -> Self:
-        """The first guess, with room for the wings of a source that is `contrast` deviations high."""
+        """The first guess, with room for the wings of a peak of `contrast` deviations."""
         visible = math.sqrt(2) * contrast ** (1 / 3)  # where `typical_wings` end in the noise
         radius = float(np.clip(visible, *_REACH[guess.ndim]))
         reach = np.maximum(radius * guess.widths, np.max(guess.reach, 1))

@@ -8,14 +8,13 @@ from scipy import special
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
-from torchrecon.pipeline.common.robust_stats import clipped_variance, thinned
+from torchrecon.pipeline.common.robust_stats import clipped_variance, shrunk
 from torchrecon.pipeline.images import local_variance
 from torchrecon.pipeline.images.frame_noise import roughness
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
 
-_SAMPLES = 20_000
 # The background's lengths to choose from, over the longest.
 _LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
 # In the logarithm of the faintest source that can be found: what a length that is e times shorter
@@ -26,17 +25,16 @@ _ALIKE = 0.01
 
 def _beyond_chance(ratio: float, independent: float) -> float:
     """A measured ratio of variances, or 1 unless it is clearly larger."""
-    return ratio if ratio > 1 + 3 * np.sqrt(2 / max(independent, 1)) + 0.03 else 1.0
+    return 1 + float(shrunk(max(ratio - 1, 0), 2.5 * np.sqrt(2 / max(independent, 1)) + 0.03))
 
 
 def _fine_slope(scenes: Sequence[Scene]) -> float:
     """The variance of first differences over that of second ones, which no background raises."""
     ratios = []
     count = 0
-    each = 2 * _SAMPLES // len(scenes)
     for scene in scenes:
-        sizes = [np.abs(thinned(roughness(scene, order), each)) for order in (1, 2)]
-        usable = np.isfinite(sizes[0] + sizes[1]) & thinned(_is_dim(scene).ravel(), each)
+        sizes = [np.abs(roughness(scene, order)) for order in (1, 2)]
+        usable = np.isfinite(sizes[0] + sizes[1]) & _is_dim(scene).ravel()
         first, second = (
             clipped_variance(own, np.zeros_like(own), scene.fine_variance, scene.least_variance)
             for own in (size[usable] for size in sizes)
@@ -49,7 +47,7 @@ def _fine_slope(scenes: Sequence[Scene]) -> float:
 def _is_dim(scene: Scene) -> np.ndarray:
     """The samples between the sources, or else the darkest third."""
     light = np.abs(scene.model)
-    dim = max(np.quantile(thinned(light.ravel(), 1024), 0.33), (scene.variance.least * 10) ** 0.5)
+    dim = max(np.quantile(light, 0.33), (scene.variance.least * 10) ** 0.5)
     return (light <= dim) & (scene.valid > 0)
 
 
@@ -73,17 +71,16 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     scores = []
     slopes = []
     count = 0
-    each = _SAMPLES // len(scenes)
     for scene in scenes:
         exact = replace(scene, psf_error=np.zeros_like(scene.psf_error))
         residual, _ = exact.standardized()
         chosen = _is_dim(scene)
         count += int(chosen.sum())
-        singles.append(thinned(residual[chosen], each))
+        singles.append(residual[chosen])
         matched = local_variance.matched(exact, settings)
-        scores.append(thinned(matched[chosen], each))
+        scores.append(matched[chosen])
         steps = (np.diff(matched, axis=axis, append=0) for axis in range(-psf.ndim, 0))
-        slopes.append([thinned(step[chosen], each) for step in steps])
+        slopes.append([step[chosen] for step in steps])
     single = np.concatenate(singles)
     score = np.concatenate(scores)
     placing = _placing(score, np.concatenate(slopes, 1), settings) if len(score) else ()

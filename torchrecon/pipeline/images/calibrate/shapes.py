@@ -8,6 +8,7 @@ import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.ops.point_sources import mode_count
+from torchrecon.pipeline.common.robust_stats import shrunk
 from torchrecon.pipeline.images.position_errors import for_colour
 from torchrecon.pipeline.model.instrument import Instrument, Shapes, field_terms
 from torchrecon.pipeline.model.scene import Scene
@@ -24,6 +25,15 @@ _SYSTEMATIC = 0.004
 _ALIKE = 0.4
 # A smaller spread does no harm, and is not worth the time of fitting it.
 _LEAST_SPREAD = 0.01
+_MOST_SPREAD = 0.5
+# Squares are cut off at this many variances. Gaussian ones then have this mean, and their
+# estimate of a variance has this variance over its square.
+_HUBER = 1.5**2
+_HUBER_MEAN = 0.7785
+_SCATTER = 3.0
+_SCALINGS = 12
+# A plane or a bowl is adopted from this gain in −2 log-likelihood.
+_WORTH_A_FIELD = 12.0
 # The columns of `field_terms` in a plane and in a bowl.
 _FIELDS = (slice(0, 4), slice(0, 7))
 
@@ -37,16 +47,16 @@ class Measured(NamedTuple):
 
 
 def _spread(offsets: np.ndarray, errors: np.ndarray) -> float:
-    """The scatter beyond the errors, from the better half of the sources, or 0 if it is chance."""
-    best = np.argsort(errors)[: max(len(errors) // 2, 30)]
-    offsets = np.abs(offsets[best])
-    errors = errors[best]
-    chance = 1.17 / np.sqrt(len(best))
-    spreads = np.r_[0, np.geomspace(_LEAST_SPREAD, 0.5, 40)]
-    typical = np.median(offsets / np.hypot(errors, spreads[:, None]), 1) / MEDIAN_DEVIATION
-    if typical[0] < 1 + 2.5 * chance:
-        return 0.0
-    return float(spreads[min(np.count_nonzero(typical > 1), len(spreads) - 1)])
+    """The scatter beyond the errors, by Huber's second proposal, or 0 if it is chance."""
+    variance = max((np.median(np.abs(offsets)) / MEDIAN_DEVIATION) ** 2, _LEAST_SPREAD**2)
+    for _ in range(_SCALINGS):
+        totals = errors**2 + variance
+        squares = np.minimum(offsets**2 / totals, _HUBER) / _HUBER_MEAN
+        # The best-measured few must not decide alone.
+        weights = 1 / (totals + np.quantile(errors, 0.25) ** 2)
+        variance = max(variance + weights @ (squares - 1) / (weights @ (1 / totals)), 0)
+    chance = np.sqrt(_SCATTER * (weights**2).sum()) / (weights @ (1 / errors**2))
+    return float(np.sqrt(min(shrunk(variance, max(2 * chance, _LEAST_SPREAD**2)), _MOST_SPREAD**2)))
 
 
 def _robust_fit(
@@ -74,9 +84,10 @@ def _one_mode(
     for own in _FIELDS:
         if len(values) >= 4 * own.stop:
             coefficients, lower, _ = _robust_fit(terms[:, own], values, scatter, terms @ field)
-            if lower < cost - 14:
-                field[own] = coefficients
-                cost = lower
+            gain = max(cost - lower, 1e-9)
+            share = shrunk(gain, _WORTH_A_FIELD) / gain
+            field[own] += share * (coefficients - field[own])
+            cost -= share * gain
     return field, _spread(values - terms @ field, errors), weight**-0.5
 
 

@@ -5,24 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.pipeline.common.sample import Probes, Sample
+from torchrecon.pipeline.common.sample import FEWEST_FRAMES, Probes, Sample
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images.calibrate import census
+from torchrecon.pipeline.images.calibrate.gain import first_gain
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
 
-# The survey ends after so many votes, once it has seen every place and so many windows.
+# The survey ends after so many votes, once it has seen so many windows.
 _ENOUGH_VOTES = 120
 _FEWEST_WINDOWS = 8
 # Windows this far apart, in shares of the run and of the field, tell of different conditions.
 _FAR = 0.5
+_FEW = 4
 
 
 class Survey(NamedTuple):
     width: float | None  # of the typical spot within a plane, if any stands out
     is_dark: bool  # whether the spots lie below the background
     sample: Sample
-    scenes: list[Scene]  # of the sample, with no sources
+    scenes: list[Scene]  # its first few, with no sources
+    noise: Noise
+    contrast: float  # of a window's highest peak, in deviations of the noise
 
 
 def _from_coarse_to_fine(count: int) -> list[int]:
@@ -49,24 +54,29 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     """`settings` hold the first guess, and `given` is its width if that is the user's."""
     depth = settings.psf.widths[0] if settings.psf.ndim == 3 else 0.0
     corners = probes.corners
-    fewest = max(_FEWEST_WINDOWS, len(np.unique(corners, axis=0)) * (len(set(probes.frames)) == 1))
+    frames = np.unique(probes.frames)
+    surveyed = len(corners) * probes.windows[0].size
     seen = []
     scenes = []
     votes = []
-    for number in _from_coarse_to_fine(len(corners)):
-        seen.append(number)
-        scenes.append(image_driver.begin(probes.windows[number], corners[number], settings))
-        votes.append(census.count_votes(scenes[-1], depth, len(corners) * scenes[-1].data.size))
-        if len(seen) >= fewest and _total(votes).of_sources(settings.nonneg).max() > _ENOUGH_VOTES:
+    for done, frame in enumerate(frames[_from_coarse_to_fine(len(frames))], 1):
+        for number in np.flatnonzero(np.equal(probes.frames, frame)):
+            seen.append(number)
+            scenes.append(image_driver.begin(probes.windows[number], corners[number], settings))
+            votes.append(census.count_votes(scenes[-1], depth, surveyed))
+        has_enough = _total(votes).of_sources(settings.nonneg).max() > _ENOUGH_VOTES
+        if has_enough and done >= FEWEST_FRAMES and len(seen) >= _FEWEST_WINDOWS:
             break
     width = census.typical_width(_total(votes).of_sources(settings.nonneg), given)
     at = width or settings.psf.widths[-1]
     # Between windows with no votes, one that varies more may hold a crowd, or faint spots.
     activity = np.array([np.abs(scene.residual).mean() * abs(scene.unit) for scene in scenes])
     worths = np.array([census.votes_at(own.of_sources(settings.nonneg), at) for own in votes])
-    worths += 0.1 * activity / (activity.max() + 1e-300) + 1e-9
+    worths += 0.1 * activity / (activity.max() or 1) + 1e-9
     places = np.c_[probes.frames, corners][seen]
     chosen = _best_spread(worths, places / np.ptp(places, axis=0).clip(1), probes.most_kept)
     numbers = np.take(seen, chosen)
     sample = Sample(np.stack([probes.windows[number] for number in numbers]), corners[numbers])
-    return Survey(width, _total(votes).are_dark, sample, [scenes[k] for k in chosen])
+    few = [scenes[k] for k in chosen[:_FEW]]
+    contrast = np.median([np.abs(own.residual).max() / own.fine_variance**0.5 for own in few])
+    return Survey(width, _total(votes).are_dark, sample, few, first_gain(few), float(contrast))

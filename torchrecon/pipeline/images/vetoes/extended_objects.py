@@ -20,6 +20,8 @@ _FEWEST = 4
 # Of a lone source's dip: a smooth object's mean is below the first share, and all below the second.
 _SMOOTH = 0.2
 _MEMBER = 0.5
+# A source that is this much clearer than the other members is a source in a halo.
+_OUTSTANDING = 2.0
 
 
 def _dips(smooth: np.ndarray, sources: np.ndarray, towards: np.ndarray, psf: Psf) -> np.ndarray:
@@ -79,5 +81,8 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
             np.c_[np.nonzero(is_linked)[0], others[is_linked]], len(chosen)
         )
         sizes = np.bincount(labels)
-        found[chosen] = ((sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes))[labels]
+        is_object = (sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes)
+        own = sources["significance"][chosen]
+        others_mean = (np.bincount(labels, own)[labels] - own) / np.maximum(sizes[labels] - 1, 1)
+        found[chosen] = is_object[labels] & (own < _OUTSTANDING * others_mean)
     return found

@@ -1,42 +1,26 @@
-"""What the table says of each source beyond its fit: its flags, and its own shape."""
+"""The flags that follow from where a source lies."""
 
 import numpy as np
 
 from torchrecon.ops.cpu.runtime import kernel
-from torchrecon.ops.point_sources import MODES, POSITION, SHAPE
+from torchrecon.ops.point_sources import POSITION, SHAPE
 from torchrecon.pipeline.model.noise_model import Layers
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene, nearest_sample
-from torchrecon.pipeline.model.sources import (
-    IS_EXTENDED,
-    OWN_SHAPE,
-    OWN_SHAPE_ERROR,
-    Flag,
-    as_matrix,
-    as_table,
-    in_three,
-)
+from torchrecon.pipeline.model.sources import IS_EXTENDED, Flag, as_matrix, in_three
 
 # In widths: the core of a source, and the share of it that may be missing without a flag.
 _CORE = 1.5
 _MISSING = 0.2
-# A source's own shape counts for half where it is known to this.
-_DETERMINED = 0.08
 _SATURATED, _AT_EDGE, _EXTENDED = Flag.SATURATED.value, Flag.AT_EDGE.value, Flag.EXTENDED.value
 
 
 @kernel
-def _described(
-    sources: np.ndarray, layers: Layers, ceiling: float, reach: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    sources = sources.copy()
+def _flags(sources: np.ndarray, layers: Layers, ceiling: float, reach: np.ndarray) -> np.ndarray:
     flags = np.zeros(len(sources), np.int64)
     _, height, width = layers.shape
     for k in range(len(sources)):
         source = sources[k]
-        for mode in range(MODES):
-            share = 1 / (1 + (source[OWN_SHAPE_ERROR + mode] / _DETERMINED) ** 2)
-            source[SHAPE + mode] += share * (source[OWN_SHAPE + mode] - source[SHAPE + mode])
         flags[k] = _EXTENDED * int(source[IS_EXTENDED])
         for axis in range(3):
             inside = min(source[POSITION + axis], layers.shape[axis] - 1 - source[POSITION + axis])
@@ -52,13 +36,10 @@ def _described(
                 missing += not (layers.valid[i] or is_saturated)
                 samples += 1
         flags[k] |= _AT_EDGE * (missing > _MISSING * samples)
-    return sources, flags
+    return flags
 
 
-def described(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndarray:
-    """With the flags that follow from their places, and their own shapes as far as those are known."""
+def flag_by_place(scene: Scene, sources: np.ndarray, psf: Psf) -> None:
+    """Flag the sources that are saturated, at an edge or extended."""
     reach = in_three(_CORE * psf.widths, 0.0)
-    matrix, flags = _described(as_matrix(sources), scene.layers, scene.ceiling * (1 - 1e-6), reach)
-    table = as_table(matrix)
-    table["flags"] |= flags
-    return table
+    sources["flags"] |= _flags(as_matrix(sources), scene.layers, scene.ceiling * (1 - 1e-6), reach)
