@@ -16,7 +16,7 @@ _MOST = {1: 40, 2: 16, 3: 16}
 # A large frame is looked at in up to so many places along each axis.
 _MOST_PLACES = {2: (8, 8), 3: (2, 3, 3)}
 # However large they are, so many frames of a run are looked at.
-FEWEST_FRAMES = 3
+FEWEST_FRAMES = 2
 
 
 class Sample(NamedTuple):

@@ -36,6 +36,8 @@ _MOST_ROUNDS = 7
 _MOST_REFOCUSINGS = 3
 # Over the threshold, a candidate that is likely to stay.
 _LIKELY = 0.9
+# A count of sources that changes by no more than this share has settled.
+_TOLERANCE = 0.012
 # An excess variance that changes by less than this factor has settled.
 _STEADY = 1.25
 # The noise is measured again once the sources have grown in number by this factor.
@@ -84,7 +86,7 @@ def start(frames: np.ndarray, corner: np.ndarray, settings: Settings) -> list[Sc
 
 
 def improve(scene: Scene, settings: Settings) -> None:
-    """One round of detection and fitting."""
+    """One round of detection and fitting, after which the background is due for a new fit."""
     scores = local_variance.measure_excess_variance(scene, settings)
     added = detection.add_peaks(scene, scores, settings)
     # Until now, the new sources bent the background and passed for excess variance.
@@ -92,9 +94,7 @@ def improve(scene: Scene, settings: Settings) -> None:
         background.fit_background(scene, settings)
         if added.excess_variance > _STEADY * settings.instrument.noise.excess_variance:
             local_variance.measure_excess_variance(scene, settings)
-    has_moved = psf_fit.fit_sources(scene, settings)
-    if has_moved or added.score:
-        background.fit_background(scene, settings)
+    psf_fit.fit_sources(scene, settings)
 
 
 def _counts(scene: Scene) -> tuple[int, int]:
@@ -117,10 +117,13 @@ def _until_settled(scene: Scene, settings: Settings) -> Iterator[Scene]:
         yield scene
         excess = scene.mean_excess
         is_steady = excess < _STEADY or 1 / _STEADY < excess / before < _STEADY
-        if _counts(scene) in seen and (is_steady or len(scene.sources) == 0):
+        count, extended = _counts(scene)
+        change = min(max(abs(count - all_then), abs(extended - then)) for all_then, then in seen)
+        if change <= _TOLERANCE * count and (is_steady or count == 0):
             scene.is_settled = True
             return
-        seen.append(_counts(scene))
+        seen.append((count, extended))
+        background.fit_background(scene, settings)
     scene.is_settled = False
 
 

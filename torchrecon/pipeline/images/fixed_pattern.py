@@ -9,8 +9,9 @@ from scipy import fft, ndimage
 from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.model.scene import Scene
 
-# A step is followed along this many samples, of which all but one must show it.
+# A step is followed along this many samples, of which so many must show it.
 _STRETCH = 24
+_SHOWING = 20
 # In deviations of a sample's noise, the least step that is taken off.
 _LEAST_STEP = 3.0
 # For so many samples on each side of a step, the data are level to this share of it.
@@ -19,16 +20,17 @@ _ABRUPT = 0.3
 
 
 @inline
-def _add_signs(flat: np.ndarray, step: int, counts: np.ndarray) -> None:
-    """Of how far each difference exceeds the mean of the two beside it."""
+def _add_signs(flat: np.ndarray, step: int, least: float, counts: np.ndarray) -> None:
+    """Of how each difference exceeds the mean of the two beside it, doubled, if over `least`."""
     second, third, fourth = flat[step:], flat[2 * step :], flat[3 * step :]
+    limit = np.float32(least)
     for i in range(len(counts)):
         excess = np.float32(3) * (third[i] - second[i]) - (fourth[i] - flat[i])
-        counts[i] += np.float32(excess > 0) - np.float32(excess < 0)
+        counts[i] += np.float32(excess > limit) - np.float32(excess < -limit)
 
 
 @kernel
-def _may_be_steps(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _may_be_steps(plane: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """After which rows, and after which columns, a whole stretch rises or falls abruptly."""
     height, width = plane.shape
     flat = plane.reshape(-1)
@@ -37,20 +39,20 @@ def _may_be_steps(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for top in range(0, height - _STRETCH + 1, _STRETCH):
         counts = np.zeros(max(width - 3, 0), np.float32)
         for y in range(top, top + _STRETCH):
-            _add_signs(flat[y * width :], 1, counts)
+            _add_signs(flat[y * width :], 1, least, counts)
         for x in range(len(counts)):
-            columns[x + 1] |= abs(counts[x]) >= _STRETCH - 2
+            columns[x + 1] |= abs(counts[x]) >= _SHOWING
     stretches = width // _STRETCH
     signs = np.empty(stretches * _STRETCH, np.float32)
     for y in range(height - 3):
         for x in range(len(signs)):
             signs[x] = 0
-        _add_signs(flat[y * width :], width, signs)
+        _add_signs(flat[y * width :], width, least, signs)
         for stretch in range(stretches):
             total = np.int32(0)
             for x in range(_STRETCH):
                 total = np.int32(total + np.int32(signs[np.uint64(stretch * _STRETCH + x)]))
-            rows[y + 1] |= abs(total) >= _STRETCH - 2
+            rows[y + 1] |= abs(total) >= _SHOWING
     return rows, columns
 
 
@@ -89,7 +91,7 @@ def fit_steps(scene: Scene) -> bool:
     least = _LEAST_STEP * scene.fine_variance**0.5
     pattern = None
     for z, (plane, valid) in enumerate(zip(scene.data, scene.valid, strict=True)):
-        rows, columns = (np.flatnonzero(each) for each in _may_be_steps(plane))
+        rows, columns = (np.flatnonzero(each) for each in _may_be_steps(plane, least))
         if len(rows) or len(columns):
             down = _jumps(plane, valid, rows, least)
             across = _jumps(plane.T, valid.T, columns, least).T

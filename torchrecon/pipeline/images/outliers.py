@@ -104,12 +104,13 @@ def _follow_tracks(scene: Scene, hits: np.ndarray, line: Variance) -> None:
 
 
 @kernel
-def _may_be_pits(flat: np.ndarray, line: Variance) -> np.ndarray:
-    """Which samples lie far below one of the two beside them."""
+def _may_be_pits(flat: np.ndarray, width: int, line: Variance) -> np.ndarray:
+    """Which samples lie far below a neighbour in their row, and one in their column."""
     is_low = np.zeros(len(flat), np.bool_)
-    own, after, out = flat[1:], flat[2:], is_low[1:]
-    for i in range(len(after)):
-        depth = max(flat[i], after[i]) - own[i]
+    left, own, right, below = flat[width - 1 :], flat[width:], flat[width + 1 :], flat[2 * width :]
+    out = is_low[width:]
+    for i in range(len(below)):
+        depth = min(max(left[i], right[i]), max(flat[i], below[i])) - own[i]
         out[i] = depth * abs(depth) > np.float32(_DEVIATIONS**2) * _variance_at(own[i], line)
     return is_low
 
@@ -120,7 +121,7 @@ def _drop_pits(layers: Layers, line: Variance) -> int:
     data, valid = layers.data, layers.valid
     _, height, width = layers.shape
     dropped = 0
-    for i in _may_be_pits(data, line).nonzero()[0]:
+    for i in _may_be_pits(data, width, line).nonzero()[0]:
         if not (valid[i] and 0 < i % width < width - 1 and 0 < i // width % height < height - 1):
             continue
         lowest = second = np.inf

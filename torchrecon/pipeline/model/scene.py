@@ -18,7 +18,7 @@ from torchrecon.pipeline.model.noise_model import (
 from torchrecon.pipeline.model.sources import MODES, SOURCE, as_matrix, as_table, with_new_rows
 
 # A source is drawn out to where it is this share of the noise.
-_FAINTEST = 0.1
+_FAINTEST = 0.2
 IN_FOCUS = (0.0,) * len(MODES)
 _UNMEASURED = Variance.of(1.0, 0.0, 0.0, 1.0)
 

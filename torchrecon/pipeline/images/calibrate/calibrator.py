@@ -127,6 +127,7 @@ class Calibrator:
         scene.forget_trials()
         measure_noise(scene, self.instrument.noise)
         image_driver.improve(scene, self.settings)
+        fit_background(scene, self.settings)
 
     def fit(self) -> None:
         for_each(self._improve, self.scenes)

@@ -16,7 +16,7 @@ from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
 
 # The background's lengths to choose from, over the longest.
-_LENGTHS = (1.0, 0.65, 0.45, 0.32, 0.23, 0.16)
+_LENGTHS = (1.0, 0.63, 0.4, 0.25, 0.16)
 # In the logarithm of the faintest source that can be found: what a length that is e times shorter
 # must gain, and the difference within which two are alike.
 _WORTHWHILE = 0.08

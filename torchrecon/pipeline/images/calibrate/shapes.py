@@ -31,7 +31,7 @@ _MOST_SPREAD = 0.5
 _HUBER = 1.5**2
 _HUBER_MEAN = 0.7785
 _SCATTER = 3.0
-_SCALINGS = 12
+_SCALINGS = 8
 # A plane or a bowl is adopted from this gain in −2 log-likelihood.
 _WORTH_A_FIELD = 12.0
 # The columns of `field_terms` in a plane and in a bowl.
@@ -49,11 +49,11 @@ class Measured(NamedTuple):
 def _spread(offsets: np.ndarray, errors: np.ndarray) -> float:
     """The scatter beyond the errors, by Huber's second proposal, or 0 if it is chance."""
     variance = max((np.median(np.abs(offsets)) / MEDIAN_DEVIATION) ** 2, _LEAST_SPREAD**2)
+    floor = np.sort(errors)[len(errors) // 4] ** 2  # so that the best few do not decide alone
     for _ in range(_SCALINGS):
         totals = errors**2 + variance
         squares = np.minimum(offsets**2 / totals, _HUBER) / _HUBER_MEAN
-        # The best-measured few must not decide alone.
-        weights = 1 / (totals + np.quantile(errors, 0.25) ** 2)
+        weights = 1 / (totals + floor)
         variance = max(variance + weights @ (squares - 1) / (weights @ (1 / totals)), 0)
     chance = np.sqrt(_SCATTER * (weights**2).sum()) / (weights @ (1 / errors**2))
     return float(np.sqrt(min(shrunk(variance, max(2 * chance, _LEAST_SPREAD**2)), _MOST_SPREAD**2)))
