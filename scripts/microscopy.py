@@ -65,11 +65,16 @@ def best_jaccard(images, upsample, sigma, truth):
     )
 
 
+def fista_in_its_place(blur, noise, nonneg, max_iter, **_):
+    """As many steps of the Lasso with λ = σ‖k‖."""
+    return tr.FISTA(blur, noise.float() * blur.kernel.norm(), nonneg=nonneg, max_iter=max_iter)
+
+
 def compare(name, data, truth, sigma):
     found = tr.deconvolve(data, sigma=sigma, upsample=4)
     rate = len(data) / seconds(lambda: tr.deconvolve(data, sigma=sigma, upsample=4))
     told = [tr.deconvolve(data, sigma=sigma * factor).spikes for factor in (0.9, 1.1)]
-    with mock.patch.object(sparse_start, "add_maxima"):
+    with mock.patch.object(sparse_start, "PDEFPCBregman", fista_in_its_place):
         unaided = tr.deconvolve(data, sigma=sigma, upsample=4).spikes
     # The baselines are given our background.
     flat, kernel = data - found.background.numpy(), tr.gaussian_kernel((sigma, sigma)).numpy()
@@ -124,7 +129,7 @@ def accuracy():
             "Frames",
             "torchrecon",
             "Told 0.9σ / 1.1σ",
-            "Without `PDEFPCBregman`",
+            "FISTA as its start",
             "FISTA",
             "Richardson–Lucy",
             "Real over stated error",

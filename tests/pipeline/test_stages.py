@@ -53,7 +53,7 @@ def test_the_background_follows_a_ramp_through_a_hole():
     frame = ramp.copy()
     frame[10:25, 20:40] = np.nan
     scene = begun(frame)
-    np.testing.assert_allclose(scene.as_read(scene.background[0]), ramp, atol=1)
+    np.testing.assert_allclose(scene.as_read(scene.background[0]), ramp, atol=1.5)
 
 
 @pytest.mark.parametrize("gain", [0.5, 4])

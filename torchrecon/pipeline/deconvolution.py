@@ -59,7 +59,7 @@ class Deconvolution:
             channels are joined by semicolons.
         warnings: Sentences on what looks wrong, each with its cure.
         psf: The mean kernel that was used, wings and all, as a NumPy array that `kernel` takes.
-            With `channel_axis`, its first axis counts the channels.
+            With `channel_axis`, `psf[c]` is that of channel c.
     """
 
     x: Tensor

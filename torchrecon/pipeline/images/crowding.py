@@ -22,8 +22,10 @@ from torchrecon.pipeline.model.sources import in_three
 
 # Sources in a cell of one width along each axis, by the number of axes, from which they overlap.
 _DENSE = {2: 0.012, 3: 0.003}
-# From this many times that density, peaks begin to fail.
+# From the first of these multiples of that density peaks begin to fail. Below the second, whatever
+# the sparse solve explains better is no crowd.
 _VERY_DENSE = 1.5
+_HARDLY_DENSE = 0.6
 # A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
 _PATCH = 10
 _BANDS = 8
@@ -69,10 +71,9 @@ def is_unlike_the_run(scene: Scene, settings: Settings) -> bool:
     return scene.mean_excess > _LEFT and median_of(scene.excess_variance.ravel()) > _LEFT * typical
 
 
-def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings) -> bool:
-    """Whether peaks alone found a crowd on a smooth background, and left only noise."""
+def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings, psf: Psf) -> bool:
+    """Whether peaks alone found a crowd of this PSF on a smooth background, and left only noise."""
     noise = settings.instrument.noise
-    psf = settings.psf
     is_smooth = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is settings
     is_white = noise.colour * noise.excess_variance < _LEFT
     return is_smooth and is_white and _density(scenes, psf) > _VERY_DENSE
@@ -141,6 +142,8 @@ def explains_more(crowd: Sequence[Scene], sparse: Sequence[Scene], settings: Set
     widths = settings.psf.widths
     sparse = sparse[: len(crowd)]
     before, after = (sum(len(scene.sources) for scene in own) for own in (sparse, crowd))
+    if _density(crowd, settings.psf) < _HARDLY_DENSE:
+        return False
     # Some sources of a true crowd are flat by chance, and more of those that only it can find.
     if _flat_sources(crowd, settings.psf) > 0.06 * after + 0.15 * max(after - before, 0):
         return False

@@ -4,10 +4,9 @@ No frame's result depends on another frame.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import islice
 
 import numpy as np
 
@@ -153,19 +152,32 @@ def _started_again(scene: Scene, settings: Settings, **facts: object) -> Scene:
     return scene
 
 
+def _rounds_in_its_own_focus(scene: Scene, settings: Settings) -> Generator[Scene, None, Scene]:
+    """The frame starts again while its sources agree on another shape. Returns the last scene."""
+    first = scene
+    first_run = run = _until_settled(scene, settings)
+    yield next(run)
+    for _ in range(_MOST_REFOCUSINGS * settings.may_refocus):
+        if (better := focus.better_focus(scene)) is None:
+            break
+        scene = _started_again(scene, settings, focus=better)
+        run = _until_settled(scene, settings_of(scene, settings))
+        yield next(run)
+    yield from run
+    if scene is first or focus.is_explained(scene):
+        return scene
+    yield first
+    yield from first_run
+    return first
+
+
 def rounds(scene: Scene, settings: Settings) -> Iterator[Scene]:
     """The scene after each round of its fit.
 
-    The instrument is only a prior. A frame starts again if its sources agree on another shape, and
-    is tried as a crowd if peaks leave much of it unexplained.
+    The instrument is only a prior. A frame may have a focus of its own, and it is tried as a crowd
+    if peaks leave much of it unexplained.
     """
-    for refocusings_left in range(_MOST_REFOCUSINGS * settings.may_refocus, -1, -1):
-        run = _until_settled(scene, settings_of(scene, settings))
-        yield from islice(run, 1)
-        if not refocusings_left or (better := focus.better_focus(scene)) is None:
-            break
-        scene = _started_again(scene, settings, focus=better)
-    yield from run
+    scene = yield from _rounds_in_its_own_focus(scene, settings)
     if crowding.is_unlike_the_run(scene, settings_of(scene, settings)):
         crowd = _started_again(scene, settings, focus=IN_FOCUS, is_crowded=True)
         deque(_until_settled(crowd, settings_of(crowd, settings)), 0)
@@ -178,7 +190,7 @@ def _vetted(scene: Scene, settings: Settings) -> np.ndarray:
     instrument = settings.instrument
     sources = scene.sources
     sources = without(sources, sources["significance"] < settings.least_significance)
-    sources = without(sources, detector.is_too_sharp(sources, instrument))
+    sources = without(sources, detector.is_too_sharp(sources, instrument.psf))
     sources = without(sources, detector.is_under_a_mask(scene, sources, instrument))
     sources = position_errors.with_reported_errors(scene, sources, settings)
     if instrument.is_crowded:

@@ -9,6 +9,7 @@ import numpy as np
 from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.ops.point_sources import MODES, SHAPE_MEAN
 from torchrecon.pipeline.model.instrument import Blur, Settings
+from torchrecon.pipeline.model.noise_model import noise_variance
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.psf_error import typical_wings
 from torchrecon.pipeline.model.scene import Scene
@@ -24,9 +25,13 @@ _STEP = 0.1
 # From this far out of focus, little is known of the profile.
 _UNLIKE = 0.15
 # Its halo may then be this many times the wings of a lens in focus.
-_HALO = 4.0
+_HALO = 8.0
+# The largest error that leaves a source significant, over its peak and its width in samples.
+_MOST_ERROR = 0.18
 # Scenes disagree from this many times the squared range of the votes within one.
 _CHANCE = 2.0
+# A new focus is kept unless its fit leaves this share of the sources' power beyond the noise.
+_MOST_LEFT = 0.25
 _FARTHEST = 1.6
 _MOST_SHEAR = 0.6
 
@@ -50,7 +55,7 @@ def _middle_votes(sources: np.ndarray) -> np.ndarray:
 
 
 def _agreed_offset(scene: Scene) -> np.ndarray:
-    """Their mean, or 0 unless they agree on one."""
+    """The mean of a scene's middle votes, or 0 unless those agree on another shape."""
     middle = _middle_votes(as_matrix(scene.sources))
     if len(middle) == 0:
         return np.zeros(MODES)
@@ -64,7 +69,8 @@ def defocus_error(psf: Psf, distance: float) -> np.ndarray:
     inside = (
         min(offsets[-1] / w for offsets, w in zip(psf.offsets, psf.widths, strict=True)) - radii
     ).clip(0, 1)
-    halo = _HALO * psf.peak * typical_wings(radii.clip(3)) * inside
+    most = _MOST_ERROR * np.sqrt(psf.widths[-2:].prod())
+    halo = psf.peak * np.minimum(_HALO * typical_wings(radii.clip(3)), most) * inside
     return min(distance / _UNLIKE, 1.0) ** 2 * halo
 
 
@@ -86,6 +92,13 @@ def better_focus(scene: Scene) -> tuple[float, ...] | None:
     limits = np.array([_FARTHEST, _FARTHEST, _MOST_SHEAR, _FARTHEST])
     focus = tuple((_STEP * np.round((scene.focus + offset).clip(-limits, limits) / _STEP)).tolist())
     return None if focus == scene.focus else focus
+
+
+def is_explained(scene: Scene) -> bool:
+    """Whether its sources account for a frame. The blends of a crowd look wide too, but do not."""
+    noise = noise_variance(scene.variance, scene.background, scene.model, 1)
+    left = (scene.residual**2 - noise * scene.valid).sum()
+    return bool(left < _MOST_LEFT * (scene.model**2).sum())
 
 
 @lru_cache(maxsize=32)

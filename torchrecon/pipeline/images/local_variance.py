@@ -23,14 +23,14 @@ from torchrecon.pipeline.model.noise_model import (
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
 
-# The σ of the window in widths, by the number of axes. Each holds about 60 independent scores.
-_WINDOW = {2: 5.5, 3: 3.0}
+# The σ of the window in widths, by the number of axes. Each holds 60 independent scores or more.
+_WINDOW = {2: 5.5, 3: 4.0}
 # The side of a cell of the mesh, over that σ.
 _CELL = 0.8
 # A local variance within this factor of the typical is chance.
 _CHANCE = 1.4
 # An excess lies mostly along edges and ridges, so there it is larger than its mean over a window.
-_PATCHINESS = 1.6
+_PATCHINESS = 1.2
 # The sums over a window's valid samples: of 1, and of the variance v without sources, and of
 # v · score² for the scores below 0 and for those above.
 _COUNT, _NOISE, _LOW_SIDE, _HIGH_SIDE = range(4)

@@ -3,7 +3,7 @@
 The functions take arrays from Python and single numbers from kernels, all in float32.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,3 +112,9 @@ class Noise:
     excess_variance: float = 1.0  # the further factor for what the background typically leaves
     # Along each axis, the harm to a position over that to an amplitude.
     placing: tuple[float, ...] = ()
+
+    def towards(self, other: "Noise", share: float) -> "Noise":
+        """The other, with its numbers only this share of the way from these."""
+        pairs = zip(astuple(self)[:-1], astuple(other)[:-1], strict=True)
+        numbers = [float(own + share * (new - own)) for own, new in pairs]
+        return Noise(*numbers, other.placing)  # type: ignore[call-arg, arg-type]

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrecon.pipeline.catalog import Findings, places_of, spikes_of
 from torchrecon.pipeline.common.masking import count_saturated
-from torchrecon.pipeline.common.robust_stats import median_of, thinned
+from torchrecon.pipeline.common.robust_stats import thinned
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Fit
 from torchrecon.pipeline.run import tiles
@@ -15,13 +15,17 @@ from torchrecon.pipeline.run.tiles import Box, Job
 from torchrecon.pipeline.traces.trace import Trace
 from torchrecon.solvers import Callback
 
+# A frame's excess variance is that which this share of it exceeds.
+_NOTABLE_AREA = 0.2
+
 
 def _findings(fits: Sequence[Fit], frames: np.ndarray, job: Job, settings: Settings) -> Findings:
     noise = settings.instrument.noise
     scenes = [fit.scene for fit in fits]
     core = job.core_in_scene
     variances = np.array([scene.unit**2 * scene.fine_variance for scene in scenes])
-    excess = np.array([median_of(thinned(scene.excess_variance.ravel(), 256)) for scene in scenes])
+    some = np.sort([thinned(scene.excess_variance.ravel(), 256) for scene in scenes])
+    excess = some[:, int((1 - _NOTABLE_AREA) * some.shape[1])]
     return Findings(
         spikes_of(fits, frames, job.corner, settings.psf),
         noise=np.sqrt(noise.per_sample * variances),

@@ -89,17 +89,16 @@ def first_settings(guess: Family, kernel: Kernel, options: Options, known: Noise
 class Calibrator:
     """Fits its sample and learns from that in turn."""
 
-    def __init__(
-        self, look: Survey, guess: Family, options: Options, start: Psf | None = None
-    ) -> None:
-        """`start` takes the place of the guess's own kernel, which then only names the result."""
+    def __init__(self, look: Survey, guess: Family, options: Options) -> None:
         self.sample = look.sample
         self.guess = guess
         self.options = options
         self.is_free = options.fit_kernel is not False
-        self.kernel = Kernel.around(start or guess.psf, look.contrast)
-        self.head_start = start.sigmas / guess.psf.sigmas if start else 1.0
+        self.kernel = Kernel.around(guess.psf, look.contrast)
         self.mean = np.zeros(4)  # the sources' shape, against the first guess
+        # The share of each new estimate that is taken. It falls, or the estimates would wander on
+        # with each faint source that comes and goes.
+        self.pace = 1.0
         self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
         self.settings = first_settings(guess, self.kernel, options, look.noise)
         self._restart()
@@ -162,8 +161,9 @@ class Calibrator:
     def iterate(self, rounds: int) -> None:
         """Fit and learn in turn, until the instrument stays as it is."""
         self.settings = replace(self.settings, may_split=True)
-        for _ in range(rounds):
+        for done in range(rounds):
             before = self.instrument
+            self.pace = 1 / max(done, 1)
             self.fit()
             self._estimate_noise()
             change = self._estimate_kernel()
@@ -210,7 +210,9 @@ class Calibrator:
             for scene in self.scenes:
                 fit_background(scene, self.settings)
         spectrum = noise.estimate_spectrum(self.scenes, self.settings)
-        self._update(noise=estimate_gain(self.scenes, spectrum))
+        self._update(
+            noise=self.instrument.noise.towards(estimate_gain(self.scenes, spectrum), self.pace)
+        )
 
     def _estimate_kernel(self) -> float:
         """Returns by what share it changed."""
@@ -267,6 +269,8 @@ class Calibrator:
         mean = self.adopted + offset
         widened = _ON_A_PEAK * self.ambiguity**2 * (mean > 0)
         self.mean = shrunk(mean, np.hypot(_CLEAR * error, widened))
+        if self.is_free:
+            self.mean += (1 - self.pace) * (self.adopted - self.mean) * _ALONG_AXES
         adopted = self.mean * _ALONG_AXES * self.is_free
         step = adopted - self.adopted
         self.adopted = adopted
@@ -306,7 +310,7 @@ class Calibrator:
         """The first guess, with the numbers that match the sources."""
         ndim = self.guess.ndim
         kernel = self.kernel
-        factors = widening(self.mean)[-ndim:] * self.head_start
+        factors = widening(self.mean)[-ndim:]
         if kernel.rings.any() or kernel.table.any():
             factors = factors * kernel.raw.sigmas / kernel.base.sigmas
         return self.guess.scaled(factors)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.pipeline.common.masking import saturated
 from torchrecon.pipeline.common.mesh import Mesh, mesh_of, pool, resized
 from torchrecon.pipeline.model.scene import Scene
 
@@ -28,11 +29,13 @@ _SATURATED = 0.2
 # The logarithms of the widths on which votes are counted, and the blur of each vote.
 _LOGS = np.linspace(np.log(0.4), np.log(12), 200)
 _BANDWIDTH = 0.13
+_CHANCE_BLUR = 0.4 / (_LOGS[1] - _LOGS[0])
 # Nothing real is narrower than the PSF, so a vote at half the width counts 2^this times as much.
 _NARROWNESS = 1.5
-# A given width has this many votes, and those within this logarithm of it count so much more.
+# A given width has this many votes, and those within these logarithms of it count so much more.
 _GIVEN_VOTES = 2.0
-_NEAR_GIVEN = 0.2
+_BELOW_GIVEN = 0.35
+_ABOVE_GIVEN = 0.2
 _GIVEN_FACTOR = 6.0
 # With fewer votes than this there is no width.
 _FEWEST = 0.7
@@ -45,8 +48,10 @@ class Votes(NamedTuple):
     dark: np.ndarray
 
     def of_sources(self, nonneg: bool) -> np.ndarray:
-        surplus = self.bright - self.dark
-        return surplus.clip(0) if nonneg else np.abs(surplus)
+        """Less the opposite votes, which are smoothed so that their chance does not move a mode."""
+        opposite = ndimage.gaussian_filter1d([self.dark, self.bright], _CHANCE_BLUR)
+        bright, dark = (np.array(self) - opposite).clip(0)
+        return bright if nonneg else np.maximum(bright, dark)
 
     @property
     def are_dark(self) -> bool:
@@ -95,7 +100,8 @@ def _deviations(
     sums = _sides(response.ravel(), known.ravel(), mesh)
     *sides, count = ndimage.gaussian_filter(sums, (0, 0.5, 1, 1))
     deviations = (np.sqrt(2 * side / (count + 1e-9) + least) for side in sides)
-    return [resized(each.astype(np.float32), shape) for each in deviations]
+    # Beyond the outermost cells, a steep slope could fall to nothing.
+    return [resized(each.astype(np.float32), shape).clip(float(each.min())) for each in deviations]
 
 
 @kernel
@@ -129,6 +135,16 @@ def _blurred(logs: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * (np.abs(_LOGS[:, None] - logs) / _BANDWIDTH).clip(max=12) ** 2)
 
 
+def _vote_weights(scene: Scene) -> np.ndarray:
+    """Of a maximum at each sample. The corners of a saturated patch look like narrow spots."""
+    is_saturated = saturated(scene)
+    if not is_saturated.any():
+        return scene.valid
+    depths = ndimage.distance_transform_edt(is_saturated)
+    is_middle = is_saturated & (depths > ndimage.maximum_filter(depths, 5) - 0.5)
+    return scene.valid * ~ndimage.maximum_filter(is_saturated, 3) + _SATURATED * is_middle
+
+
 def count_votes(scene: Scene, depth: float, surveyed: int) -> Votes:
     """Of a scene with no sources yet. `depth` is the σ of a volume's spots along z, or else 0.
 
@@ -138,6 +154,7 @@ def count_votes(scene: Scene, depth: float, surveyed: int) -> Votes:
     is_known = (scene.valid > 0) | (scene.data >= scene.ceiling)
     planes = np.where(is_known, scene.data, scene.background)
     known = is_known.astype(np.float32)
+    weights = _vote_weights(scene)
     both = [planes, _median_filtered(planes)]
     if depth:
         both = [ndimage.gaussian_filter1d(each, depth, 0) for each in both]
@@ -151,8 +168,7 @@ def count_votes(scene: Scene, depth: float, surveyed: int) -> Votes:
             levels, scores, indices = _spots(
                 responses, level, sign * robust / deviation - np.float32(chance), sign
             ).T
-            shares = scores.clip(max=1)
-            shares[scene.data.take(indices.astype(int)) >= scene.ceiling] *= _SATURATED
+            shares = scores.clip(max=1) * weights.take(indices.astype(int))
             counts += _blurred(np.log(_SCALES[0] * _RATIO**levels)) @ shares
     return votes
 
@@ -166,7 +182,9 @@ def typical_width(counts: np.ndarray, given: float | None) -> float | None:
     prior = np.exp(-_NARROWNESS * _LOGS)
     if given:
         counts = counts + _GIVEN_VOTES * _blurred(np.log([given]))[:, 0]
-        prior *= 1 + _GIVEN_FACTOR * np.exp(-0.5 * ((_LOGS - np.log(given)) / _NEAR_GIVEN) ** 2)
+        offsets = _LOGS - np.log(given)
+        spreads = np.where(offsets < 0, _BELOW_GIVEN, _ABOVE_GIVEN)
+        prior *= 1 + _GIVEN_FACTOR * np.exp(-0.5 * (offsets / spreads) ** 2)
     if counts.max() < _FEWEST:
         return None
     best = _LOGS[np.argmax((counts - _FEWEST / 2) * prior)]

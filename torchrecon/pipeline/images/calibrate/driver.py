@@ -11,7 +11,7 @@ from torchrecon.pipeline.common.sample import Probes
 from torchrecon.pipeline.images import crowding
 from torchrecon.pipeline.images.calibrate.calibrator import Calibrator, first_settings
 from torchrecon.pipeline.images.calibrate.kernel import Kernel
-from torchrecon.pipeline.images.calibrate.multiplets import find_multiplet
+from torchrecon.pipeline.images.calibrate.multiplets import are_multiplets
 from torchrecon.pipeline.images.calibrate.spectral_width import spectral_scale
 from torchrecon.pipeline.images.calibrate.survey import Survey, survey
 from torchrecon.pipeline.model.calibration import Calibration
@@ -48,7 +48,7 @@ def _or_as_a_crowd(sparse: Calibrator, crowd: Calibrator) -> Calibrator:
     crowd.assume_a_crowd()
     crowd.iterate(_TRIAL_ROUNDS)
     crowd.fit()
-    is_plain = crowding.is_plainly_crowded(sparse.scenes, sparse.settings)
+    is_plain = crowding.is_plainly_crowded(sparse.scenes, sparse.settings, crowd.instrument.psf)
     if not (is_plain or crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings)):
         sparse.iterate(_MOST_ROUNDS * crowding.is_dense(sparse.scenes, sparse.settings))
         return sparse
@@ -74,8 +74,9 @@ def _warnings(calibrator: Calibrator, settings: Settings, given: Family, look: S
     scenes = calibrator.scenes
     found = calibrator.family()
     is_blind = not given.values
-    warnings = diagnostics.of_rows(look.sample.frames[0]) if is_blind else []
-    warnings += diagnostics.of_scan_lines(look.scenes)
+    warnings = diagnostics.of_scan_lines(look.scenes)
+    if is_blind and not warnings:
+        warnings += diagnostics.of_rows(look.sample.frames[0])
     if calibrator.is_free and not is_blind:
         warnings += diagnostics.width_was_outvoted(given, found)
     warnings += diagnostics.of_level(scenes, settings)
@@ -99,11 +100,7 @@ def calibrate(given: Family, probes: Probes, options: Options) -> Calibration:
     change = shrunk(np.log((look.width or width) / width), _UNCERTAIN * bool(given.values))
     guess = _rescaled(first, math.exp(change), options)
     calibrator = _from_lone_sources(Calibrator(look, guess, options))
-    oddity = np.abs(calibrator.kernel.table).max() / calibrator.kernel.raw.peak
-    multiplet = find_multiplet(calibrator.scenes, calibrator.instrument, oddity)
-    if multiplet and calibrator.is_free and not multiplet.may_be_real:
-        calibrator = _from_lone_sources(Calibrator(look, guess, options, multiplet.psf))
-        multiplet = None
+    has_multiplets = are_multiplets(calibrator.scenes, calibrator.instrument)
     if crowding.may_be_crowded(calibrator.scenes, calibrator.settings):
         # Blends widen the spots of a crowd, but not its spectrum.
         narrower = _rescaled(first, spectral_scale(look.scenes, first.psf.widths), options)
@@ -111,7 +108,7 @@ def calibrate(given: Family, probes: Probes, options: Options) -> Calibration:
         crowd = Calibrator(look._replace(noise=Noise(gain, gain)), narrower, options)
         calibrator = _or_as_a_crowd(calibrator, crowd)
     settings = calibrator.finished()
-    warnings = [diagnostics.MULTIPLETS] * bool(multiplet)
+    warnings = [diagnostics.MULTIPLETS] * has_multiplets
     warnings += _warnings(calibrator, settings, given, look)
     found = calibrator.family() if calibrator.is_free else given
     return Calibration(found, settings.instrument, tuple(warnings))

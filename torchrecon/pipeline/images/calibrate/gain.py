@@ -80,11 +80,11 @@ def _rise(samples: _Samples) -> tuple[float, float]:
         sizes = np.linalg.norm(terms.T * weights, axis=1) + 1e-300
         weighted = terms * weights[:, None] / sizes
         line = weighted[:, :2]
-        (straight, left), (curved, less) = (
+        (straight, straight_misfit), (curved, curved_misfit) = (
             optimize.nnls(each, variances * weights) for each in (line, weighted)
         )
-        gain = max(left**2 - less**2, 1e-9)
-        share = shrunk(gain, _CLEAR**2) / gain
+        decrease = max(straight_misfit**2 - curved_misfit**2, 1e-9)
+        share = shrunk(decrease, _CLEAR**2) / decrease
         slope = float(straight[1] + share * (curved[1] - straight[1])) / sizes[1]
     return slope, float(np.linalg.inv(line.T @ line + 1e-12 * np.eye(2))[1, 1] ** 0.5 / sizes[1])
 

@@ -1,18 +1,15 @@
 """Noticing that every bright object is the same group of sources.
 
-Coma, a trail or a ring is far from any first guess, so each star is fitted by several sources, and
-they leave nothing to learn from. The group itself is then the better guess.
+They may be true pairs, or single stars under a PSF with a ghost. The data cannot tell.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from torchrecon.pipeline.common.grouping import clusters_of
 from torchrecon.pipeline.images.compiled.stamps import draw
 from torchrecon.pipeline.model.instrument import Instrument
-from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import as_matrix, in_three
 
@@ -24,14 +21,6 @@ _BRIGHTEST = 16
 _MOST = 0.6
 # A group is like the mean if it is this much nearer to it than to a single source.
 _ALIKE = 0.35
-# True pairs of points stay below this spread of their sizes, and this error in the kernel.
-_EXACT_SIZES = 0.05
-_EXACT_FIT = 0.01
-
-
-class Multiplet(NamedTuple):
-    psf: Psf  # the mean group
-    may_be_real: bool  # whether equal points explain it so well that they may be true pairs
 
 
 def _image(group: np.ndarray, instrument: Instrument) -> np.ndarray:
@@ -61,19 +50,14 @@ def _brightest_objects(scenes: Sequence[Scene], widths: np.ndarray) -> list[np.n
     return [group for flux, group in ranked[:_BRIGHTEST] if flux > 0.15 * ranked[:2][-1][0]]
 
 
-def find_multiplet(
-    scenes: Sequence[Scene], instrument: Instrument, oddity: float
-) -> Multiplet | None:
-    """What the brightest objects have in common, if they are groups of one shape.
-
-    `oddity` is the share of the kernel that is neither the first guess nor round.
-    """
+def are_multiplets(scenes: Sequence[Scene], instrument: Instrument) -> bool:
+    """Whether the brightest objects are groups of one shape."""
     psf = instrument.psf
     objects = _brightest_objects(scenes, in_three(psf.widths, 1))
     groups = [group for group in objects if len(group) > 1]
     needed = max(2, _MOST * len(objects))
     if len(groups) < needed:
-        return None
+        return False
     single = groups[0][:1].copy()
     single["shape"] = single["usual_shape"]
     images = np.stack([_image(group, instrument) for group in groups])
@@ -82,12 +66,4 @@ def find_multiplet(
         for other in (np.median(images, 0), _image(single, instrument))
     )
     is_alike = unlike * len(groups) / (len(groups) - 1) < _ALIKE * unusual
-    if np.count_nonzero(is_alike) < needed:
-        return None
-    taps = images[is_alike].mean(0, dtype=float).reshape(images.shape[-psf.ndim :])
-    members = np.concatenate(groups)
-    sizes = members["own_shape"][:, 0] - members["usual_shape"][:, 0]
-    is_exact = np.median(np.abs(sizes)) < _EXACT_SIZES and len(members) < 2.5 * len(groups)
-    is_exact &= max(instrument.blur.psf_error.max() / psf.peak, oddity) < _EXACT_FIT
-    mean = Psf(taps, tuple((n - 1) / 2 for n in taps.shape), (1.0,) * psf.ndim).normalized()
-    return Multiplet(mean, bool(is_exact))
+    return bool(np.count_nonzero(is_alike) >= needed)

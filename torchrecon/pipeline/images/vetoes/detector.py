@@ -4,42 +4,28 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
-from torchrecon.ops.point_sources import SHAPE, SHAPE_MEAN, SHEAR, SIZE, STRETCH
 from torchrecon.pipeline.common.filters import bell, filtered
 from torchrecon.pipeline.common.masking import saturated
 from torchrecon.pipeline.model.instrument import Instrument
+from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import IS_EXTENDED, OWN_SHAPE, OWN_SHAPE_ERROR, as_matrix
 
-# A size is plainly too small from so many errors below the usual, and by at least this much.
+# A hit has a σ under this many samples, and is narrower than the PSF by this logarithm and by so
+# many standard errors.
+_HIT = 0.75
+_NARROWER = 0.4
 _ERRORS = 2.5
-_TOO_SMALL = 0.45
-# An extended source is too narrow below this share of the usual width, and this many samples.
-_NARROW_SHARE = 0.67
-_NARROW_WIDTH = 0.85
 
 
-@kernel
-def _are_too_sharp(sources: np.ndarray, width: float, spread: float) -> np.ndarray:
-    is_sharp = np.empty(len(sources), np.bool_)
-    for k in range(len(sources)):
-        source = sources[k]
-        usual = source[SHAPE_MEAN]
-        error = math.sqrt(source[OWN_SHAPE_ERROR] ** 2 + spread**2)
-        is_sharp[k] = source[OWN_SHAPE] - usual < -max(_ERRORS * error, _TOO_SMALL)
-        if source[IS_EXTENDED]:
-            stretch = source[STRETCH] - source[SHAPE_MEAN + STRETCH - SHAPE]
-            shear = source[SHEAR] - source[SHAPE_MEAN + SHEAR - SHAPE]
-            short_side = math.exp(source[SIZE] - math.hypot(stretch, shear))
-            is_sharp[k] |= short_side < min(_NARROW_SHARE * math.exp(usual), _NARROW_WIDTH / width)
-    return is_sharp
+def is_too_sharp(sources: np.ndarray, psf: Psf) -> np.ndarray:
+    """Which sources are hits on the detector: hardly wider than a sample, unlike the PSF.
 
-
-def is_too_sharp(sources: np.ndarray, instrument: Instrument) -> np.ndarray:
-    """Which sources are hits on the detector: far narrower than the lens can make."""
-    width = min(instrument.psf.widths[-2:].tolist())
-    return _are_too_sharp(as_matrix(sources), width, instrument.shapes.spread[0])
+    Being narrower than the PSF is not enough, since that may be a population in better focus.
+    """
+    size, stretch, shear, _ = sources["own_shape"].T
+    short_side = size - np.hypot(stretch, shear) * sources["is_extended"]
+    limit = min(math.log(_HIT / min(psf.widths[-2:].tolist())), -_NARROWER)
+    return short_side < np.minimum(limit, -_ERRORS * sources["own_shape_error"][:, 0])
 
 
 def is_under_a_mask(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:

@@ -84,5 +84,5 @@ def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndar
         is_object = (sizes >= _FEWEST) & (np.bincount(labels, dips) < _SMOOTH * sizes)
         own = sources["significance"][chosen]
         others_mean = (np.bincount(labels, own)[labels] - own) / np.maximum(sizes[labels] - 1, 1)
-        found[chosen] = is_object[labels] & (own < _OUTSTANDING * others_mean)
+        found[chosen] = is_object[labels] & (own <= _OUTSTANDING * others_mean)
     return found
