@@ -51,7 +51,7 @@ def _spread(count: int, total: int) -> list[int]:
 
 
 def _along(length: int, most: int, count: int) -> list[slice]:
-    """Windows that cover an axis, or `count` of those. A flip of the axis leaves them as they are."""
+    """Windows that cover an axis, or `count` of those. A flip leaves them as they are."""
     all_of_them = -(-length // most)
     side = -(-length // all_of_them)
     side += (length - side) % 2 * (all_of_them % 2)

@@ -25,7 +25,7 @@ _STEP = 0.1
 # From this far out of focus, little is known of the profile.
 _UNLIKE = 0.15
 # Its halo may then be this many times the wings of a lens in focus.
-_HALO = 8.0
+_HALO = 5.0
 # The largest error that leaves a source significant, over its peak and its width in samples.
 _MOST_ERROR = 0.18
 # Scenes disagree from this many times the squared range of the votes within one.

@@ -100,8 +100,12 @@ def _deviations(
     sums = _sides(response.ravel(), known.ravel(), mesh)
     *sides, count = ndimage.gaussian_filter(sums, (0, 0.5, 1, 1))
     deviations = (np.sqrt(2 * side / (count + 1e-9) + least) for side in sides)
-    # Beyond the outermost cells, a steep slope could fall to nothing.
-    return [resized(each.astype(np.float32), shape).clip(float(each.min())) for each in deviations]
+    maps = [resized(each.astype(np.float32), shape) for each in deviations]
+    # Beyond the middle of the outermost cells they are unknown, so no spot there has a vote.
+    rows, columns = np.ceil(mesh.sides[1:] / 2 - 0.5).astype(int).clip(1)
+    for each in maps:
+        each[:, :rows] = each[:, -rows:] = each[..., :columns] = each[..., -columns:] = np.inf
+    return maps
 
 
 @kernel

@@ -9,8 +9,9 @@ from torchrecon.pipeline.common.sample import FEWEST_FRAMES, Probes, Sample
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images.calibrate import census
 from torchrecon.pipeline.images.calibrate.gain import first_gain
+from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.noise_model import Noise
+from torchrecon.pipeline.model.noise_model import Noise, background_variance
 from torchrecon.pipeline.model.scene import Scene
 
 # The survey ends after so many votes, once it has seen so many windows.
@@ -27,7 +28,7 @@ class Survey(NamedTuple):
     sample: Sample
     scenes: list[Scene]  # its first few, with no sources
     noise: Noise
-    contrast: float  # of a window's highest peak, in deviations of the noise
+    contrast: float  # of a window's highest peak, in deviations of its darkest noise
 
 
 def _from_coarse_to_fine(count: int) -> list[int]:
@@ -50,6 +51,12 @@ def _total(votes: Sequence[census.Votes]) -> census.Votes:
     return census.Votes(*np.sum(votes, 0))
 
 
+def _contrast(scene: Scene, noise: Noise) -> float:
+    measure_noise(scene, noise)
+    darkest = background_variance(scene.variance, scene.background.min())
+    return float(np.abs(scene.residual).max() / np.sqrt(darkest))
+
+
 def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     """`settings` hold the first guess, and `given` is its width if that is the user's."""
     depth = settings.psf.widths[0] if settings.psf.ndim == 3 else 0.0
@@ -60,7 +67,7 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     scenes = []
     votes = []
     for done, frame in enumerate(frames[_from_coarse_to_fine(len(frames))], 1):
-        for number in np.flatnonzero(np.equal(probes.frames, frame)):
+        for number in np.flatnonzero(np.equal(probes.frames, frame)).tolist():
             seen.append(number)
             scenes.append(image_driver.begin(probes.windows[number], corners[number], settings))
             votes.append(census.count_votes(scenes[-1], depth, surveyed))
@@ -78,5 +85,6 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     numbers = np.take(seen, chosen)
     sample = Sample(np.stack([probes.windows[number] for number in numbers]), corners[numbers])
     few = [scenes[k] for k in chosen[:_FEW]]
-    contrast = np.median([np.abs(own.residual).max() / own.fine_variance**0.5 for own in few])
-    return Survey(width, _total(votes).are_dark, sample, few, first_gain(few), float(contrast))
+    noise = first_gain(few)
+    contrast = float(np.median([_contrast(scene, noise) for scene in few]))
+    return Survey(width, _total(votes).are_dark, sample, few, noise, contrast)
