@@ -23,8 +23,8 @@ _HALF_POWER = 0.64
 # A background of this share of the longest length leaves most of a source, and of a wide one.
 LONG_SMOOTHING = 0.45
 _CLIPPING_ROUNDS = 10
-# The side of a cell of the mesh, over the smoother's scale.
-_CELL = 1.15
+# The side of a cell of the mesh, over the smoother's scale, by the number of axes.
+_CELL = {1: 0.8, 2: 1.15, 3: 1.15}
 # A cell's least weight, and the smoother's longest scale in cells, keep its equations regular.
 _LEAST_WEIGHT = 1e-5
 _LONGEST_SCALE = 300.0
@@ -89,7 +89,7 @@ class _Smoother(NamedTuple):
 @lru_cache(maxsize=8)
 def _smoother(settings: Settings, shape: tuple[int, ...]) -> _Smoother:
     scales = _HALF_POWER * in_three(settings.instrument.smoothing, 1.0)
-    mesh = mesh_of(shape, tuple(np.floor(_CELL * scales).clip(1).tolist()))
+    mesh = mesh_of(shape, tuple(np.floor(_CELL[settings.psf.ndim] * scales).clip(1).tolist()))
     return _Smoother(mesh, tuple((np.minimum(scales / mesh.sides, _LONGEST_SCALE) ** 4).tolist()))
 
 

@@ -19,7 +19,7 @@ _FEWEST_SATURATED = 3
 # In deviations of the frame.
 _WILD = 7e3
 _FAR_OUT = 5
-# The samples around a mark lie less than this share of the way to it.
+# The samples around a mark are nearer to the median than this share of its own distance.
 _ORDINARY = 0.15
 # The samples that give a rough scale, and a share.
 _FEW = 256
@@ -104,7 +104,7 @@ def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray 
             continue
         marked = frame == mark
         rim = frame[ndimage.binary_dilation(marked) & valid & ~marked].astype(np.float64)
-        if len(rim) and (rim.mean() - middle) / (mark - middle) < _ORDINARY:
+        if len(rim) and np.median(np.abs(rim - middle)) < _ORDINARY * abs(mark - middle):
             return marked
     return None
 

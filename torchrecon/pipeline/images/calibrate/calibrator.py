@@ -96,10 +96,10 @@ class Calibrator:
         self.is_free = options.fit_kernel is not False
         self.kernel = Kernel.around(guess.psf, look.contrast)
         self.mean = np.zeros(4)  # the sources' shape, against the first guess
+        self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
         # The share of each new estimate that is taken. It falls, or the estimates would wander on
         # with each faint source that comes and goes.
         self.pace = 1.0
-        self.adopted = np.zeros(4)  # the part of it that the kernel has taken on
         self.settings = first_settings(guess, self.kernel, options, look.noise)
         self._restart()
 
