@@ -40,6 +40,15 @@ def on(background, count=20, **options):
     return made.frames + light + 0 * background, made.truth[is_seen]
 
 
+def hits():
+    """Cosmic rays whose charge has spread to 2×2 samples."""
+    made = movie("exact", count=20, sigma=1.3)
+    frames = made.frames.copy()
+    for frame, y, x in np.random.default_rng(0).integers(0, (4, SIZE, SIZE), (16, 3)):
+        frames[frame, y : y + 2, x : x + 2] += 300
+    return frames, made.truth
+
+
 def trails():
     made = movie("exact", count=10, sigma=1.1, photons=(2e4, 2e5))
     return ndimage.convolve(made.frames, np.eye(7)[None] / 7), made.truth
@@ -60,6 +69,7 @@ def scenes():
         "a crowd": crowded(1.5, 1000),
         "a crowded start": crowded_start(),
         "stars": stars.field(0),
+        "cosmic rays": hits(),
         "trails": trails(),
         "a fibre": on(300 * np.exp(-((Y - 56 + 8 * np.sin(X / 15)) ** 2) / 5)),
         "a mound": on(150 * np.exp(-((Y - 50) ** 2 + (X - 60) ** 2) / 98)),

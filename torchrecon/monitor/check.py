@@ -39,6 +39,7 @@ class Evidence:
     amplitudes: np.ndarray
     is_wide: np.ndarray
     corner: np.ndarray  # the place of the first sample, which `places` count from
+    first_frame: int
     caption: str
     total: Total | None = None
 
@@ -103,6 +104,7 @@ def _section(evidence: Evidence) -> Figure:
     for panel, title in (left, "Data"), (middle, f"{len(times)} sources"), (right, _RESIDUAL):
         panel.set(title=title, xlabel="Trace")
         _count_from(panel.yaxis, evidence.corner[0])
+        _count_from(panel.xaxis, evidence.first_frame)
     left.set_ylabel("Sample")
     _pulse(last, evidence.kernel)
     return figure

@@ -100,6 +100,7 @@ class Picture:
             np.concatenate([s.unit * t["amplitude"] for s, t in zip(scenes, tables, strict=True)]),
             sources["is_extended"] > 0,
             self._corner(job),
+            int(frame_in_the_file(numbers, self.frames)[0]),
             self._caption(numbers, job),
             total,
         )

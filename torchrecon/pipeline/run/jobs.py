@@ -15,8 +15,8 @@ from torchrecon.pipeline.run.tiles import Box, Job
 from torchrecon.pipeline.traces.trace import Trace
 from torchrecon.solvers import Callback
 
-# A frame's excess variance is that which this share of it exceeds.
-_NOTABLE_AREA = 0.2
+# A frame's excess variance is that which this share of it exceeds, by the number of axes.
+_NOTABLE_SHARE = {1: 0.5, 2: 0.2, 3: 0.2}
 
 
 def _findings(fits: Sequence[Fit], frames: np.ndarray, job: Job, settings: Settings) -> Findings:
@@ -25,7 +25,7 @@ def _findings(fits: Sequence[Fit], frames: np.ndarray, job: Job, settings: Setti
     core = job.core_in_scene
     variances = np.array([scene.unit**2 * scene.fine_variance for scene in scenes])
     some = np.sort([thinned(scene.excess_variance.ravel(), 256) for scene in scenes])
-    excess = some[:, int((1 - _NOTABLE_AREA) * some.shape[1])]
+    excess = some[:, int((1 - _NOTABLE_SHARE[settings.psf.ndim]) * some.shape[1])]
     return Findings(
         spikes_of(fits, frames, job.corner, settings.psf),
         noise=np.sqrt(noise.per_sample * variances),
