@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage, sparse, spatial
 
 from torchrecon.pipeline.common import grouping, mesh, robust_stats
-from torchrecon.pipeline.common.background import whittaker_smooth
 from torchrecon.pipeline.common.filters import correlated, filtered, separable
 from torchrecon.pipeline.common.peaks import local_maxima
+from torchrecon.pipeline.common.whittaker import smoothed
 
 seeds = pytest.mark.parametrize("seed", range(6))
 
@@ -37,8 +37,10 @@ def test_the_smoother_solves_its_normal_equations(length):
     values, weights = np.random.default_rng(length).uniform(0.1, 1, (2, length, 1))
     bends = np.diff(np.eye(length), 2, axis=0)
     expected = np.linalg.solve(np.diag(weights[:, 0]) + 7 * bends.T @ bends, weights * values)
-    whittaker_smooth(values, weights, 7.0)
-    np.testing.assert_allclose(values, expected)
+    for axis in range(3):
+        shape = np.roll([length, 1, 1], axis)
+        ours = smoothed(values.reshape(shape), weights.reshape(shape), (7.0, 7.0, 7.0))
+        np.testing.assert_allclose(ours.ravel(), expected.ravel(), rtol=1e-6)
 
 
 def test_a_ramp_survives_the_way_to_the_mesh_and_back():

@@ -12,6 +12,7 @@ from torchrecon.ops.point_sources import (
     COLUMNS,
     LARGEST,
     LEAST,
+    MODES,
     PARAMETERS,
     POSITION,
     SHAPE,
@@ -45,8 +46,8 @@ def fit_groups(
 ) -> GroupFit:
     """Minimise Σ weights · (data − Σ sources)² + Σ ((shape − mean) / spread)² for each group.
 
-    Each group stops on its own, once a step predicts next to no decrease. Amplitudes keep their
-    signs, and positions stay within the bounds.
+    Each group stops on its own, once a step predicts next to no decrease or is as good as linear.
+    Amplitudes keep their signs, and positions stay within the bounds.
 
     Args:
         psf: From `point_sources.tabulate`, in the dtype of the data.
@@ -160,11 +161,16 @@ def _linearize(psf: PsfTable, sources: Tensor, windows: Windows, is_free: Tensor
 
 
 def _moved(psf: PsfTable, sources: Tensor, step: Tensor, bounds: Tensor) -> Tensor:
-    """The parameters after a step that is kept short and within bounds."""
+    """The parameters after a step that is kept short and within bounds.
+
+    The step is linear in amplitude × position, so a close pair keeps its centroid.
+    """
     amplitude = sources[..., :POSITION]
-    factor = 1 + step[..., :POSITION] / torch.where(amplitude != 0, amplitude, 1)
+    growth = 1 + step[..., :POSITION] / torch.where(amplitude != 0, amplitude, 1)
+    growth = growth.clamp(min=limits.LEAST_AMPLITUDE_SHARE)
     longest = limits.LONGEST_MOVE * step.new_tensor(psf.widths)
-    position = sources[..., POSITION:SHAPE] + step[..., POSITION:SHAPE].clamp(-longest, longest)
+    shift = (step[..., POSITION:SHAPE] / growth).clamp(-longest, longest)
+    position = (sources[..., POSITION:SHAPE] + shift).clamp(bounds[:, LEAST], bounds[:, LARGEST])
     reshaping = step[..., SHAPE:].clamp(-limits.LONGEST_RESHAPING, limits.LONGEST_RESHAPING)
     mean = sources[..., SHAPE_MEAN:SHAPE_SPREAD]
     column = torch.arange(SHAPE, PARAMETERS, device=step.device)
@@ -175,8 +181,20 @@ def _moved(psf: PsfTable, sources: Tensor, step: Tensor, bounds: Tensor) -> Tens
         torch.where(is_slant, least_slant, mean - limits.MOST_NARROWING),
         torch.where(is_slant, largest_slant, mean + limits.MOST_WIDENING),
     )
-    amplitude = amplitude * factor.clamp(min=limits.LEAST_AMPLITUDE_SHARE)
-    return torch.cat([amplitude, position.clamp(bounds[:, LEAST], bounds[:, LARGEST]), shape], -1)
+    return torch.cat([amplitude * growth, position, shape], -1)
+
+
+def _nonlinearity(
+    psf: PsfTable, before: Tensor, after: Tensor, step: Tensor, fisher: Tensor
+) -> Tensor:
+    """About the χ² by which the result of a step differs from its linear model."""
+    moved = (after - before)[..., :PARAMETERS]
+    amplitude = before[..., :POSITION]
+    growth = after[..., :POSITION] / torch.where(amplitude != 0, amplitude, 1)
+    linear = torch.cat([moved[..., :POSITION], growth * moved[..., POSITION:]], -1)
+    units = step.new_tensor([torch.inf, *psf.widths, *[1] * MODES])
+    error = (step - linear).abs() + (step * moved).abs() / units
+    return (fisher.diagonal(dim1=-2, dim2=-1) * error.flatten(1) ** 2).sum(1)
 
 
 def _closes_a_dipole(psf: PsfTable, before: Tensor, after: Tensor) -> Tensor:
@@ -196,20 +214,23 @@ def definition(
     is_free = _is_free(psf, sources)
     local = _linearize(psf, sources, windows, is_free)
     damping = torch.full_like(local.cost, limits.FIRST_DAMPING)
+    is_running = torch.ones_like(local.cost, dtype=torch.bool)
+    has_failed = ~is_running
     for _ in range(steps):
         step = torch.linalg.solve(local.normal(damping), local.descent)
-        is_running = (step * local.descent).sum(1) >= limits.TOLERANCE
-        moved = _moved(psf, sources, step.view_as(is_free), bounds)
-        moved = torch.where(is_free, moved, sources[..., :PARAMETERS])
+        is_running = is_running & ((step * local.descent).sum(1) >= limits.TOLERANCE)
+        step = step.view_as(is_free)
+        moved = torch.where(is_free, _moved(psf, sources, step, bounds), sources[..., :PARAMETERS])
         trial = torch.cat([moved, sources[..., PARAMETERS:]], -1)
-        is_better = _linearize(psf, trial, windows, is_free).cost < local.cost
-        is_taken = is_running & is_better & ~_closes_a_dipole(psf, sources, trial)
-        sources = torch.where(is_taken[:, None, None], trial, sources)
+        is_linear = _nonlinearity(psf, sources, trial, step, local.fisher) < limits.NONLINEARITY
+        is_last = is_linear & ~has_failed
+        is_better = is_last | (_linearize(psf, trial, windows, is_free).cost < local.cost)
+        has_failed = ~is_better | _closes_a_dipole(psf, sources, trial)
+        sources = torch.where((is_running & ~has_failed)[:, None, None], trial, sources)
+        is_running = is_running & (has_failed | ~is_last)
         local = _linearize(psf, sources, windows, is_free)
         raised = (limits.ESCALATION * damping).clamp(min=limits.LEAST_RETRY_DAMPING)
-        damping = torch.where(
-            is_taken, limits.RELAXATION * damping, raised.where(is_running, damping)
-        )
+        damping = torch.where(has_failed, raised, limits.RELAXATION * damping)
     covariance = torch.linalg.inv(local.normal(torch.zeros_like(damping)))
     errors = covariance.diagonal(dim1=-2, dim2=-1).sqrt().view_as(is_free) * is_free
     return GroupFit(sources, errors, local.cost)

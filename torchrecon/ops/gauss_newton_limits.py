@@ -10,6 +10,8 @@ LEAST_RETRY_DAMPING = 1e-2
 RIDGE = 1e-6
 # A step that predicts a smaller decrease of the cost than this is not taken.
 TOLERANCE = 0.1
+# One that stays within this χ² of its linear model needs no check, and is the last.
+NONLINEARITY = 0.2
 
 # One step moves a source by at most this many widths, and a mode of its shape by this much.
 LONGEST_MOVE = 0.5

@@ -36,50 +36,66 @@ def _concatenated(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
-def _indices(builder: Any, vector: Any) -> list[Any]:
-    """Each lane as an integer."""
-    count = vector.type.count
-    integers = builder.fptosi(vector, ir.VectorType(_INT32, count))
-    each = (builder.extract_element(integers, _INT32(lane)) for lane in range(count))
-    return [builder.zext(one, cgutils.intp_t) for one in each]
+def _addresses(context: Any, builder: Any, signature: Any, args: Any, stride: int) -> list[Any]:
+    """For arguments of a table, indices and a start: the table's element for each lane."""
+    table, indices = (
+        context.make_array(kind)(context, builder, array).data
+        for kind, array in zip(signature.args[:2], args, strict=False)
+    )
+    first = builder.gep(indices, [args[2]])
+    lanes = range(Vector(signature.args[0].dtype).lanes)
+    loaded = (builder.load(builder.gep(first, [_INT32(lane)])) for lane in lanes)
+    wide = (builder.zext(index, cgutils.intp_t) for index in loaded)
+    return [builder.gep(table, [builder.mul(index, index.type(stride))]) for index in wide]
 
 
 @intrinsic
-def gather(typer: Any, table: Any, index: Any) -> Any:
-    """The elements at a vector of flat, unchecked indices, which are whole numbers."""
+def store_indices(typer: Any, indices: Any, start: Any, vector: Any) -> Any:
+    """Write a vector of whole numbers to an int32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        integers = builder.fptosi(args[2], ir.VectorType(_INT32, vector.lanes))
+        pointer = element_pointer(context, builder, signature, args)
+        builder.store(integers, builder.bitcast(pointer, integers.type.as_pointer()), align=1)
+
+    return types.void(indices, start, vector), generate
+
+
+@intrinsic
+def gather(typer: Any, table: Any, indices: Any, start: Any) -> Any:
+    """The elements at a vector's worth of flat, unchecked indices."""
+    vector = Vector(table.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(table)(context, builder, args[0]).data
-        values = ir.Constant(args[1].type, ir.Undefined)
-        for lane, at in enumerate(_indices(builder, args[1])):
-            value = builder.load(builder.gep(data, [at]))
-            values = builder.insert_element(values, value, _INT32(lane))
+        values = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        for lane, address in enumerate(_addresses(context, builder, signature, args, 1)):
+            values = builder.insert_element(values, builder.load(address), _INT32(lane))
         return values
 
-    return index(table, index), generate
+    return vector(table, indices, types.intp), generate
 
 
 @intrinsic
-def gather_four(typer: Any, table: Any, index: Any) -> Any:
-    """The four elements that start at each such index, as four vectors.
+def gather_four(typer: Any, table: Any, indices: Any, start: Any) -> Any:
+    """The same for records of four elements, as four vectors.
 
     One short load a lane and a transposition are several times faster than four gathers.
     """
-    result = types.UniTuple(index, 4)
+    vector = Vector(table.dtype)
+    result = types.UniTuple(vector, 4)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(table)(context, builder, args[0]).data
-        pointer = ir.VectorType(args[1].type.element, 4).as_pointer()
+        pointer = ir.VectorType(context.get_value_type(table.dtype), 4).as_pointer()
         records = [
-            builder.load(builder.bitcast(builder.gep(data, [at]), pointer), align=1)
-            for at in _indices(builder, args[1])
+            builder.load(builder.bitcast(address, pointer), align=1)
+            for address in _addresses(context, builder, signature, args, 4)
         ]
         a, b, c, d = (_concatenated(builder, records[start::4]) for start in range(4))
 
         def mixed(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
             """In each block of four lanes, 0 to 3 pick from `first` and 4 to 7 from `second`."""
-            blocks = range(0, index.lanes, 4)
-            order = (block + k % 4 + k // 4 * index.lanes for block in blocks for k in pattern)
+            blocks = range(0, vector.lanes, 4)
+            order = (block + k % 4 + k // 4 * vector.lanes for block in blocks for k in pattern)
             return _shuffle(builder, first, second, order)
 
         columns = [
@@ -89,7 +105,7 @@ def gather_four(typer: Any, table: Any, index: Any) -> Any:
         ]
         return context.make_tuple(builder, result, columns)
 
-    return result(table, index), generate
+    return result(table, indices, types.intp), generate
 
 
 @intrinsic
@@ -187,3 +203,13 @@ def store_first(flat: np.ndarray, index: int, vector: Any, count: int) -> None:
     else:
         for lane in range(count):
             flat[index + lane] = _lane(vector, lane)
+
+
+@inline
+def add_within(flat: np.ndarray, index: int, vector: Any) -> None:
+    """Add a vector to a flat array, without the lanes that lie past its end."""
+    if index + lanes(flat) <= len(flat):
+        store(flat, index, load(flat, index) + vector)
+    else:
+        for lane in range(len(flat) - index):
+            flat[index + lane] += _lane(vector, lane)

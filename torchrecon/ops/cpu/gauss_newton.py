@@ -18,6 +18,8 @@ from torchrecon.ops.cpu.group_model import (
     STEP,
     Workspace,
     close_window,
+    extrapolate,
+    form_normal_equations,
     linearize,
     new_workspace,
     prior,
@@ -76,23 +78,53 @@ def _clamped(value: float, low: float, high: float) -> float:
 
 
 @inline
-def _move(source: np.ndarray, column: int, step: float, psf: PsfTable, bounds: np.ndarray) -> None:
-    """Take a step that is kept short and within bounds."""
-    if column == AMPLITUDE:
-        source[column] *= max(1 + step / source[column], limits.LEAST_AMPLITUDE_SHARE)
-        return
+def _move(
+    source: np.ndarray, column: int, step: float, growth: float, psf: PsfTable, bounds: np.ndarray
+) -> float:
+    """Take a step of a position or a mode that is kept short and within bounds.
+
+    Returns about how far the result lies from the linear model, in the step's units.
+    """
+    before = source[column]
     if column < SHAPE:
         axis = column - POSITION
-        longest = limits.LONGEST_MOVE * psf.widths[axis]
+        unit = psf.widths[axis]
+        longest = limits.LONGEST_MOVE * unit
         low, high = bounds[axis, LEAST], bounds[axis, LARGEST]
+        wanted = step / growth
     else:
+        unit = 1.0
         longest = limits.LONGEST_RESHAPING
         mean = source[SHAPE_MEAN + column - SHAPE]
         low, high = mean - limits.MOST_NARROWING, mean + limits.MOST_WIDENING
         if STRETCH <= column <= SHEAR:
             low = max(mean - limits.MOST_SLANT_CHANGE, -limits.MOST_SLANT)
             high = min(mean + limits.MOST_SLANT_CHANGE, limits.MOST_SLANT)
-    source[column] = _clamped(source[column] + _clamped(step, -longest, longest), low, high)
+        wanted = step
+    source[column] = _clamped(before + _clamped(wanted, -longest, longest), low, high)
+    moved = source[column] - before
+    return abs(step - growth * moved) + abs(step * moved) / unit
+
+
+@inline
+def _take_step(
+    work: Workspace, psf: PsfTable, group: np.ndarray, count: int, bounds: np.ndarray
+) -> float:
+    """Returns about the χ² by which the result differs from the linear model."""
+    nonlinearity = 0.0
+    growth = 1.0
+    for i in range(count):
+        source = group[work.unknowns[i, SOURCE]]
+        column = work.unknowns[i, COLUMN]
+        step = work.vectors[STEP, i]
+        if column == AMPLITUDE:  # which comes first
+            growth = max(1 + step / source[column], limits.LEAST_AMPLITUDE_SHARE)
+            error = step - (growth - 1) * source[column]
+            source[column] *= growth
+        else:
+            error = _move(source, column, step, growth, psf, bounds)
+        nonlinearity += work.normal[i, i] * error * error
+    return nonlinearity
 
 
 @inline
@@ -129,29 +161,35 @@ def fit(
 ) -> tuple[float, float, int]:
     """Fit the first `size` sources in place, unless the cost will plainly stay above `goal`.
 
-    Returns the last cost, the first, and the count of unknowns. The workspace is left linearized
-    at the result.
+    Returns the last cost, the first, and the count of unknowns. The workspace is left with the
+    residual and the normal equations of the result.
     """
     cost, count = linearize(work, psf, group, size, length, has_data)
+    form_normal_equations(work, count, length)
     first_cost = cost
     damping = limits.FIRST_DAMPING
+    has_failed = False
     for _ in range(steps):
         predicted = factorize(work, group, count, damping)
         if predicted < limits.TOLERANCE or cost - _OPTIMISM * predicted - _SLACK > goal:
             break
         solve(work, count, 0)
         _copy_parameters(group, size, work.previous)
-        for i in range(count):
-            source = group[work.unknowns[i, SOURCE]]
-            _move(source, work.unknowns[i, COLUMN], work.vectors[STEP, i], psf, bounds)
+        is_linear = _take_step(work, psf, group, count, bounds) < limits.NONLINEARITY
+        is_allowed = not _closes_a_dipole(work.previous, group, size, psf)
+        if is_allowed and is_linear and not has_failed:
+            return extrapolate(work, group, count, length), first_cost, count
         tried = linearize(work, psf, group, size, length, True)[0]
-        if tried < cost and not _closes_a_dipole(work.previous, group, size, psf):
+        has_failed = not (is_allowed and tried < cost)
+        if has_failed:
+            _copy_parameters(work.previous, size, group)
+            damping = max(limits.ESCALATION * damping, limits.LEAST_RETRY_DAMPING)
+        else:
+            form_normal_equations(work, count, length)
             cost = tried
             damping *= limits.RELAXATION
-        else:
-            _copy_parameters(work.previous, size, group)
-            linearize(work, psf, group, size, length, True)
-            damping = max(limits.ESCALATION * damping, limits.LEAST_RETRY_DAMPING)
+    if has_failed:
+        linearize(work, psf, group, size, length, True)
     return cost, first_cost, count
 
 
@@ -184,7 +222,9 @@ def _fit_groups(
             work.window[ROOT_WEIGHT, i] = root = math.sqrt(weights[number, i])
             work.window[DATA, i] = root * data[number, i]
         length = close_window(work, samples)
-        costs[number], _, count = fit(work, psf, group, size, length, True, bounds, steps, math.inf)
+        fit(work, psf, group, size, length, True, bounds, steps, math.inf)
+        costs[number], count = linearize(work, psf, group, size, length, True)
+        form_normal_equations(work, count, length)
         factorize(work, group, count, 0.0)
         for i in range(count):
             k, column = work.unknowns[i, SOURCE], work.unknowns[i, COLUMN]

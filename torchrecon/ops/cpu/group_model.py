@@ -4,14 +4,24 @@ A window is a packed list of samples, so every vector is full whatever the windo
 however many axes the data have.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrecon.ops.cpu.normal_equations import TILE, inner_products
-from torchrecon.ops.cpu.psf_lookup import look_up, warp_of
+from torchrecon.ops.cpu.psf_lookup import Lookups, Warp, locate, look_up, new_lookups, warp_of
 from torchrecon.ops.cpu.runtime import helper, inline, inner
-from torchrecon.ops.cpu.simd import aligned_empty, aligned_zeros, constant, fma, lanes, load, store
+from torchrecon.ops.cpu.simd import (
+    aligned_empty,
+    aligned_zeros,
+    constant,
+    fma,
+    lanes,
+    load,
+    spread,
+    store,
+    total,
+)
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
     DEPTH,
@@ -47,6 +57,7 @@ class Workspace(NamedTuple):
     factors: np.ndarray  # of the normal equations with the priors and the damping
     vectors: np.ndarray
     previous: np.ndarray  # (sources, PARAMETERS), before the last step
+    lookups: Lookups
 
 
 @helper
@@ -65,6 +76,7 @@ def new_workspace(samples: int, sources: int, like: np.ndarray) -> Workspace:
         aligned_zeros(rows * width, like).reshape(rows, width),
         aligned_zeros(3 * width, like).reshape(3, width),
         np.empty((sources, PARAMETERS)),
+        new_lookups(capacity, like),
     )
 
 
@@ -82,8 +94,8 @@ def prior(source: np.ndarray, column: int) -> tuple[float, float]:
     """The precision of a parameter's prior, and how far the source lies from its mean."""
     if column < SHAPE:
         return 0.0, 0.0
-    spread = source[SHAPE_SPREAD + column - SHAPE]
-    return 1 / (spread * spread), source[column] - source[SHAPE_MEAN + column - SHAPE]
+    deviation = source[SHAPE_SPREAD + column - SHAPE]
+    return 1 / (deviation * deviation), source[column] - source[SHAPE_MEAN + column - SHAPE]
 
 
 @inline
@@ -100,6 +112,19 @@ def _offsets(window: np.ndarray, row: int, i: int, position: float) -> object:
     whole = np.float64(np.int64(position))
     points = load(window, row * window.shape[1] + i)
     return points - constant(window, whole) - constant(window, position - whole)
+
+
+@inline
+def _in_table(
+    window: np.ndarray, i: int, position: tuple[float, float, float], warp: Warp
+) -> tuple[Any, Any, Any, Any, Any]:
+    """From a source to the samples: along z, y and x in table points, and y and x in samples."""
+    dy = _offsets(window, AT_Y, i, position[1])
+    dx = _offsets(window, AT_X, i, position[2])
+    uz = constant(window, warp.zz) * _offsets(window, AT_Z, i, position[0])
+    uy = fma(constant(window, warp.yy), dy, constant(window, warp.yx) * dx)
+    ux = fma(constant(window, warp.xy), dy, constant(window, warp.xx) * dx)
+    return uz, uy, ux, dy, dx
 
 
 @inline
@@ -125,13 +150,12 @@ def _differentiate(
     has_stretch = _is_fitted(source, STRETCH, ndim)
     has_shear = _is_fitted(source, SHEAR, ndim)
     has_depth = _is_fitted(source, DEPTH, ndim)
-    position_z, position_y, position_x = source[Z], source[Y], source[X]
+    position = source[Z], source[Y], source[X]
     for i in range(0, length, lanes(window)):
-        dy = _offsets(window, AT_Y, i, position_y)
-        dx = _offsets(window, AT_X, i, position_x)
-        uz = zz * _offsets(window, AT_Z, i, position_z)
-        uy, ux = fma(yy, dy, yx * dx), fma(xy, dy, xx * dx)
-        value, by_z, by_y, by_x, _ = look_up(psf, uz, uy, ux)
+        uz, uy, ux, _, _ = _in_table(window, i, position, warp)
+        locate(psf, uz, uy, ux, work.lookups, i)
+    for i in range(0, length, lanes(window)):
+        value, by_z, by_y, by_x = look_up(psf, work.lookups, i)
         unit = height * load(window, ROOT_WEIGHT * capacity + i)
         gain = negated * unit
         model = MODEL * capacity + i
@@ -146,6 +170,9 @@ def _differentiate(
             store(jacobian, at, gain * fma(by_y, yy, by_x * xy))
         at += length
         store(jacobian, at, gain * fma(by_y, yx, by_x * xx))
+        if not (has_size or has_stretch or has_shear or has_depth):
+            continue
+        uz, uy, ux, dy, dx = _in_table(window, i, position, warp)
         if has_size:
             at += length
             store(jacobian, at, gain * fma(by_y, uy, fma(by_x, ux, planar * value)))
@@ -160,20 +187,29 @@ def _differentiate(
             store(jacobian, at + length, gain * fma(by_z, uz, value))
 
 
+@inline
+def _prior_cost(work: Workspace, group: np.ndarray, count: int) -> float:
+    cost = 0.0
+    for i in range(count):
+        precision, offset = prior(group[work.unknowns[i, SOURCE]], work.unknowns[i, COLUMN])
+        cost += precision * offset * offset
+    return cost
+
+
 @inner
 def linearize(
     work: Workspace, psf: PsfTable, group: np.ndarray, size: int, length: int, has_data: bool
 ) -> tuple[float, int]:
-    """Write the normal equations of the first `size` sources. Returns the cost and the unknowns.
+    """Write the residual and the Jacobian of the first `size` sources.
 
     Without `has_data`, the window holds the group's residual, and the data follow from that.
+    Returns the cost and the count of unknowns.
     """
     window = work.window
     capacity = window.shape[1]
     for i in range(0, length, lanes(window)):
         store(window, MODEL * capacity + i, constant(window, 0))
     count = 0
-    cost = 0.0
     for k in range(size - 1, -1, -1):
         source = group[k]
         _differentiate(work, psf, source, length, count)
@@ -181,15 +217,54 @@ def linearize(
             if _is_fitted(source, column, psf.ndim):
                 work.unknowns[count, SOURCE] = k
                 work.unknowns[count, COLUMN] = column
-                precision, offset = prior(source, column)
-                cost += precision * offset * offset
                 count += 1
+    squares = constant(window, 0)
     for i in range(0, length, lanes(window)):
         model = load(window, MODEL * capacity + i)
         if has_data:
-            store(window, RESIDUAL * capacity + i, load(window, DATA * capacity + i) - model)
+            residual = load(window, DATA * capacity + i) - model
+            store(window, RESIDUAL * capacity + i, residual)
         else:
-            store(window, DATA * capacity + i, load(window, RESIDUAL * capacity + i) + model)
-        store(work.jacobian, count * length + i, load(window, RESIDUAL * capacity + i))
+            residual = load(window, RESIDUAL * capacity + i)
+            store(window, DATA * capacity + i, residual + model)
+        store(work.jacobian, count * length + i, residual)
+        squares = fma(residual, residual, squares)
+    return total(squares) + _prior_cost(work, group, count), count
+
+
+@inner
+def form_normal_equations(work: Workspace, count: int, length: int) -> None:
+    """After `linearize`."""
     inner_products(work.jacobian, count + 1, length, work.normal)
-    return cost + work.normal[count, count], count
+
+
+@inline
+def extrapolate(work: Workspace, group: np.ndarray, count: int, length: int) -> float:
+    """Let the residual and the normal equations follow the last step linearly. Returns the cost."""
+    window = work.window
+    normal = work.normal
+    step = work.vectors[STEP]
+    squares = constant(window, 0)
+    for i in range(0, length, lanes(window)):
+        change = constant(window, 0)
+        for k in range(count):
+            change = fma(spread(step, k), load(work.jacobian, k * length + i), change)
+        residual = load(window, RESIDUAL * window.shape[1] + i) - change
+        store(window, RESIDUAL * window.shape[1] + i, residual)
+        squares = fma(residual, residual, squares)
+    # All slopes but that by the amplitude are in proportion to it.
+    scales = work.vectors[SCRATCH]
+    last = np.uint64(count)
+    for i in range(last):
+        k = work.unknowns[i, SOURCE]
+        growth = group[k, AMPLITUDE] / work.previous[k, AMPLITUDE]
+        scales[i] = 1 if work.unknowns[i, COLUMN] == AMPLITUDE else growth
+    for i in range(last):
+        descent = normal[i, last] - normal[i, i] * step[i]
+        normal[i, i] *= scales[i] ** 2
+        for j in range(i + np.uint64(1), last):
+            descent -= normal[i, j] * step[j]
+            normal[j, last] -= normal[i, j] * step[i]
+            normal[i, j] *= scales[i] * scales[j]
+        normal[i, last] = descent * scales[i]
+    return total(squares) + _prior_cost(work, group, count)

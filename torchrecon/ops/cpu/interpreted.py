@@ -23,8 +23,12 @@ def _store(array: np.ndarray, index: int, vector: Any) -> None:
     part[:] = vector[: len(part)]
 
 
-def _gather(table: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return table.take(index.astype(int))
+def _gather(table: np.ndarray, indices: np.ndarray, start: int) -> np.ndarray:
+    return table.take(_load(indices, start))
+
+
+def _gather_four(table: np.ndarray, indices: np.ndarray, start: int) -> np.ndarray:
+    return table.reshape(-1, 4)[_load(indices, start)].T
 
 
 _MEANINGS: dict[str, Callable[..., Any]] = {
@@ -37,7 +41,8 @@ _MEANINGS: dict[str, Callable[..., Any]] = {
     "_first_lanes": lambda array, index, count: _load(array, index),
     "_lane": lambda vector, lane: vector[lane],
     "gather": _gather,
-    "gather_four": lambda table, index: [_gather(table, index + k) for k in range(4)],
+    "gather_four": _gather_four,
+    "store_indices": _store,
     "store_totals": lambda array, index, *vectors: _store(array, index, np.sum(vectors, 1)),
     "total": lambda vector: float(vector.sum()),
     "fma": lambda a, b, c: a * b + c,

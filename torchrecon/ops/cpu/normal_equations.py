@@ -8,7 +8,7 @@ import numpy as np
 
 from torchrecon.ops.cpu.gathers import store_totals
 from torchrecon.ops.cpu.runtime import inline
-from torchrecon.ops.cpu.simd import constant, fma, lanes, load, store
+from torchrecon.ops.cpu.simd import constant, fma, lanes, load, spread, store
 
 # Inner products are made for this many rows at a time, so the rows need as many spare ones.
 TILE = 4
@@ -60,12 +60,12 @@ def factorize(matrix: np.ndarray, count: int, pivots: np.ndarray) -> float:
         inverse = matrix.dtype.type(1) / max(matrix[k, k], pivots[k])
         pivots[k] = inverse
         explained += matrix[k, np.uint64(count)] ** 2 * inverse
-        for i in range(np.int64(k) + 1, count):
-            factor = constant(matrix, -matrix[k, np.uint64(i)] * inverse)
-            for j in range(i & -lanes(matrix), count + 1, lanes(matrix)):
+        row = np.int64(k)
+        for j in range((row + 1) & -lanes(matrix), count + 1, lanes(matrix)):
+            scaled = constant(matrix, -inverse) * load(matrix, row * width + j)
+            for i in range(row + 1, min(j + lanes(matrix), count)):
                 at = i * width + j
-                pivot_row = load(matrix, np.int64(k) * width + j)
-                store(matrix, at, fma(factor, pivot_row, load(matrix, at)))
+                store(matrix, at, fma(spread(matrix, row * width + i), scaled, load(matrix, at)))
     return explained
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.gathers import gather_four, rounded
-from torchrecon.ops.cpu.runtime import inline
-from torchrecon.ops.cpu.simd import constant, fma, larger, smaller
-from torchrecon.ops.point_sources import CHANNELS, DEPTH, POSITION, SHEAR, SIZE, STRETCH, PsfTable
+from torchrecon.ops.cpu.gathers import gather_four, rounded, store_indices
+from torchrecon.ops.cpu.runtime import helper, inline
+from torchrecon.ops.cpu.simd import constant, fma, larger, load, smaller, store
+from torchrecon.ops.point_sources import DEPTH, POSITION, SHEAR, SIZE, STRETCH, PsfTable
 
 
 class Warp(NamedTuple):
@@ -20,6 +20,21 @@ class Warp(NamedTuple):
     xy: float
     xx: float
     height: float  # the factor that keeps the source's sum
+
+
+class Lookups(NamedTuple):
+    """Where some samples lie in the table.
+
+    One loop finds that for all of them and a second reads the table, so that no read has to wait.
+    """
+
+    points: np.ndarray  # the flat index of the nearest
+    rests: np.ndarray  # (z, y and x, samples): the rest of the way
+
+
+@helper
+def new_lookups(samples: int, like: np.ndarray) -> Lookups:
+    return Lookups(np.empty(samples, np.int32), np.empty((3, samples), like.dtype))
 
 
 @inline
@@ -62,16 +77,28 @@ def _nearest(psf: PsfTable, axis: int, offsets: Any) -> tuple[Any, Any]:
 
 
 @inline
-def look_up(psf: PsfTable, uz: Any, uy: Any, ux: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """The PSF and its three slopes at offsets in table points, and the flat index of each point."""
+def locate(psf: PsfTable, uz: Any, uy: Any, ux: Any, lookups: Lookups, i: int) -> None:
+    """Write the look-ups from the i-th on, for a vector of offsets in table points."""
     table = psf.values
+    points, rests = lookups
     row, rest_y = _nearest(psf, 1, uy)
     column, rest_x = _nearest(psf, 2, ux)
-    rest_z = constant(table, 0)
     if psf.ndim == 3:
         plane, rest_z = _nearest(psf, 0, uz)
         row = fma(plane, constant(table, table.shape[1]), row)
-    point = fma(row, constant(table, table.shape[2]), column)
-    value, by_z, by_y, by_x = gather_four(table, point * constant(table, CHANNELS))
-    value = fma(by_x, rest_x, fma(by_y, rest_y, fma(by_z, rest_z, value)))
-    return value, by_z, by_y, by_x, point
+        store(rests, i, rest_z)
+    store(rests, len(points) + i, rest_y)
+    store(rests, 2 * len(points) + i, rest_x)
+    store_indices(points, i, fma(row, constant(table, table.shape[2]), column))
+
+
+@inline
+def look_up(psf: PsfTable, lookups: Lookups, i: int) -> tuple[Any, Any, Any, Any]:
+    """The PSF and its three slopes at a vector of samples that have been located."""
+    points, rests = lookups
+    value, by_z, by_y, by_x = gather_four(psf.values, points, i)
+    if psf.ndim == 3:
+        value = fma(by_z, load(rests, i), value)
+    value = fma(by_y, load(rests, len(points) + i), value)
+    value = fma(by_x, load(rests, 2 * len(points) + i), value)
+    return value, by_z, by_y, by_x

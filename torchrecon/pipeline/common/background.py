@@ -7,11 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import helper, kernel, summing
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
+from torchrecon.pipeline.common import whittaker
 from torchrecon.pipeline.common.filters import Separable, bell, correlated, separable
-from torchrecon.pipeline.common.mesh import Mesh, mesh_of, pool, resized
+from torchrecon.pipeline.common.mesh import (
+    Mesh,
+    empty_into_cells,
+    mesh_of,
+    pool,
+    resized,
+    start_of_row,
+)
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.noise_model import Layers, Variance, weighed_for_background
+from torchrecon.pipeline.model.noise_model import Layers, Variance, noise_variance, shot_variance
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.pipeline.model.sources import in_three
 
@@ -23,47 +31,13 @@ _HALF_POWER = 0.64
 # A background of this share of the longest length leaves most of a source, and of a wide one.
 LONG_SMOOTHING = 0.45
 _CLIPPING_ROUNDS = 10
+# For the background, this share of a source's light counts as noise.
+_SOURCE_SHARE_AS_NOISE = np.float32(0.1)
 # The side of a cell of the mesh, over the smoother's scale, by the number of axes.
 _CELL = {1: 0.8, 2: 1.15, 3: 1.15}
 # A cell's least weight, and the smoother's longest scale in cells, keep its equations regular.
 _LEAST_WEIGHT = 1e-5
 _LONGEST_SCALE = 300.0
-
-
-@kernel
-def whittaker_smooth(values: np.ndarray, weights: np.ndarray, roughness_penalty: float) -> None:
-    """Whittaker's smoother along the first of two axes, in place.
-
-    Minimises Σ w·(s − v)² + penalty · Σ (second differences of s)², by LDLᵀ of the five bands.
-    """
-    n, lines = values.shape
-    near = np.zeros((n + 2, lines))
-    far = np.zeros((n + 2, lines))
-    pivot = np.zeros((n + 2, lines))
-    solution = np.zeros((n + 4, lines))
-    for i in range(n):
-        # Which of the three differences that could hold sample i exist.
-        ends = i >= 2
-        centres = 1 <= i <= n - 2
-        starts = i <= n - 3
-        own = roughness_penalty * (ends + 4 * centres + starts)
-        beside = -2 * roughness_penalty * (centres + starts)
-        beyond = roughness_penalty * starts
-        for k in range(lines):
-            one = near[i + 1, k]
-            two = far[i, k]
-            size = weights[i, k] + own - one * one * pivot[i + 1, k] - two * two * pivot[i, k]
-            inverse = 1 / size
-            pivot[i + 2, k] = size
-            near[i + 2, k] = (beside - one * far[i + 1, k] * pivot[i + 1, k]) * inverse
-            far[i + 2, k] = beyond * inverse
-            gradient = weights[i, k] * values[i, k]
-            solution[i + 2, k] = gradient - one * solution[i + 1, k] - two * solution[i, k]
-            values[i, k] = solution[i + 2, k] * inverse
-    for i in range(n + 1, 1, -1):
-        for k in range(lines):
-            ahead = near[i, k] * solution[i + 1, k] + far[i, k] * solution[i + 2, k]
-            values[i - 2, k] = solution[i, k] = values[i - 2, k] - ahead
 
 
 def smoothing_lengths(widths: np.ndarray, given: float | None) -> np.ndarray:
@@ -94,67 +68,45 @@ def _smoother(settings: Settings, shape: tuple[int, ...]) -> _Smoother:
 
 
 @helper
-def _rotated(values: np.ndarray) -> np.ndarray:
-    """With the last of three axes first."""
-    depth, height, width = values.shape
-    rows = values.reshape(-1, width)
-    out = np.empty((width, depth * height))
-    for row in range(len(rows)):
-        for x in range(width):
-            out[x, row] = rows[row, x]
-    return out.reshape(width, depth, height)
-
-
-@helper
-def _swapped(values: np.ndarray) -> np.ndarray:
-    """With the last two of three axes exchanged."""
-    depth, height, width = values.shape
-    out = np.empty((depth, width, height))
-    for z in range(depth):
-        for y in range(height):
-            for x in range(width):
-                out[z, x, y] = values[z, y, x]
-    return out
-
-
-@helper
-def _along_each_axis(
-    values: np.ndarray, mass: np.ndarray, penalties: tuple[float, ...]
-) -> np.ndarray:
-    """Whittaker's smoother, from the last axis to the first."""
-    for axis in range(2, -1, -1):
-        values = _rotated(values)
-        mass = _rotated(mass)
-        if len(values) > 2:
-            lines = values.reshape(len(values), -1)
-            whittaker_smooth(lines, mass.reshape(lines.shape), penalties[axis])
-    return values
-
-
-@kernel
 def _smoothed(
-    start: np.ndarray, residual: np.ndarray, weights: np.ndarray, smoother: _Smoother
+    start: np.ndarray, sums: np.ndarray, mass: np.ndarray, smoother: _Smoother
 ) -> np.ndarray:
     """A smooth fit to the flat start + residual, which spans holes and follows a ramp to its end.
 
-    The weights count only for the residual, so that on a slope they shift nothing.
+    Each cell brings its Σ weights · residual and its Σ weights. The weights count only for the
+    residual, so that on a slope they shift nothing.
     """
     mesh = smoother.mesh
-    values, mass = pool(residual, weights, mesh)
     typical = mass.mean()
     if not typical > 0:
         return start.reshape(mesh.frame)
-    coarse = resized(start.reshape(mesh.frame), mesh.shape)
-    for i in range(coarse.size):
-        mass.flat[i] = mass.flat[i] / typical + _LEAST_WEIGHT
-        values.flat[i] = coarse.flat[i] + values.flat[i] / (typical * mass.flat[i])
-    z, y, x = smoother.penalties
-    smooth = _along_each_axis(values, mass, (z, y, x))
-    if min(mesh.shape[1:]) > 2:  # the order of the axes matters, and a transposition must not
-        other = _swapped(_along_each_axis(_swapped(values), _swapped(mass), (z, x, y)))
-        for i in range(smooth.size):
-            smooth.flat[i] = (smooth.flat[i] + other.flat[i]) / 2
-    return resized(smooth.astype(np.float32), mesh.frame)
+    coarse = resized(start.reshape(mesh.frame), mesh.shape).reshape(-1)
+    values, weights = sums.reshape(-1), mass.reshape(-1)
+    for i in range(len(coarse)):
+        weights[i] = weights[i] / typical + _LEAST_WEIGHT
+        values[i] = coarse[i] + values[i] / (typical * weights[i])
+    return resized(whittaker.smoothed(sums, mass, smoother.penalties), mesh.frame)
+
+
+@inline
+def _add_row(
+    sums: np.ndarray, layers: Layers, line: Variance, excess_variance: np.ndarray, at: int
+) -> None:
+    """Of the weights times the residual, and of the weights.
+
+    They are 1 away from the sources, so that the fit is as flexible where it is bright as in the
+    dark. They fall quickly under the sources, so that the background is read between them.
+    """
+    products, weights = sums[0], sums[1]
+    for x in range(np.uint64(len(products))):
+        i = np.uint64(at) + x
+        background, model = layers.background[i], layers.model[i]
+        error = layers.psf_error[i] + _SOURCE_SHARE_AS_NOISE * abs(model)
+        variance = noise_variance(line, background, model, excess_variance[i])
+        without_sources = variance - shot_variance(line, model)
+        weight = layers.valid[i] * without_sources / (variance + error * error)
+        products[x] += weight * (layers.data[i] - model - background)
+        weights[x] += weight
 
 
 @kernel
@@ -165,8 +117,16 @@ def _refitted(
     excess_variance: np.ndarray,
     smoother: _Smoother,
 ) -> np.ndarray:
-    residual, weights = weighed_for_background(layers, line, excess_variance)
-    return _smoothed(start.reshape(-1), residual, weights, smoother)
+    mesh = smoother.mesh
+    pooled = np.empty((2, *mesh.shape))
+    rows = np.zeros((2, layers.shape[2]), np.float32)
+    for plane in range(mesh.shape[0]):
+        for row in range(mesh.shape[1]):
+            for z in range(mesh.edges[0][plane], mesh.edges[0][plane + 1]):
+                for y in range(mesh.edges[1][row], mesh.edges[1][row + 1]):
+                    _add_row(rows, layers, line, excess_variance, start_of_row(mesh, z, y))
+            empty_into_cells(rows[0], rows[1], mesh, pooled[0, plane, row], pooled[1, plane, row])
+    return _smoothed(start.reshape(-1), pooled[0], pooled[1], smoother)
 
 
 def fit_background(scene: Scene, settings: Settings) -> None:
@@ -232,7 +192,8 @@ def _lowered(layers: Layers, blur: Separable, limit: float, smoother: _Smoother)
         for i in range(len(weights)):
             weights[i] = layers.valid[i] * np.float32(weights[i] <= highest)
         before = background
-        background = _smoothed(before, residual, weights, smoother).reshape(-1)
+        sums, mass = pool(residual, weights, smoother.mesh)
+        background = _smoothed(before, sums, mass, smoother).reshape(-1)
         if _mean_distance(background, before) < 0.1 * limit:
             break
     return background.reshape(layers.shape)

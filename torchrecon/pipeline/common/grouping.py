@@ -5,25 +5,35 @@ import numpy as np
 from torchrecon.ops.cpu.runtime import inline, kernel
 
 
+@inline
+def squared_gap(one: np.ndarray, other: np.ndarray) -> float:
+    square = 0.0
+    for axis in range(len(one)):
+        square += (other[axis] - one[axis]) ** 2
+    return square
+
+
 @kernel
-def _close_pairs(points: np.ndarray, order: np.ndarray, reach: float, out: np.ndarray) -> int:
-    """Write as many pairs as `out` holds, and return the count of all."""
-    count = 0
-    for k in range(len(order)):
-        own = points[order[k]]
-        for later in range(k + 1, len(order)):
-            other = points[order[later]]
-            if other[-1] - own[-1] > reach:
-                break
-            square = 0.0
-            for axis in range(len(own)):
-                square += (other[axis] - own[axis]) ** 2
-            if square <= reach * reach:
-                if count < len(out):
-                    out[count, 0] = order[k]
-                    out[count, 1] = order[later]
-                count += 1
-    return count
+def pairs_within(points: np.ndarray, reach: float) -> np.ndarray:
+    """`close_pairs` for contiguous points in float64."""
+    order = np.argsort(points[:, -1].copy())
+    pairs = np.empty((4 * len(points), 2), np.int64)
+    while True:
+        count = 0
+        for k in range(len(order)):
+            own = points[order[k]]
+            for later in range(k + 1, len(order)):
+                other = points[order[later]]
+                if other[-1] - own[-1] > reach:
+                    break
+                if squared_gap(own, other) <= reach * reach:
+                    if count < len(pairs):
+                        pairs[count, 0] = order[k]
+                        pairs[count, 1] = order[later]
+                    count += 1
+        if count <= len(pairs):
+            return pairs[:count]
+        pairs = np.empty((count, 2), np.int64)
 
 
 def close_pairs(points: np.ndarray, reach: float) -> np.ndarray:
@@ -31,14 +41,7 @@ def close_pairs(points: np.ndarray, reach: float) -> np.ndarray:
 
     For the few points of a frame this sweep along the last axis is far quicker than a k-d tree.
     """
-    points = np.ascontiguousarray(points, np.float64)
-    order = points[:, -1].argsort()
-    pairs = np.empty((2 * len(points), 2), np.int64)
-    count = _close_pairs(points, order, float(reach), pairs)
-    if count > len(pairs):
-        pairs = np.empty((count, 2), np.int64)
-        _close_pairs(points, order, float(reach), pairs)
-    return pairs[:count]
+    return pairs_within(np.ascontiguousarray(points, np.float64), float(reach))
 
 
 @inline

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.common.robust_stats import median_of, robust_std, thinned
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
@@ -49,26 +50,50 @@ def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
     return runs if is_abrupt else None
 
 
+@kernel
+def _summary(flat: np.ndarray, lowest: float, highest: float) -> tuple[float, ...]:
+    """The last fields of `_Values`."""
+    at_lowest = at_highest = np.int32(0)
+    low, high = flat.dtype.type(lowest), flat.dtype.type(highest)
+    for i in range(len(flat)):
+        at_lowest = np.int32(at_lowest + (flat[i] == low))
+        at_highest = np.int32(at_highest + (flat[i] == high))
+    median = median_of(flat)
+    some = thinned(flat, _SOME)
+    at_median = 0
+    for value in some:
+        at_median += value == median
+    deviations = thinned(flat, _FEW).astype(np.float64)
+    for i in range(len(deviations)):
+        deviations[i] -= median
+    return at_lowest, at_highest, median, robust_std(deviations), at_median / len(some)
+
+
 class _Values(NamedTuple):
     """Of a frame's valid samples."""
 
     flat: np.ndarray
-    lowest: float
-    highest: float
-    median: float
+    lowest: float = 0.0
+    highest: float = 0.0
+    count_at_lowest: int = 0
+    count_at_highest: int = 0
+    median: float = 0.0
+    deviation: float = 0.0  # a rough and robust one
+    share_at_median: float = 0.0
 
     @classmethod
     def of(cls, frame: np.ndarray, valid: np.ndarray) -> "_Values":
         flat = frame.ravel() if np.count_nonzero(valid) == valid.size else frame[valid]
         if len(flat) == 0:
-            return cls(flat, 0.0, 0.0, 0.0)
-        return cls(flat, float(flat.min()), float(flat.max()), median_of(flat))
+            return cls(flat)
+        ends = float(flat.min()), float(flat.max())
+        return cls(flat, *ends, *_summary(flat, *ends))
 
 
 def _is_saturated(frame: np.ndarray, values: _Values) -> bool:
     """Whether samples pile up at the largest value, far above most others."""
     top = values.highest
-    count = np.count_nonzero(values.flat == top)
+    count = values.count_at_highest
     if count < _FEWEST_SATURATED:
         return False
     low, middle = np.percentile(thinned(values.flat, _SOME), [5, 50])
@@ -82,7 +107,7 @@ def _is_saturated(frame: np.ndarray, values: _Values) -> bool:
 
 def _wild(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray | None:
     """Lone samples so far out that the rest would drown in their rounding."""
-    far = _WILD * robust_std(thinned(values.flat, _FEW) - values.median)
+    far = _WILD * values.deviation
     if not 0 < far < max(values.highest - values.median, values.median - values.lowest):
         return None
     sizes = np.where(valid, np.abs(frame - values.median), 0)
@@ -94,8 +119,9 @@ def _wild(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray |
 
 def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray | None:
     """The samples of a far-out value such as −9999, if it recurs and no data lead up to it."""
-    for mark in values.lowest, values.highest:
-        if np.count_nonzero(values.flat == mark) < _FEWEST_SATURATED:
+    ends = (values.lowest, values.count_at_lowest), (values.highest, values.count_at_highest)
+    for mark, count in ends:
+        if count < _FEWEST_SATURATED:
             continue
         others = thinned(values.flat, _SOME)
         others = others[others != mark].astype(np.float64)
@@ -111,8 +137,7 @@ def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray 
 
 def _rounding(values: _Values) -> float:
     """The variance that rounding adds, where it is so coarse that most values are the same."""
-    some = thinned(values.flat, _SOME)
-    if np.count_nonzero(some == values.median) < 0.2 * len(some):
+    if values.share_at_median < 0.2:
         return 0.0
     gaps = np.abs(values.flat[values.flat != values.median] - values.median)
     return float(gaps.min()) ** 2 / 12 if len(gaps) else 0.0
@@ -138,7 +163,8 @@ def _measured(frame: np.ndarray) -> tuple[np.ndarray, _Values]:
 def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     """A frame with no sources yet, and without its NaN, masked and saturated samples."""
     instrument = settings.instrument
-    frame = frame.astype(np.promote_types(frame.dtype, np.float32), order="C")
+    precision = np.float32 if np.can_cast(frame.dtype, np.float32) else np.float64
+    frame = frame.astype(precision, order="C")
     frame = frame[(None,) * (3 - frame.ndim)]
     valid, values = _measured(frame)
     ceiling = math.inf

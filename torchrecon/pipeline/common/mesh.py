@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchrecon.ops.cpu.gathers import lane_numbers, load_within
 from torchrecon.ops.cpu.runtime import helper, inline, kernel
+from torchrecon.ops.cpu.simd import constant, if_greater, lanes, total
 
 
 class Mesh(NamedTuple):
@@ -38,16 +40,29 @@ def mesh_of(frame: tuple[int, ...], sides: tuple[float, ...]) -> Mesh:
 
 
 @inline
-def empty_into_cells(line: np.ndarray, mesh: Mesh, out: np.ndarray) -> None:
-    """Write the sums of a row of samples over each cell, and leave the row 0."""
+def start_of_row(mesh: Mesh, z: int, y: int) -> int:
+    """In the flat frame."""
+    return (z * mesh.frame[1] + y) * mesh.frame[2]
+
+
+@inline
+def empty_into_cells(
+    one: np.ndarray, other: np.ndarray, mesh: Mesh, of_one: np.ndarray, of_other: np.ndarray
+) -> None:
+    """Write the sums of two rows of samples over each cell, and leave the rows 0."""
     edges = mesh.edges[2]
-    for column in range(len(out)):
-        total = np.float32(0)
-        for x in range(np.uint64(edges[column]), np.uint64(edges[column + 1])):
-            total += line[x]
-        out[column] = total
-    for x in range(len(line)):
-        line[x] = 0
+    zero = constant(one, 0)
+    for column in range(np.uint64(len(of_one))):
+        first = second = zero
+        stop = edges[column + np.uint64(1)]
+        for x in range(edges[column], stop, lanes(one)):
+            room = constant(one, stop - x) - lane_numbers(one)
+            first += if_greater(room, zero, load_within(one, x), zero)
+            second += if_greater(room, zero, load_within(other, x), zero)
+        of_one[column] = total(first)
+        of_other[column] = total(second)
+    for x in range(len(one)):
+        one[x] = other[x] = 0
 
 
 @inline
@@ -62,7 +77,7 @@ def _accumulate(
 @helper
 def pool(values: np.ndarray, weights: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's Σ weights · values and Σ weights, for flat frames."""
-    _, height, width = mesh.frame
+    width = mesh.frame[2]
     sums = np.empty(mesh.shape)
     mass = np.empty(mesh.shape)
     products = np.zeros(width, np.float32)
@@ -71,10 +86,9 @@ def pool(values: np.ndarray, weights: np.ndarray, mesh: Mesh) -> tuple[np.ndarra
         for row in range(mesh.shape[1]):
             for z in range(mesh.edges[0][plane], mesh.edges[0][plane + 1]):
                 for y in range(mesh.edges[1][row], mesh.edges[1][row + 1]):
-                    at = (z * height + y) * width
+                    at = start_of_row(mesh, z, y)
                     _accumulate(values[at:], weights[at:], products, totals)
-            empty_into_cells(products, mesh, sums[plane, row])
-            empty_into_cells(totals, mesh, mass[plane, row])
+            empty_into_cells(products, totals, mesh, sums[plane, row], mass[plane, row])
     return sums, mass
 
 

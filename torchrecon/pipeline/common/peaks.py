@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel, vectorized
+from torchrecon.ops.cpu.runtime import helper, inline, kernel
 
 Index = tuple[int, int, int]
 
@@ -21,12 +21,40 @@ def _is_highest(heights: np.ndarray, at: Index, reach: Index) -> bool:
     return True
 
 
-@vectorized
-def _count_above(values: np.ndarray, least: float) -> int:
-    count = np.int32(0)
-    for i in range(len(values)):
-        count = np.int32(count + (values[i] > least))
-    return int(count)
+@helper
+def marked(marks: np.ndarray) -> np.ndarray:
+    """The indices of the few marks of `new_marks` that are set, sought eight at a time."""
+    words = marks.view(np.uint64)
+    most = 0
+    for i in range(len(words)):
+        most += words[i] != 0
+    indices = np.empty(8 * most + 1, np.int64)
+    count = np.uint64(0)
+    for word in range(np.uint64(len(words))):
+        if words[word]:
+            for i in range(np.uint64(8) * word, np.uint64(8) * (word + np.uint64(1))):
+                indices[count] = i
+                count += marks[i]
+    return indices[:count]
+
+
+@helper
+def new_marks(count: int) -> np.ndarray:
+    """A 0 for each of so many samples."""
+    return np.zeros(-(-count // 8) * 8, np.uint8)
+
+
+@helper
+def _may_be_maxima(flat: np.ndarray, least: float, width: int) -> np.ndarray:
+    """The samples above `least` that neither neighbour in their row exceeds, and the rows' ends."""
+    marks = new_marks(len(flat))
+    own, after, out = flat[1:], flat[2:], marks[1:]
+    for i in range(len(after)):
+        out[i] = (own[i] > least) & (own[i] >= flat[i]) & (own[i] >= after[i])
+    for start in range(0, len(flat), width):
+        for i in (start, start + width - 1):
+            marks[i] = flat[i] > least
+    return marked(marks)
 
 
 @inline
@@ -48,23 +76,17 @@ def local_maxima(heights: np.ndarray, least: float, reach: Index) -> tuple[np.nd
 
     Returns their flat indices, and their positions between the samples as (count, 3).
     """
-    depth, height, width = heights.shape
-    limit = heights.dtype.type(least)
-    most = _count_above(heights.reshape(-1), limit)
-    indices = np.empty(most, np.int64)
-    positions = np.empty((most, 3))
+    _, height, width = heights.shape
+    indices = _may_be_maxima(heights.reshape(-1), heights.dtype.type(least), width)
+    positions = np.empty((len(indices), 3))
     count = 0
-    for z in range(depth):
-        for y in range(height):
-            row = heights[z, y]
-            for x in range(width if _count_above(row, limit) else 0):
-                # Most high samples lie on a slope, which the next sample shows.
-                if not row[x] > limit or row[max(x - 1, 0)] > row[x]:
-                    continue
-                if row[min(x + 1, width - 1)] <= row[x] and _is_highest(heights, (z, y, x), reach):
-                    indices[count] = (z * height + y) * width + x
-                    _write_top(heights, (z, y, x), positions[count])
-                    count += 1
+    for i in indices:
+        row, x = divmod(i, width)
+        at = row // height, row % height, x
+        if _is_highest(heights, at, reach):
+            indices[count] = i
+            _write_top(heights, at, positions[count])
+            count += 1
     return indices[:count], positions[:count]
 
 

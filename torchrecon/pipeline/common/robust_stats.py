@@ -13,7 +13,8 @@ _FEW = 1024
 CLIP = 9.0
 CLIPPED_MEAN = 0.995
 # The start is from some of the samples, and must leave no trace, or a flip would change results.
-_SETTLED = 1e-5
+# A step of Newton's method that is this short leaves about its square.
+_SETTLED = 3e-3
 
 
 @also_compiled
@@ -83,19 +84,24 @@ def shrunk(values: Any, limits: Any) -> Any:
 
 
 @summing
-def _clipped_mean(values: np.ndarray, extra: np.ndarray, variance: float) -> float:
-    """Of the squares over their variances, with the quieter ones counting more."""
+def _clipped_mean(values: np.ndarray, extra: np.ndarray, variance: float) -> tuple[float, float]:
+    """Of the squares over their variances, with the quieter ones counting more.
+
+    The second number is how much it falls with the logarithm of the variance.
+    """
     zero = np.float32(0)
     common = np.float32(variance)
     least = np.float32(0.3 * variance)
-    total = mass = zero
+    total = mass = fall = zero
     for i in range(len(values)):
         weight = np.float32(1) / max(common + extra[i], least)
         square = values[i] * values[i] * weight
         is_known = square >= zero
         total += weight * min(square, np.float32(CLIP)) if is_known else zero
         mass += weight if is_known else zero
-    return float(total / mass) if mass else 0.0
+        share = min(common * weight, np.float32(1))
+        fall += weight * square * share if square < np.float32(CLIP) else zero
+    return (float(total / mass), float(fall / mass)) if mass else (0.0, 0.0)
 
 
 @kernel
@@ -106,7 +112,8 @@ def clipped_variance(values: np.ndarray, extra: np.ndarray, start: float, least:
     """
     variance = max(start, least)
     for _ in range(30):
-        change = _clipped_mean(values, extra, variance) / CLIPPED_MEAN
+        mean, fall = _clipped_mean(values, extra, variance)
+        change = (mean / CLIPPED_MEAN) ** (min(mean / fall, 2) if fall else 1)
         variance = max(variance * change, least)
         if variance == least or math.fabs(change - 1) < _SETTLED:
             break

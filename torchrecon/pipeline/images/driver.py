@@ -36,7 +36,7 @@ _MOST_REFOCUSINGS = 3
 # Over the threshold, a candidate that is likely to stay.
 _LIKELY = 0.9
 # A count of sources that changes by no more than this share has settled.
-_TOLERANCE = 0.012
+_TOLERANCE = 0.03
 # An excess variance that changes by less than this factor has settled.
 _STEADY = 1.25
 # The noise is measured again once the sources have grown in number by this factor.

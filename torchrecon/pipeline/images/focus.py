@@ -54,13 +54,18 @@ def _middle_votes(sources: np.ndarray) -> np.ndarray:
     return middle
 
 
-def _agreed_offset(scene: Scene) -> np.ndarray:
-    """The mean of a scene's middle votes, or 0 unless those agree on another shape."""
-    middle = _middle_votes(as_matrix(scene.sources))
-    if len(middle) == 0:
-        return np.zeros(MODES)
-    low, high = middle[0], middle[-1]
-    return middle.mean(0) * (np.maximum(low, -high) > _CLEAR + high - low).any()
+@kernel
+def _agreed_offset(sources: np.ndarray) -> np.ndarray | None:
+    """The mean of the middle votes, if those agree on another shape."""
+    middle = _middle_votes(sources)
+    mean = np.zeros(MODES)
+    is_agreed = False
+    for mode in range(MODES if len(middle) else 0):
+        low, high = middle[0, mode], middle[-1, mode]
+        is_agreed |= max(low, -high) > _CLEAR + high - low
+        for k in range(len(middle)):
+            mean[mode] += middle[k, mode] / len(middle)
+    return mean if is_agreed else None
 
 
 def defocus_error(psf: Psf, distance: float) -> np.ndarray:
@@ -86,8 +91,7 @@ def disagreement(scenes: Sequence[Scene]) -> float:
 
 def better_focus(scene: Scene) -> tuple[float, ...] | None:
     """The `Scene.focus` that its sources agree on, unless it has that already."""
-    offset = _agreed_offset(scene)
-    if not np.count_nonzero(offset):
+    if (offset := _agreed_offset(as_matrix(scene.sources))) is None:
         return None
     limits = np.array([_FARTHEST, _FARTHEST, _MOST_SHEAR, _FARTHEST])
     focus = tuple((_STEP * np.round((scene.focus + offset).clip(-limits, limits) / _STEP)).tolist())

@@ -87,9 +87,9 @@ def _mean_where_known(values: np.ndarray, others: np.ndarray) -> float:
 
 @kernel
 def _fit_variance(
-    layers: Layers, differences: Separable, gain: float, slope: float, least: float
-) -> tuple[float, float, float, float]:
-    """The variance at the typical background, that background, and the gain and slope in use."""
+    layers: Layers, differences: Separable, gain: float, slope: float, least: float, colour: float
+) -> tuple[float, float, tuple[float, ...]]:
+    """The variance at the typical background, that background, and the parts of a `Variance`."""
     rough = _roughness(layers, differences)
     level = _mean_where_known(layers.background, rough)
     start = max(robust_std(thinned(rough, _SOME)) ** 2, least)
@@ -102,16 +102,15 @@ def _fit_variance(
     extra = np.empty_like(rough)
     for i in range(len(extra)):
         extra[i] = noise_variance(rise, layers.background[i], layers.model[i], np.float32(1))
-    return clipped_variance(rough, extra, start, least), level, gain, slope
+    variance = clipped_variance(rough, extra, start, least)
+    base = variance - slope * level
+    least = max(_DARKEST * variance, least)
+    return variance, level, (colour * base, colour * slope, colour * gain, colour * least)
 
 
 def measure_noise(scene: Scene, noise: Noise) -> None:
     """Set the variance at the typical background; the instrument gives it at any other light."""
     differences = _along_each_axis(scene.data.shape, _DIFFERENCES[2])
-    given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance
-    variance, scene.level, gain, slope = _fit_variance(scene.layers, differences, *given)
-    scene.fine_variance = variance
-    least = max(_DARKEST * variance, scene.least_variance)
-    scene.variance = Variance.of(variance - slope * scene.level, slope, gain, least).times(
-        noise.colour
-    )
+    given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance, noise.colour
+    scene.fine_variance, scene.level, parts = _fit_variance(scene.layers, differences, *given)
+    scene.variance = Variance.of(*parts)

@@ -12,7 +12,7 @@ import numpy as np
 from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.common.background import share_kept
 from torchrecon.pipeline.common.filters import Separable, bell, correlated, separable
-from torchrecon.pipeline.common.mesh import Mesh, empty_into_cells, mesh_of, resized
+from torchrecon.pipeline.common.mesh import Mesh, empty_into_cells, mesh_of, resized, start_of_row
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import (
     Layers,
@@ -90,17 +90,17 @@ def _local_variance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """In each cell, that of the scores, and the mean variance of the noise, which is its unit."""
     _, mesh, window, nonneg = filters
-    _, height, width = layers.shape
     pooled = np.empty((_SUMS, *mesh.shape), np.float32)
-    rows = np.zeros((_SUMS, width), np.float32)
+    rows = np.zeros((_SUMS, layers.shape[2]), np.float32)
     for plane in range(mesh.shape[0]):
         for row in range(mesh.shape[1]):
             for z in range(mesh.edges[0][plane], mesh.edges[0][plane + 1]):
                 for y in range(mesh.edges[1][row], mesh.edges[1][row + 1]):
-                    at = (z * height + y) * width
+                    at = start_of_row(mesh, z, y)
                     _add_row(rows, scores[at:], layers.valid[at:], layers.background[at:], line)
-            for k in range(_SUMS):
-                empty_into_cells(rows[k], mesh, pooled[k, plane, row])
+            for k in range(0, _SUMS, 2):
+                cells = pooled[k, plane, row], pooled[k + 1, plane, row]
+                empty_into_cells(rows[k], rows[k + 1], mesh, *cells)
     sums = correlated(pooled.reshape(-1), mesh.shape, window).reshape(_SUMS, -1)
     local = np.empty(sums.shape[1], np.float32)
     noise = np.empty(sums.shape[1], np.float32)

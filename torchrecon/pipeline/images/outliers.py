@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.ops.cpu.runtime import helper, inline, kernel
+from torchrecon.pipeline.common.peaks import Index, marked, new_marks
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import (
     Layers,
     Variance,
     background_variance,
     noise_variance,
+    scaled,
 )
 from torchrecon.pipeline.model.scene import Scene
 
@@ -28,28 +30,23 @@ def _variance_at(light: float, line: Variance) -> float:
     return noise_variance(line, np.float32(0), np.float32(light), np.float32(1))
 
 
-@kernel
-def _are_abrupt(flat: np.ndarray, step: int, line: Variance) -> np.ndarray:
-    """Which samples differ clearly from the mean of the two that lie a step away."""
-    is_abrupt = np.zeros(len(flat), np.bool_)
-    before, own, after, out = flat, flat[step:], flat[2 * step :], is_abrupt[step:]
+@helper
+def _abrupt(flat: np.ndarray, step: int, line: Variance) -> np.ndarray:
+    """The samples that differ clearly from the mean of the two that lie a step away."""
+    marks = new_marks(len(flat))
+    before, own, after, out = flat, flat[step:], flat[2 * step :], marks[step:]
     for i in range(len(after)):
         jump = own[i] - np.float32(0.5) * (before[i] + after[i])
         variance = _variance_at(np.float32(1 / 3) * (before[i] + own[i] + after[i]), line)
         out[i] = jump * jump > np.float32(_JUMP_VARIANCE * _DEVIATIONS**2) * variance
-    return is_abrupt
+    return marked(marks)
 
 
 @kernel
 def _drop_sharp(
-    layers: Layers,
-    candidates: np.ndarray,
-    axis: int,
-    reach: tuple[int, int, int],
-    limit: float,
-    line: Variance,
+    layers: Layers, axis: int, reach: Index, limit: float, line: Variance
 ) -> np.ndarray:
-    """Mark as invalid, and return, the candidates that rise or fall too abruptly along an axis.
+    """Mark as invalid, and return, the samples that rise or fall too abruptly along an axis.
 
     Such a sample differs from the mean of its two neighbours by clearly more than `limit` times
     its height over the lowest, or under the highest, sample within `reach` along any axis.
@@ -57,9 +54,11 @@ def _drop_sharp(
     data, valid, shape = layers.data, layers.valid, layers.shape
     steps = shape[1] * shape[2], shape[2], 1
     step = steps[axis]
+    candidates = _abrupt(data, step, line)
     dropped = 0
     for i in candidates:
-        at = i // steps[0], i // steps[1] % shape[1], i % shape[2]
+        row, x = divmod(i, shape[2])
+        at = row // shape[1], row % shape[1], x
         if not (0 < at[axis] < shape[axis] - 1 and valid[i - step] * valid[i] * valid[i + step]):
             continue
         beside = (data[i - step] + data[i + step]) / 2
@@ -103,16 +102,16 @@ def _follow_tracks(scene: Scene, hits: np.ndarray, line: Variance) -> None:
         scene.valid.put(hits, 0)
 
 
-@kernel
+@helper
 def _may_be_pits(flat: np.ndarray, width: int, line: Variance) -> np.ndarray:
-    """Which samples lie far below a neighbour in their row, and one in their column."""
-    is_low = np.zeros(len(flat), np.bool_)
+    """The samples that lie far below a neighbour in their row, and one in their column."""
+    marks = new_marks(len(flat))
     left, own, right, below = flat[width - 1 :], flat[width:], flat[width + 1 :], flat[2 * width :]
-    out = is_low[width:]
+    out = marks[width:]
     for i in range(len(below)):
         depth = min(max(left[i], right[i]), max(flat[i], below[i])) - own[i]
         out[i] = depth * abs(depth) > np.float32(_DEVIATIONS**2) * _variance_at(own[i], line)
-    return is_low
+    return marked(marks)
 
 
 @kernel
@@ -121,7 +120,7 @@ def _drop_pits(layers: Layers, line: Variance) -> int:
     data, valid = layers.data, layers.valid
     _, height, width = layers.shape
     dropped = 0
-    for i in _may_be_pits(data, width, line).nonzero()[0]:
+    for i in _may_be_pits(data, width, line):
         if not (valid[i] and 0 < i % width < width - 1 and 0 < i // width % height < height - 1):
             continue
         lowest = second = np.inf
@@ -143,14 +142,12 @@ def drop_sharp_samples(scene: Scene, settings: Settings) -> bool:
         math.ceil(_REACH * w) for w in instrument.psf.widths
     ]
     ratio = instrument.noise.per_sample / instrument.noise.colour
-    line = scene.variance.times(ratio)
+    line = scaled(scene.variance, ratio)
     layers = scene.layers
     hits = []
     for axis, limit in enumerate(instrument.sharpest, 3 - len(instrument.sharpest)):
         if limit < 1 and layers.shape[axis] > 2:
-            step = math.prod(layers.shape[axis + 1 :])
-            candidates = _are_abrupt(layers.data, step, line).nonzero()[0]
-            hits += _drop_sharp(layers, candidates, axis, (z, y, x), limit, line).tolist()
+            hits += _drop_sharp(layers, axis, (z, y, x), limit, line).tolist()
     if hits:
         _follow_tracks(scene, np.array(hits), line)
     pits = _drop_pits(layers, line) if settings.nonneg and instrument.psf.is_positive else 0

@@ -9,8 +9,13 @@ from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE
 from torchrecon.pipeline.common.background import share_kept
 from torchrecon.pipeline.model.instrument import Instrument, Settings
-from torchrecon.pipeline.model.noise_model import background_variance, shot_variance
-from torchrecon.pipeline.model.scene import Scene, beside
+from torchrecon.pipeline.model.noise_model import (
+    Layers,
+    Variance,
+    background_variance,
+    shot_variance,
+)
+from torchrecon.pipeline.model.scene import Scene, beside, nearest_sample
 from torchrecon.pipeline.model.sources import POSITION_ERROR, as_matrix, as_table, in_three
 
 # The share of its slope by which the most flexible background may be wrong under a source.
@@ -19,17 +24,31 @@ _SLOPE_ERROR = 0.6
 _AT_THE_SLOPES = 4 / 9
 
 
+@kernel
+def _colour_factors(
+    sources: np.ndarray,
+    layers: Layers,
+    line: Variance,
+    excess_variance: np.ndarray,
+    placing: np.ndarray,
+) -> np.ndarray:
+    factors = np.empty((len(sources), 3))
+    for k in range(len(sources)):
+        at = nearest_sample(sources[k, POSITION:SHAPE], layers.shape)
+        around = excess_variance[at] * background_variance(line, layers.background[at])
+        own = _AT_THE_SLOPES * shot_variance(line, layers.model[at]) + layers.psf_error[at] ** 2
+        for axis in range(3):
+            factors[k, axis] = math.sqrt(1 + around / (around + own) * (placing[axis] - 1))
+    return factors
+
+
 def for_colour(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
     """Factors of (sources, 3) for noise that harms a position less than an amplitude, or more."""
     noise = instrument.noise
     if noise.colour * noise.excess_variance == 1:
         return np.ones((len(sources), 3))
-    at = scene.nearest(sources["position"])
-    around = background_variance(scene.variance, scene.background.take(at))
-    around *= scene.excess_variance.take(at)
-    own = _AT_THE_SLOPES * shot_variance(scene.variance, scene.model.take(at))
-    own += scene.psf_error.take(at) ** 2
-    return np.sqrt(1 + (around / (around + own))[:, None] * (in_three(noise.placing, 1.0) - 1))
+    noises = scene.variance, scene.excess_variance.ravel()
+    return _colour_factors(as_matrix(sources), scene.layers, *noises, in_three(noise.placing, 1.0))
 
 
 @lru_cache(maxsize=4)

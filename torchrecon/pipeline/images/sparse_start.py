@@ -14,9 +14,9 @@ from torchrecon.pipeline.model.scene import Scene
 from torchrecon.solvers import PDEFPCBregman
 
 # Once the instrument is known, the fit that follows gains little from more.
-ITERATIONS = 60
-# Half the paper's, so that faint sources enter within those iterations.
-_INNER_STEPS = 5
+ITERATIONS = 30
+# Fewer than the paper's ten, so that faint sources enter within those iterations.
+_INNER_STEPS = 3
 # Cells within about this many widths are one source.
 _ONE_SOURCE = 0.3
 

@@ -40,6 +40,17 @@ def field_terms(positions: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return terms
 
 
+@kernel
+def _usual_shapes(places: np.ndarray, seen: np.ndarray, field: np.ndarray) -> np.ndarray:
+    terms = field_terms(places, seen)
+    shapes = np.zeros((len(places), field.shape[1]))
+    for k in range(len(places)):
+        for term in range(_TERMS):
+            for mode in range(field.shape[1]):
+                shapes[k, mode] += terms[k, term] * field[term, mode]
+    return shapes
+
+
 @dataclass(frozen=True)
 class Shapes:
     """How sources differ from the mean kernel, in the modes that `sources` defines."""
@@ -60,7 +71,7 @@ class Shapes:
 
     def usual(self, places: np.ndarray) -> np.ndarray:
         """The mean shape at each of (count, 3) places."""
-        return field_terms(places, self.seen) @ self.field
+        return _usual_shapes(places, self.seen, self.field)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import also_compiled, helper, kernel
+from torchrecon.ops.cpu.runtime import also_compiled, kernel
 
 _ZERO = np.float32(0)
 _ONE = np.float32(1)
-# For the background, this share of a source's light counts as noise.
-_SOURCE_SHARE_AS_NOISE = np.float32(0.1)
 
 
 class Variance(NamedTuple):
@@ -26,10 +24,14 @@ class Variance(NamedTuple):
 
     @classmethod
     def of(cls, base: float, slope: float, gain: float, least: float) -> "Variance":
-        return cls(np.float32(base), np.float32(slope), np.float32(gain), np.float32(least))
+        return cls(*np.array([base, slope, gain, least], np.float32))
 
-    def times(self, factor: float) -> "Variance":
-        return Variance(*[np.float32(factor) * part for part in self])
+
+@also_compiled
+def scaled(line: Variance, factor: float) -> Variance:
+    """So many times that variance."""
+    by = np.float32(factor)
+    return Variance(by * line.base, by * line.slope, by * line.gain, by * line.least)
 
 
 @also_compiled
@@ -77,27 +79,6 @@ def standardized(
         residual[i] = root * (data[i] - model[i] - background[i])
         root_weights[i] = root
     return residual, root_weights
-
-
-@helper
-def weighed_for_background(
-    layers: Layers, line: Variance, excess_variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residual, and the weights by which the background is fitted to it.
-
-    They are 1 away from the sources, so that it is as flexible where it is bright as in the dark.
-    They fall quickly under the sources, so that it is read between them.
-    """
-    data, valid, background, model, psf_error, _ = layers
-    residual = np.empty_like(data)
-    weights = np.empty_like(data)
-    for i in range(len(data)):
-        error = psf_error[i] + _SOURCE_SHARE_AS_NOISE * abs(model[i])
-        variance = noise_variance(line, background[i], model[i], excess_variance[i])
-        without_sources = variance - shot_variance(line, model[i])
-        residual[i] = data[i] - model[i] - background[i]
-        weights[i] = valid[i] * without_sources / (variance + error * error)
-    return residual, weights
 
 
 @dataclass(frozen=True)

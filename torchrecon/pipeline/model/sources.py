@@ -13,6 +13,8 @@ from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, SHAPE_MEAN
 
 MODES = ("size", "stretch", "shear", "depth")
+# What each mode adds to the logarithm of the width along z, y and x.
+_LOG_WIDTHS = np.array([[0, 1, 1], [0, 1, -1], [0, 0, 0], [1, 0, 0]], float)
 # A source's own shape counts for half where it is known to this.
 _DETERMINED = 0.08
 
@@ -120,8 +122,7 @@ def measured_shapes(sources: np.ndarray) -> np.ndarray:
 
 def widening(shapes: np.ndarray) -> np.ndarray:
     """The factor on the kernel's width along z, y and x, for shapes of (..., 4)."""
-    size, stretch, _, depth = np.moveaxis(shapes, -1, 0)
-    return np.exp(np.stack([depth, size + stretch, size - stretch], -1))
+    return np.exp(shapes @ _LOG_WIDTHS)
 
 
 def shape_of(factors: np.ndarray) -> np.ndarray:

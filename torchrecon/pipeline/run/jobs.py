@@ -78,6 +78,7 @@ def join(
     """One group's findings from those of its tiles, sorted by frame and position."""
     spikes = np.concatenate([part.spikes for part in parts])
     widths = settings.psf.widths
+    found = parts[0]
     if len(parts) > 1:
         depths = [
             tiles.depth_inside(places_of(part.spikes), core, shape, widths)
@@ -85,7 +86,7 @@ def join(
         ]
         owners = np.repeat(np.arange(len(parts)), [len(part.spikes) for part in parts])
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
-    noise, excess_variance = np.median([(part.noise, part.excess_variance) for part in parts], 0)
-    order = np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])
-    counts = np.sum([(part.saturated, part.usable, part.inverted) for part in parts], 0)
-    return Findings(spikes[order], noise, excess_variance, *counts)
+        medians = np.median([(part.noise, part.excess_variance) for part in parts], 0)
+        counts = np.sum([(part.saturated, part.usable, part.inverted) for part in parts], 0)
+        found = Findings(spikes, *medians, *counts)
+    return found._replace(spikes=spikes[np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])])

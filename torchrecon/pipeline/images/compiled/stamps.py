@@ -5,17 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.gathers import (
-    divided,
-    gather,
-    lane_numbers,
-    load_within,
-    square_root,
-    store_first,
-)
-from torchrecon.ops.cpu.psf_lookup import Warp, look_up, warp_of
+from torchrecon.ops.cpu.gathers import add_within, divided, gather, lane_numbers, square_root
+from torchrecon.ops.cpu.psf_lookup import Lookups, Warp, locate, look_up, new_lookups, warp_of
 from torchrecon.ops.cpu.runtime import inline, kernel
-from torchrecon.ops.cpu.simd import constant, fma, lanes, load, magnitude, store
+from torchrecon.ops.cpu.simd import constant, fma, if_greater, lanes, load, magnitude, store
 from torchrecon.ops.point_sources import AMPLITUDE, SHEAR, PsfTable, X, Y, Z
 from torchrecon.pipeline.model.sources import IS_EXTENDED
 
@@ -62,14 +55,23 @@ def span(position: float, before: float, after: float, length: int) -> tuple[int
 
 @inline
 def _add_rows(
-    patch: np.ndarray, count: int, width: int, image: np.ndarray, at: int, step: int
+    patches: np.ndarray,
+    count: int,
+    width: int,
+    images: tuple[np.ndarray, np.ndarray],
+    corner: int,
+    step: int,
 ) -> None:
-    """Add the `count` numbers of a flat patch to the rows of a flat image that start at `at`."""
-    for start in range(0, count, width):
-        for x in range(0, width, lanes(image)):
-            added = load_within(image, at + x) + load(patch, start + x)
-            store_first(image, at + x, added, width - x)
-        at += step
+    """Add `count` numbers of each patch to the rows of its flat image, from a corner on."""
+    light, errors = images
+    zero = constant(light, 0)
+    for x in range(0, width, lanes(light)):
+        at = corner + x
+        room = constant(light, width - x) - lane_numbers(light)
+        for start in range(x, count, width):
+            add_within(light, at, if_greater(room, zero, load(patches[_LIGHT], start), zero))
+            add_within(errors, at, if_greater(room, zero, load(patches[_ERROR], start), zero))
+            at += step
 
 
 @inline
@@ -80,6 +82,7 @@ def _render(
     corner: tuple[int, int, int],
     count: int,
     width: int,
+    lookups: Lookups,
     patches: np.ndarray,
 ) -> None:
     """Write a source's light and its model error in a box of one plane, row after row."""
@@ -92,8 +95,10 @@ def _render(
         dx = column + constant(patches, corner[2] - source[X])
         uy = fma(constant(patches, warp.yy), dy, constant(patches, warp.yx) * dx)
         ux = fma(constant(patches, warp.xy), dy, constant(patches, warp.xx) * dx)
-        value, _, _, _, point = look_up(stamp.psf, uz, uy, ux)
-        error = gather(stamp.psf_error, point)
+        locate(stamp.psf, uz, uy, ux, lookups, i)
+    for i in range(0, count, lanes(patches)):
+        value = look_up(stamp.psf, lookups, i)[0]
+        error = gather(stamp.psf_error, lookups.points, i)
         if misplaced:
             error += constant(patches, misplaced) * square_root(magnitude(value))
         store(patches[_LIGHT], i, constant(patches, gain) * value)
@@ -110,6 +115,7 @@ def draw(
     errors = psf_error.reshape(-1)
     reach = np.empty((3, 2))
     patches = np.empty((2, height * width + 2 * lanes(model)), np.float32)
+    lookups = new_lookups(patches.shape[1], light)
     for index in range(len(sources)):
         source = sources[index]
         warp = warp_of(source, stamp.psf)
@@ -120,7 +126,6 @@ def draw(
         x0, x1 = span(source[X], reach[2, BEFORE], reach[2, AFTER], width)
         count = (y1 - y0) * (x1 - x0)
         for z in range(z0, z1 if count else z0):
-            _render(source, warp, stamp, (z, y0, x0), count, x1 - x0, patches)
+            _render(source, warp, stamp, (z, y0, x0), count, x1 - x0, lookups, patches)
             at = (z * height + y0) * width + x0
-            _add_rows(patches[_LIGHT], count, x1 - x0, light, at, width)
-            _add_rows(patches[_ERROR], count, x1 - x0, errors, at, width)
+            _add_rows(patches, count, x1 - x0, (light, errors), at, width)

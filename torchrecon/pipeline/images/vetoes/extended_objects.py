@@ -3,14 +3,18 @@
 Between true sources the data dips. Along a fibre, an edge or a disc it does not.
 """
 
+import math
+
 import numpy as np
 from scipy import ndimage, spatial
 
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import POSITION, SHEAR, SIZE, STRETCH
 from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.grouping import close_pairs, connected_components
+from torchrecon.pipeline.common.grouping import connected_components, pairs_within, squared_gap
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three, widening
+from torchrecon.pipeline.model.sources import as_matrix, in_three, widening
 
 # In widths: sources this near are linked, and the data is smoothed by and compared over the others.
 _LINK = 4.5
@@ -51,18 +55,37 @@ def _links(places: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndar
     return others, distances < _LINK * np.sqrt(lengths[:, None] * lengths[others])
 
 
+@kernel
+def _clusters(sources: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places and the lengths of the sources in widths, and which of them lie in a cluster."""
+    places = np.empty((len(sources), 3))
+    lengths = np.empty(len(sources))
+    longest = 1.0
+    for k in range(len(sources)):
+        source = sources[k]
+        for axis in range(3):
+            places[k, axis] = source[POSITION + axis] / widths[axis]
+        lengths[k] = math.exp(max(source[SIZE] + math.hypot(source[STRETCH], source[SHEAR]), 0.0))
+        longest = max(longest, lengths[k])
+    pairs = pairs_within(places, _LINK * longest)
+    for k in range(len(pairs)):
+        one, other = pairs[k]
+        if squared_gap(places[one], places[other]) >= _LINK**2 * lengths[one] * lengths[other]:
+            pairs[k, 1] = one
+    labels = connected_components(pairs, len(sources))
+    sizes = np.zeros(len(sources), np.int64)
+    for label in labels:
+        sizes[label] += 1
+    in_cluster = np.empty(len(sources), np.bool_)
+    for k in range(len(sources)):
+        in_cluster[k] = sizes[labels[k]] >= _FEWEST
+    return places, lengths, in_cluster
+
+
 def is_part_of_an_object(scene: Scene, sources: np.ndarray, psf: Psf) -> np.ndarray:
     """Which sources belong to a cluster that is smooth from each member to the next."""
+    places, lengths, in_cluster = _clusters(as_matrix(sources), in_three(psf.widths, 1.0))
     found = np.zeros(len(sources), bool)
-    if len(sources) < _FEWEST:
-        return found
-    places = sources["position"] / in_three(psf.widths, 1)
-    lengths = np.exp(sources["shape"][:, 0] + np.hypot(*sources["shape"][:, 1:3].T))
-    lengths = np.maximum(lengths, 1)
-    pairs = close_pairs(places, _LINK * lengths.max())
-    squares = ((places[pairs[:, 0]] - places[pairs[:, 1]]) ** 2).sum(1)
-    labels = connected_components(pairs[squares < _LINK**2 * lengths[pairs].prod(1)], len(places))
-    in_cluster = np.bincount(labels)[labels] >= _FEWEST
     if not np.count_nonzero(in_cluster):
         return found
     others, is_linked = _links(places, lengths, 2)
