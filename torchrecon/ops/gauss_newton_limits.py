@@ -1,7 +1,7 @@
 """The step control of the Gauss–Newton fit, which all its versions share."""
 
 # Marquardt's damping at the start, and its factor after a step that succeeds.
-FIRST_DAMPING = 1e-3
+FIRST_DAMPING = 3e-3
 RELAXATION = 0.25
 # After a step that fails, it grows by this factor, and to at least this value.
 ESCALATION = 10.0
@@ -11,7 +11,7 @@ RIDGE = 1e-6
 # A step that predicts a smaller decrease of the cost than this is not taken.
 TOLERANCE = 0.1
 # One that stays within this χ² of its linear model needs no check, and is the last.
-NONLINEARITY = 0.2
+NONLINEARITY = 0.3
 
 # One step moves a source by at most this many widths, and a mode of its shape by this much.
 LONGEST_MOVE = 0.5

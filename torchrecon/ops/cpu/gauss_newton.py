@@ -25,7 +25,7 @@ from torchrecon.ops.cpu.group_model import (
     prior,
 )
 from torchrecon.ops.cpu.psf_lookup import squared_distance
-from torchrecon.ops.cpu.runtime import inline, inner, kernel, view
+from torchrecon.ops.cpu.runtime import compact, inline, kernel, view
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
     LARGEST,
@@ -40,11 +40,11 @@ from torchrecon.ops.point_sources import (
 )
 
 # A fit may still gain this many times the decrease that it predicts, and this much more.
-_OPTIMISM = 4.0
+_OPTIMISM = 3.0
 _SLACK = 2.0
 
 
-@inner
+@compact
 def factorize(work: Workspace, group: np.ndarray, count: int, damping: float) -> float:
     """Factorize the normal equations with the group's priors. Returns the predicted decrease."""
     factors = work.factors
@@ -147,7 +147,7 @@ def _copy_parameters(group: np.ndarray, size: int, out: np.ndarray) -> None:
             out[k, column] = group[k, column]
 
 
-@inner
+@compact
 def fit(
     work: Workspace,
     psf: PsfTable,

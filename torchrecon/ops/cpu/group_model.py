@@ -10,7 +10,7 @@ import numpy as np
 
 from torchrecon.ops.cpu.normal_equations import TILE, inner_products
 from torchrecon.ops.cpu.psf_lookup import Lookups, Warp, locate, look_up, new_lookups, warp_of
-from torchrecon.ops.cpu.runtime import helper, inline, inner
+from torchrecon.ops.cpu.runtime import compact, helper, inline
 from torchrecon.ops.cpu.simd import (
     aligned_empty,
     aligned_zeros,
@@ -196,7 +196,7 @@ def _prior_cost(work: Workspace, group: np.ndarray, count: int) -> float:
     return cost
 
 
-@inner
+@compact
 def linearize(
     work: Workspace, psf: PsfTable, group: np.ndarray, size: int, length: int, has_data: bool
 ) -> tuple[float, int]:
@@ -232,7 +232,7 @@ def linearize(
     return total(squares) + _prior_cost(work, group, count), count
 
 
-@inner
+@compact
 def form_normal_equations(work: Workspace, count: int, length: int) -> None:
     """After `linearize`."""
     inner_products(work.jacobian, count + 1, length, work.normal)

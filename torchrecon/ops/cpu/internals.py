@@ -49,20 +49,37 @@ class _OnlyLinked(JITCodeLibrary):
         return 0
 
 
+class _NotUnrolled(_OnlyLinked):
+    """LLVM unrolls no loop in a function that is marked as optimised for size."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if not function.is_declaration:
+                function.attributes.add("optsize")
+        super().add_ir_module(ir_module)
+
+
 class _InnerCompiler(Compiler):
+    library_class = _OnlyLinked
+
     def define_pipelines(self) -> Any:
-        self.state.library = _OnlyLinked(
+        self.state.library = self.library_class(
             self.state.targetctx.codegen(), self.state.func_id.func_qualname
         )
         return super().define_pipelines()
 
 
-def compiled_for_linking(function: Callable[..., Any], **options: Any) -> Any:
+class _CompactCompiler(_InnerCompiler):
+    library_class = _NotUnrolled
+
+
+def compiled_for_linking(function: Callable[..., Any], unroll: bool = True, **options: Any) -> Any:
     """A function that only kernels call. It is cached as a part of them."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     if numba.config.DISABLE_JIT or numba.version_info.short < _LEANER_FROM:  # type: ignore[attr-defined]
         return numba.njit(**options)(function)
-    compiled = numba.njit(pipeline_class=_InnerCompiler, **options)(function)
+    compiler = _InnerCompiler if unroll else _CompactCompiler
+    compiled = numba.njit(pipeline_class=compiler, **options)(function)
     # Or each constant that it is called with would compile it again.
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed([*map(types.unliteral, args)], kws)

@@ -62,7 +62,7 @@ def squared_distance(one: np.ndarray, other: np.ndarray, psf: PsfTable) -> float
     """Between two sources, in widths of the PSF."""
     total = 0.0
     for axis in range(3):
-        total += ((one[POSITION + axis] - other[POSITION + axis]) / psf.widths[axis]) ** 2
+        total += ((one[POSITION + axis] - other[POSITION + axis]) * (1 / psf.widths[axis])) ** 2
     return total
 
 

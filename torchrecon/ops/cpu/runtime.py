@@ -73,6 +73,8 @@ helper: Any = partial(compiled_for_linking, **_OPTIONS)
 # Inner kernels allocate nothing, so they skip the reference counts that threads would fight over.
 inner: Any = partial(helper, **UNCOUNTED)
 inline: Any = partial(inner, forceinline=True)
+# For short loops of whole vectors, which are slower when they are unrolled.
+compact: Any = partial(inner, unroll=False)
 # Plain loops that LLVM may reorder into vectors.
 vectorized: Any = partial(inline, fastmath=True)
 # The same for sums over numbers that may be NaN.

@@ -1,11 +1,11 @@
 """The smooth background under the sources."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
 from torchrecon.pipeline.common import whittaker
@@ -126,7 +126,16 @@ def _refitted(
                 for y in range(mesh.edges[1][row], mesh.edges[1][row + 1]):
                     _add_row(rows, layers, line, excess_variance, start_of_row(mesh, z, y))
             empty_into_cells(rows[0], rows[1], mesh, pooled[0, plane, row], pooled[1, plane, row])
-    return _smoothed(start.reshape(-1), pooled[0], pooled[1], smoother)
+    return _smoothed(start, pooled[0], pooled[1], smoother)
+
+
+def _smooth_part(scene: Scene) -> np.ndarray:
+    """Of the background, flat."""
+    return (scene.background if scene.pattern is None else scene.background - scene.pattern).ravel()
+
+
+def _set_background(scene: Scene, smooth: np.ndarray) -> None:
+    scene.background = smooth if scene.pattern is None else smooth + scene.pattern
 
 
 def fit_background(scene: Scene, settings: Settings) -> None:
@@ -134,19 +143,16 @@ def fit_background(scene: Scene, settings: Settings) -> None:
     if not settings.has_background:
         return
     smoother = _smoother(settings, scene.data.shape)
-    start = scene.background if scene.pattern is None else scene.background - scene.pattern
-    excess_variance = scene.excess_variance.ravel()
-    scene.background = _refitted(start, scene.layers, scene.variance, excess_variance, smoother)
-    if scene.pattern is not None:
-        scene.background += scene.pattern
+    noises = scene.variance, scene.excess_variance.ravel()
+    _set_background(scene, _refitted(_smooth_part(scene), scene.layers, *noises, smoother))
 
 
 def share_kept_of(image: np.ndarray, settings: Settings) -> float:
     """The share of an image that a background fitted over it leaves."""
     if not settings.has_background:
         return 1.0
-    sizes = [2 * n for n in image.shape]
-    power = np.abs(np.fft.fftn(image, sizes, range(image.ndim))) ** 2
+    sizes = [fft.next_fast_len(2 * n) for n in image.shape]
+    power = np.abs(fft.fftn(image, sizes)) ** 2
     taken = power
     lengths = settings.instrument.smoothing
     for waves, length in zip(np.ix_(*map(np.fft.fftfreq, sizes)), lengths, strict=True):
@@ -179,12 +185,15 @@ def _mean_distance(one: np.ndarray, other: np.ndarray) -> float:
 
 
 @kernel
-def _lowered(layers: Layers, blur: Separable, limit: float, smoother: _Smoother) -> np.ndarray:
-    background = layers.background
+def _lowered(
+    start: np.ndarray, layers: Layers, blur: Separable, limit: float, smoother: _Smoother
+) -> np.ndarray:
+    background = start
     residual = np.empty_like(background)
     for _ in range(_CLIPPING_ROUNDS):
         for i in range(len(residual)):
-            residual[i] = (layers.data[i] - background[i]) * layers.valid[i]
+            lowering = start[i] - background[i]
+            residual[i] = (layers.data[i] - layers.background[i] + lowering) * layers.valid[i]
         weights = correlated(residual, layers.shape, blur)
         # Sources only add, so what lies below shows how wrong the estimate still is. A tighter
         # limit would leave out the places where it is too low, and they would never recover.
@@ -199,12 +208,16 @@ def _lowered(layers: Layers, blur: Separable, limit: float, smoother: _Smoother)
     return background.reshape(layers.shape)
 
 
+@lru_cache(maxsize=4)
+def _clipping_blur(settings: Settings) -> tuple[Separable, float]:
+    """And the share of white noise's variance that it leaves."""
+    lines = [bell(0.7 * width) for width in settings.psf.widths.tolist()]
+    return separable(lines), math.prod(taps @ taps for taps, _ in lines)
+
+
 def lower_background(scene: Scene, settings: Settings) -> None:
     """Smooth the frame again and again, leaving out what stands above the last estimate."""
-    lines = [bell(0.7 * width) for width in settings.psf.widths.tolist()]
-    noise = scene.fine_variance * settings.instrument.noise.colour
-    limit = 2 * math.sqrt(noise * math.prod(taps @ taps for taps, _ in lines))
+    blur, share = _clipping_blur(settings)
+    limit = 2 * math.sqrt(share * scene.fine_variance * settings.instrument.noise.colour)
     smoother = _smoother(settings, scene.data.shape)
-    pattern = np.float32(0) if scene.pattern is None else scene.pattern
-    level = replace(scene, data=scene.data - pattern, background=scene.background - pattern)
-    scene.background = _lowered(level.layers, separable(lines), limit, smoother) + pattern
+    _set_background(scene, _lowered(_smooth_part(scene), scene.layers, blur, limit, smoother))

@@ -78,6 +78,12 @@ def robust_std(deviations: np.ndarray) -> float:
     return float(_median(thinned(deviations, _FEW).astype(np.float64), True)) / MEDIAN_DEVIATION
 
 
+def quantile(values: np.ndarray, share: float = 0.5) -> float:
+    """The value below which this share of all lies: several times quicker than NumPy's."""
+    rank = min(int(share * values.size), values.size - 1)
+    return float(np.partition(values, rank, None)[rank])
+
+
 def shrunk(values: Any, limits: Any) -> Any:
     """0 within the limits, and nearly as they are beyond twice those. Nothing jumps between."""
     return values * (1 - np.minimum(limits / (np.abs(values) + 1e-30), 1) ** 4)

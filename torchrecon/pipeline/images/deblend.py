@@ -10,10 +10,25 @@ from functools import cache
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel, vectorized
-from torchrecon.pipeline.common.grouping import close_pairs
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, vectorized
+from torchrecon.ops.point_sources import AMPLITUDE, MODES, POSITION, SHAPE
+from torchrecon.pipeline.common.grouping import pairs_within, squared_gap
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.model.sources import Flag, add_flag, in_three, joined, without
+from torchrecon.pipeline.model.sources import (
+    AMPLITUDE_ERROR,
+    HALF_PAIR,
+    IS_EXTENDED,
+    OWN_SHAPE,
+    POSITION_ERROR,
+    SIGNIFICANCE,
+    Flag,
+    add_flag,
+    as_matrix,
+    as_table,
+    copy_row,
+    in_three,
+    in_widths,
+)
 
 # In widths: nearer pairs may hide, and the ring out to the second distance counts neighbours.
 _HIDDEN = 1.3
@@ -35,13 +50,15 @@ _SCATTER = 0.3
 _FARTHEST = 0.5
 
 
-def _hidden_share(sources: np.ndarray, widths: np.ndarray) -> float:
+@kernel
+def _hidden_share(sources: np.ndarray, widths: np.ndarray, ndim: int) -> float:
     """The share of the sources that are really pairs."""
-    ndim = len(widths)
-    places = sources["position"][:, -ndim:] / widths
-    first, second = places[close_pairs(places, _RING).T]
-    near = np.count_nonzero(((first - second) ** 2).sum(1) <= _HIDDEN**2)
-    within = len(first)
+    places = in_widths(sources, widths)
+    pairs = pairs_within(places, _RING)
+    within = len(pairs)
+    near = 0
+    for k in range(within):
+        near += squared_gap(places[pairs[k, 0]], places[pairs[k, 1]]) <= _HIDDEN**2
     if within - near < _FEWEST_NEIGHBOURS:
         return 0.0
     expected = (within - near) * _HIDDEN**ndim / (_RING**ndim - _HIDDEN**ndim)
@@ -66,7 +83,7 @@ def _dot(one: np.ndarray, other: np.ndarray) -> float:
     return total
 
 
-@kernel
+@helper
 def _chance_by_bin(
     seen: np.ndarray, share: float, blur: np.ndarray, sums: np.ndarray, are_alike: np.ndarray
 ) -> np.ndarray:
@@ -89,16 +106,72 @@ def _chance_by_bin(
     return chance
 
 
+@kernel
+def _chances(
+    sizes: np.ndarray, share: float, step: float, tables: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    """For the logarithms of the amplitudes over the least."""
+    bins = np.empty(len(sizes), np.int64)
+    seen = np.zeros(_BINS)
+    for k in range(len(sizes)):
+        bins[k] = round(sizes[k] / step)
+        seen[bins[k]] += 1 / len(sizes)
+    by_bin = _chance_by_bin(seen, share, *tables)
+    chances = np.empty(len(sizes))
+    for k in range(len(sizes)):
+        chances[k] = by_bin[bins[k]]
+    return chances
+
+
 def pair_chance(sources: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Each positive source's probability of being two."""
-    if len(sources) < _FEWEST_SOURCES or not (share := _hidden_share(sources, widths)):
+    share = _hidden_share(as_matrix(sources), in_three(widths, 1.0), len(widths))
+    if len(sources) < _FEWEST_SOURCES or not share:
         return np.zeros(len(sources))
-    logs = np.log(sources["amplitude"])
-    logs -= logs.min()
-    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((logs.max() + 1) / _WIDEST)), 0)
-    bins = np.rint(logs / step).astype(int)
-    seen = np.bincount(bins, minlength=_BINS) / len(bins)
-    return _chance_by_bin(seen, share, *_tables(step))[bins]
+    sizes = np.log(sources["amplitude"])
+    sizes -= sizes.min()
+    step = _BANDWIDTH / 2 * 2 ** max(math.ceil(math.log2((sizes.max() + 1) / _WIDEST)), 0)
+    return _chances(sizes, share, step, _tables(step))
+
+
+@inline
+def _halve(first: np.ndarray, second: np.ndarray, widths: np.ndarray) -> None:
+    first[AMPLITUDE] /= 2
+    first[SIGNIFICANCE] /= 2
+    first[AMPLITUDE_ERROR] = math.hypot(first[AMPLITUDE_ERROR], _SCATTER * first[AMPLITUDE])
+    for mode in range(MODES):
+        first[OWN_SHAPE + mode] = first[SHAPE + mode]
+    copy_row(first, second)
+    square = 0.0
+    for axis in range(3):
+        square += (first[HALF_PAIR + axis] / widths[axis]) ** 2
+    for axis in range(3):
+        shift = first[HALF_PAIR + axis] * min(1.0, _FARTHEST / math.sqrt(square))
+        first[POSITION + axis] -= shift
+        second[POSITION + axis] += shift
+
+
+@kernel
+def _split(
+    sources: np.ndarray, chances: np.ndarray, widths: np.ndarray, ndim: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new table, and which of its rows are halves."""
+    table = np.empty((2 * len(sources), sources.shape[1]))
+    is_half = np.zeros(len(table), np.bool_)
+    count = len(sources)
+    for k in range(len(sources)):
+        source = table[k]
+        copy_row(sources[k], source)
+        is_pair = chances[k] > 0.5 and not source[IS_EXTENDED]
+        scatter = _SCATTER * (1.0 if is_pair else 0.6 * math.sqrt(chances[k]))
+        for axis in range(3 - ndim, 3):
+            column = POSITION_ERROR + axis
+            source[column] = math.sqrt(source[column] ** 2 + (scatter * widths[axis]) ** 2)
+        if is_pair:
+            _halve(source, table[count], widths)
+            is_half[k] = is_half[count] = True
+            count += 1
+    return table[:count], is_half[:count]
 
 
 def split_hidden_pairs(sources: np.ndarray, settings: Settings) -> np.ndarray:
@@ -106,22 +179,8 @@ def split_hidden_pairs(sources: np.ndarray, settings: Settings) -> np.ndarray:
     if not settings.nonneg:
         return sources
     widths = settings.psf.widths
-    chance = pair_chance(sources, widths)
-    sources = joined(sources)
-    is_pair = (chance > 0.5) & (sources["is_extended"] == 0)
-    scatter = _SCATTER * np.outer(np.where(is_pair, 1, 0.6 * chance**0.5), in_three(widths, 0))
-    sources["position_error"] = np.hypot(sources["position_error"], scatter)
-    if not is_pair.any():
-        return sources
-    first = sources.compress(is_pair)
-    add_flag(first, Flag.SPLIT)
-    first["own_shape"] = first["shape"]
-    first["amplitude"] /= 2
-    first["significance"] /= 2
-    first["amplitude_error"] = np.hypot(first["amplitude_error"], _SCATTER * first["amplitude"])
-    length = np.linalg.norm(first["half_pair"] / in_three(widths, 1), axis=1, keepdims=True)
-    shift = first["half_pair"] * np.minimum(1, _FARTHEST / length)
-    second = joined(first)
-    first["position"] -= shift
-    second["position"] += shift
-    return joined(without(sources, is_pair), first, second)
+    chances = pair_chance(sources, widths)
+    table, is_half = _split(as_matrix(sources), chances, in_three(widths, 1.0), len(widths))
+    sources = as_table(table)
+    add_flag(sources, Flag.SPLIT, is_half)
+    return sources

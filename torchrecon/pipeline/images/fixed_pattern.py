@@ -59,6 +59,8 @@ def _may_be_steps(plane: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarr
 def _jumps(plane: np.ndarray, valid: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:
     """From each row to the next, the part of the difference that is a step, after some rows."""
     rises = np.diff(plane, axis=0) * valid[1:] * valid[:-1]
+    if len(rows) == 0:
+        return np.zeros_like(rises)
     near = (rows[:, None] + np.arange(-_SIDE, _SIDE + 1)).clip(0, len(rises) - 1)
     typical = ndimage.median_filter(rises[near], (1, 1, _STRETCH + 1), mode="mirror")
     typical -= np.median(typical, 1, keepdims=True)

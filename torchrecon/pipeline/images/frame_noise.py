@@ -1,18 +1,20 @@
 """A frame's own noise, from the finest scale, which neither sources nor background reach."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, kernel, summing
-from torchrecon.pipeline.common.filters import Separable, correlated, separable
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
 from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
 from torchrecon.pipeline.model.noise_model import Layers, Noise, Variance, noise_variance
 from torchrecon.pipeline.model.scene import Scene
 
 # By their order, scaled to keep the variance of white noise.
-_DIFFERENCES = {1: (0, -(2**-0.5), 2**-0.5), 2: (6**-0.5, -2 * 6**-0.5, 6**-0.5)}
+_DIFFERENCES = {
+    1: np.array([0, -1, 1], np.float32) / 2**0.5,
+    2: np.array([1, -2, 1], np.float32) / 6**0.5,
+}
+_MEAN = np.full(3, 1 / 3, np.float32)
 # Differences are taken along the axes of at least this length.
 _SHORTEST = 6
 # Where holes leave whole differences at under this share of the samples, the residual must serve.
@@ -25,22 +27,28 @@ _LARGEST_GAIN = 10
 _SOME = 512
 
 
-@lru_cache(maxsize=32)
-def _along_each_axis(shape: tuple[int, ...], taps: tuple[float, ...]) -> Separable:
-    lines = [(np.array(taps), 1) if n >= _SHORTEST else (np.ones(1), 0) for n in shape]
-    return separable(lines[next((axis for axis, n in enumerate(shape) if n > 1), 0) :])
+@helper
+def _differenced(flat: np.ndarray, length: int, step: int, taps: np.ndarray) -> np.ndarray:
+    """By three taps along an axis whose samples lie `step` apart, with NaN at its two ends."""
+    out = np.empty_like(flat)
+    own, after, inner = flat[step:], flat[2 * step :], out[step:]
+    first, second, third = taps[0], taps[1], taps[2]
+    for i in range(len(after)):
+        inner[i] = first * flat[i] + second * own[i] + third * after[i]
+    for start in range(0, len(flat), length * step):
+        for i in range(start, start + step):
+            out[i] = out[i + (length - 1) * step] = np.nan
+    return out
 
 
-@inline
-def _blank_the_border(flat: np.ndarray, shape: tuple[int, ...]) -> None:
+@kernel
+def _along_each_axis(flat: np.ndarray, shape: tuple[int, ...], taps: np.ndarray) -> np.ndarray:
     step = 1
     for axis in range(2, -1, -1):
-        length = shape[axis] * step
         if shape[axis] >= _SHORTEST:
-            for start in range(0, len(flat), length):
-                for i in range(step):
-                    flat[start + i] = flat[start + length - step + i] = np.nan
-        step = length
+            flat = _differenced(flat, shape[axis], step, taps)
+        step *= shape[axis]
+    return flat
 
 
 @inline
@@ -52,26 +60,24 @@ def _count_known(values: np.ndarray) -> int:
 
 
 @kernel
-def _roughness(layers: Layers, differences: Separable) -> np.ndarray:
+def _roughness(layers: Layers, differences: np.ndarray) -> np.ndarray:
     residual = np.empty_like(layers.data)
     for i in range(len(residual)):
         left = layers.data[i] - layers.model[i] - layers.background[i]
         residual[i] = left if layers.valid[i] else np.float32(np.nan)
-    rough = correlated(residual, layers.shape, differences)
-    _blank_the_border(rough, layers.shape)
+    rough = _along_each_axis(residual, layers.shape, differences)
     whole = _count_known(thinned(rough, _SOME))
     return rough if whole > _FEWEST_WHOLE * _count_known(thinned(residual, _SOME)) else residual
 
 
 def roughness(scene: Scene, order: int = 2) -> np.ndarray:
     """The residual's differences along every axis: flat, and NaN at holes and the border."""
-    return _roughness(scene.layers, _along_each_axis(scene.data.shape, _DIFFERENCES[order]))
+    return _roughness(scene.layers, _DIFFERENCES[order])
 
 
 def light_under_roughness(scene: Scene) -> np.ndarray:
     """The mean of the samples of each difference, whose noise is unrelated to the difference's."""
-    shape = scene.data.shape
-    return correlated(scene.data.ravel(), shape, _along_each_axis(shape, (1 / 3,) * 3))
+    return _along_each_axis(scene.data.ravel(), scene.data.shape, _MEAN)
 
 
 @summing
@@ -87,7 +93,7 @@ def _mean_where_known(values: np.ndarray, others: np.ndarray) -> float:
 
 @kernel
 def _fit_variance(
-    layers: Layers, differences: Separable, gain: float, slope: float, least: float, colour: float
+    layers: Layers, differences: np.ndarray, gain: float, slope: float, least: float, colour: float
 ) -> tuple[float, float, tuple[float, ...]]:
     """The variance at the typical background, that background, and the parts of a `Variance`."""
     rough = _roughness(layers, differences)
@@ -110,7 +116,6 @@ def _fit_variance(
 
 def measure_noise(scene: Scene, noise: Noise) -> None:
     """Set the variance at the typical background; the instrument gives it at any other light."""
-    differences = _along_each_axis(scene.data.shape, _DIFFERENCES[2])
     given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance, noise.colour
-    scene.fine_variance, scene.level, parts = _fit_variance(scene.layers, differences, *given)
+    scene.fine_variance, scene.level, parts = _fit_variance(scene.layers, _DIFFERENCES[2], *given)
     scene.variance = Variance.of(*parts)

@@ -65,7 +65,9 @@ def _drop_sharp(
         jump = data[i] - beside
         sign = math.copysign(1.0, jump)
         height = 0.0
-        for other in range(3):
+        for other in range(2, -1, -1):
+            if abs(jump) <= limit * height:  # as for most, which belong to a source
+                break
             last = min(reach[other], shape[other] - 1 - at[other])
             for shift in range(-min(reach[other], at[other]), last + 1):
                 j = np.uint64(i + shift * steps[other])

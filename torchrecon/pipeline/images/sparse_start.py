@@ -57,5 +57,6 @@ def add_maxima(scene: Scene, x: np.ndarray, settings: Settings) -> None:
     joining, summing = _filters(settings)
     heights = np.abs(correlated(x.ravel(), x.shape, joining)).reshape(x.shape)
     indices, positions = local_maxima(heights, 0.0, (1, 1, 1))
-    sums = correlated(x.ravel(), x.shape, summing)[indices]
-    scene.add(positions[sums != 0], sums[sums != 0], settings.instrument)
+    sums = correlated(x.ravel(), x.shape, summing).take(indices)
+    (lit,) = sums.nonzero()
+    scene.add(positions.take(lit, 0), sums.take(lit), settings.instrument)

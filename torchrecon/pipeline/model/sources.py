@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.runtime import helper, inline, kernel
+from torchrecon.ops.cpu.simd import lanes, load, store
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, SHAPE_MEAN
 
 MODES = ("size", "stretch", "shear", "depth")
@@ -96,14 +97,31 @@ def add_flag(sources: np.ndarray, flag: Flag, where: Any = True) -> None:
     sources["flags"] |= flag.value * np.asarray(where)
 
 
+@inline
+def copy_row(source: np.ndarray, target: np.ndarray) -> None:
+    for column in range(0, len(source), lanes(source)):
+        at = min(column, len(source) - lanes(source))
+        store(target, at, load(source, at))
+
+
+@helper
+def in_widths(matrix: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The positions over a width for each of the three axes."""
+    places = np.empty((len(matrix), 3))
+    for k in range(len(matrix)):
+        for axis in range(3):
+            places[k, axis] = matrix[k, POSITION + axis] / widths[axis]
+    return places
+
+
 @kernel
 def with_new_rows(
     matrix: np.ndarray, positions: np.ndarray, amplitudes: np.ndarray, shapes: np.ndarray
 ) -> np.ndarray:
     """A longer table, whose new sources have their usual shapes."""
     longer = np.zeros((len(matrix) + len(positions), matrix.shape[1]))
-    for i in range(matrix.size):
-        longer.flat[i] = matrix.flat[i]
+    for k in range(len(matrix)):
+        copy_row(matrix[k], longer[k])
     for k in range(len(positions)):
         source = longer[len(matrix) + k]
         source[AMPLITUDE] = amplitudes[k]

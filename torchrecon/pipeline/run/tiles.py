@@ -17,6 +17,8 @@ _SAMPLES = 1 << 17
 _CELLS = 1 << 22
 # A frame with more samples or cells than this many jobs' is tiled.
 _LARGEST_FRAME = 8
+# Images are quick, so a job holds at least so many as long as they fit in that room.
+_FEWEST_IMAGES = 8
 # Within this many widths of a seam, both tiles report a source.
 _SEAM = 1.0
 
@@ -96,9 +98,9 @@ def plan_tiles(
         math.ceil(2 * max(reach) + 2 * length)
         for reach, length in zip(psf.reach, lengths, strict=True)
     )
+    room = _LARGEST_FRAME * samples
     if tile is None:
         sides = list(shape)
-        room = _LARGEST_FRAME * samples
         while math.prod(sides) > room and any(
             n > 4 * m for n, m in zip(sides, margin, strict=True)
         ):
@@ -106,9 +108,9 @@ def plan_tiles(
             sides[longest] = -(-sides[longest] // 2)
         tile = sides
     is_whole = all(t >= n for t, n in zip(tile, shape, strict=True))
-    return Tiling(
-        frames, shape, max(1, samples // math.prod(shape)) if is_whole else 1, tuple(tile), margin
-    )
+    fewest = min(_FEWEST_IMAGES, room // math.prod(shape)) * (psf.ndim > 1)
+    group = max(1, fewest, samples // math.prod(shape)) if is_whole else 1
+    return Tiling(frames, shape, group, tuple(tile), margin)
 
 
 def depth_inside(

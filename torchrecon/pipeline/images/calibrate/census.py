@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.pipeline.common.filters import bell, filtered
 from torchrecon.pipeline.common.masking import saturated
 from torchrecon.pipeline.common.mesh import Mesh, mesh_of, pool, resized
 from torchrecon.pipeline.model.scene import Scene
@@ -98,9 +99,9 @@ def _deviations(
     shape = response.shape
     mesh = mesh_of(shape, (3.0, _WINDOW * scale, _WINDOW * scale))
     sums = _sides(response.ravel(), known.ravel(), mesh)
-    *sides, count = ndimage.gaussian_filter(sums, (0, 0.5, 1, 1))
+    *sides, count = filtered(sums, [bell(0.5), bell(1.0), bell(1.0)])
     deviations = (np.sqrt(2 * side / (count + 1e-9) + least) for side in sides)
-    maps = [resized(each.astype(np.float32), shape) for each in deviations]
+    maps = [resized(each, shape) for each in deviations]
     # Beyond the middle of the outermost cells they are unknown, so no spot there has a vote.
     rows, columns = np.ceil(mesh.sides[1:] / 2 - 0.5).astype(int).clip(1)
     for each in maps:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from torchrecon.ops.cpu.runtime import kernel
 from torchrecon.pipeline.common.robust_stats import CLIP, CLIPPED_MEAN, shrunk
 from torchrecon.pipeline.images.frame_noise import light_under_roughness, roughness
 from torchrecon.pipeline.model.noise_model import Noise
@@ -17,6 +18,7 @@ _QUANTILES = 0.15, 0.4, 0.65, 0.8, 0.9, 0.95, 0.98, 0.993, 0.998
 _FEWEST = 12
 # However many samples a bin has, its variance follows the model only to this share.
 _SYSTEMATIC = 0.04
+_CLIPPINGS = 3
 _REWEIGHTINGS = 4
 # In deviations: a sample this far from the background lies under a source.
 _BRIGHT = 3
@@ -41,8 +43,36 @@ def _samples(scenes: Sequence[Scene]) -> _Samples:
         own = light - scene.background.ravel()
         error = np.full_like(own, scene.fine_variance**0.5 / (3 * abs(scene.unit)))
         columns = np.stack([rough**2, (light - scene.level) / scene.unit, own**2, error])
-        parts.append(columns.compress(~np.isnan(rough), 1) / np.float64(scene.fine_variance))
+        parts.append(
+            columns.compress(~np.isnan(rough + light), 1) / np.float64(scene.fine_variance)
+        )
     return _Samples(*np.concatenate(parts, 1))
+
+
+@kernel
+def _means_by_light(samples: _Samples, edges: np.ndarray) -> np.ndarray:
+    """For each bin: its count, the squares' clipped mean, and the next two fields' means."""
+    means = np.zeros((4, len(edges) + 1))
+    counts, variances, light, sources = means[0], means[1], means[2], means[3]
+    bins = np.zeros(len(samples.light), np.uint8)
+    for edge in edges:
+        for i in range(len(bins)):
+            bins[i] += samples.light[i] > edge
+    for i in range(len(bins)):
+        counts[bins[i]] += 1
+        variances[bins[i]] += samples.squares[i]
+        light[bins[i]] += samples.light[i]
+        sources[bins[i]] += samples.source_squares[i]
+    for k in range(len(counts)):
+        for row in range(1, len(means)):
+            means[row, k] /= max(counts[k], 1)
+    for _ in range(_CLIPPINGS):
+        sums = np.zeros(len(counts))
+        for i in range(len(bins)):
+            sums[bins[i]] += min(samples.squares[i], CLIP * variances[bins[i]])
+        for k in range(len(counts)):
+            variances[k] = sums[k] / (CLIPPED_MEAN * max(counts[k], 1))
+    return means
 
 
 def _rise(samples: _Samples) -> tuple[float, float]:
@@ -53,24 +83,16 @@ def _rise(samples: _Samples) -> tuple[float, float]:
     if len(samples.light) < _FEWEST:
         return 0.0, np.inf
     light_error = float(samples.light_error.mean())
+    ranks = np.multiply(_QUANTILES, len(samples.light)).astype(int)
     # Whole counts give many samples the light of an edge, and rounding must not part them.
-    edges = np.quantile(samples.light, _QUANTILES) + 1e-3 * light_error
-    bins = np.searchsorted(edges, samples.light)
-    counts = np.bincount(bins)
-    is_used = counts >= _FEWEST
-    variances = np.bincount(bins, samples.squares) / counts.clip(1)
-    for _ in range(3):
-        clipped = np.minimum(samples.squares, CLIP * variances[bins])
-        variances = np.bincount(bins, clipped) / (CLIPPED_MEAN * counts.clip(1))
-    light, sources = (
-        np.bincount(bins, each)[is_used] / counts[is_used]
-        for each in (samples.light, samples.source_squares)
-    )
+    edges = np.sort(samples.light)[ranks] + 1e-3 * light_error
+    means = _means_by_light(samples, edges)
+    counts, variances, light, sources = means[:, means[0] >= _FEWEST]
     if len(light) < 3 or not np.ptp(light) or not variances.any():
         return 0.0, np.inf
-    variances = np.maximum(variances[is_used], 1e-3 * variances.mean())
+    variances = np.maximum(variances, 1e-3 * variances.mean())
     # Neighbouring differences share samples, which makes the error about twice as large.
-    errors = variances * np.hypot(np.sqrt(8 / counts[is_used]), _SYSTEMATIC)
+    errors = variances * np.hypot(np.sqrt(8 / counts), _SYSTEMATIC)
     terms = np.stack([np.ones_like(light), light - light.min(), sources], 1)
     blur = np.sqrt(variances) * light_error
     slope = float(np.ptp(variances) / np.ptp(light))
@@ -102,6 +124,6 @@ def estimate_gain(scenes: Sequence[Scene], noise: Noise) -> Noise:
     if gain < _CLEAR * error:  # too few sources may have been found, so an earlier finding stands
         gain = min(noise.gain, gain + 2 * error)
     is_dim = samples.source_squares < _BRIGHT**2
-    slope, slope_error = _rise(_Samples(*(each[is_dim] for each in samples)))
+    slope, slope_error = _rise(_Samples(*(each.compress(is_dim) for each in samples)))
     shortfall = float(shrunk(max(gain - slope, 0), _CLEAR * slope_error))
     return replace(noise, gain=gain, slope=gain - shortfall)

@@ -8,7 +8,7 @@ from scipy import special
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
-from torchrecon.pipeline.common.robust_stats import clipped_variance, shrunk
+from torchrecon.pipeline.common.robust_stats import clipped_variance, quantile, shrunk
 from torchrecon.pipeline.images import local_variance
 from torchrecon.pipeline.images.frame_noise import roughness
 from torchrecon.pipeline.model.instrument import Settings
@@ -21,6 +21,8 @@ _LENGTHS = (1.0, 0.63, 0.4, 0.25, 0.16)
 # must gain, and the difference within which two are alike.
 _WORTHWHILE = 0.08
 _ALIKE = 0.01
+# After a length that is this much worse than the best, no shorter one is tried.
+_HOPELESS = 0.05
 
 
 def _beyond_chance(ratio: float, independent: float) -> float:
@@ -28,13 +30,13 @@ def _beyond_chance(ratio: float, independent: float) -> float:
     return 1 + float(shrunk(max(ratio - 1, 0), 2.5 * np.sqrt(2 / max(independent, 1)) + 0.03))
 
 
-def _fine_slope(scenes: Sequence[Scene]) -> float:
+def _fine_slope(scenes: Sequence[Scene], dims: Sequence[np.ndarray]) -> float:
     """The variance of first differences over that of second ones, which no background raises."""
     ratios = []
     count = 0
-    for scene in scenes:
-        sizes = [np.abs(roughness(scene, order)) for order in (1, 2)]
-        usable = np.isfinite(sizes[0] + sizes[1]) & _is_dim(scene).ravel()
+    for scene, is_dim in zip(scenes, dims, strict=True):
+        sizes = [roughness(scene, order) for order in (1, 2)]
+        usable = np.isfinite(sizes[0] + sizes[1]) & is_dim.ravel()
         first, second = (
             clipped_variance(own, np.zeros_like(own), scene.fine_variance, scene.least_variance)
             for own in (size[usable] for size in sizes)
@@ -47,19 +49,20 @@ def _fine_slope(scenes: Sequence[Scene]) -> float:
 def _is_dim(scene: Scene) -> np.ndarray:
     """The samples between the sources, or else the darkest third."""
     light = np.abs(scene.model)
-    dim = max(np.quantile(light, 0.33), (scene.variance.least * 10) ** 0.5)
+    dim = max(quantile(light, 0.33), (scene.variance.least * 10) ** 0.5)
     return (light <= dim) & (scene.valid > 0)
 
 
 def _placing(scores: np.ndarray, slopes: np.ndarray, settings: Settings) -> tuple[float, ...]:
     """See `Noise.placing`. The scores' slope is what moves a source."""
     taps = settings.psf.pixels
+    typical = quantile(np.abs(scores))
     ratios = []
     for axis, slope in enumerate(slopes):
         steps = np.diff(taps, axis=axis, prepend=0, append=0)
         kept = background.share_kept(settings) / background.share_kept_of(steps, settings)
         white = np.linalg.norm(steps) / np.linalg.norm(taps)
-        ratios.append(kept * np.median(np.abs(slope)) / (white * np.median(np.abs(scores)) + 1e-30))
+        ratios.append(kept * quantile(np.abs(slope)) / (white * typical + 1e-30))
     return tuple(np.clip(np.square(ratios), 0.1, 2).tolist())
 
 
@@ -71,10 +74,10 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     scores = []
     slopes = []
     count = 0
-    for scene in scenes:
+    dims = [_is_dim(scene) for scene in scenes]
+    for scene, chosen in zip(scenes, dims, strict=True):
         exact = replace(scene, psf_error=np.zeros_like(scene.psf_error))
         residual, _ = exact.standardized()
-        chosen = _is_dim(scene)
         count += int(chosen.sum())
         singles.append(residual[chosen])
         matched = local_variance.matched(exact, settings)
@@ -90,12 +93,12 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     start = float(np.mean(single**2))
     per_sample = noise.colour * clipped_variance(single, np.zeros_like(single), start, 1e-6)
     per_sample = _beyond_chance(per_sample, count / 4)
-    total = noise.colour * float(np.median(np.abs(score)) / MEDIAN_DEVIATION) ** 2
+    total = noise.colour * (quantile(np.abs(score)) / MEDIAN_DEVIATION) ** 2
     total = _beyond_chance(total, count / np.prod(2.5 * psf.widths) / 4)
     # Smoothed noise shows in the spectrum's slope at the finest scales. These powers of it bracket
     # what interpolation and Gaussian smoothing give. What lies above is background, and what lies
     # below was taken up by the sources.
-    slope = _fine_slope(scenes)
+    slope = _fine_slope(scenes, dims)
     per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
     colour = float(np.clip(total, slope**4, slope**8))
     # What a crowd leaves, beyond what the background's own freedom adds, is mostly faint sources.
@@ -122,4 +125,7 @@ def estimate_smoothing(scenes: Sequence[Scene], settings: Settings) -> np.ndarra
             background.fit_background(scene, trial)
             local = local_variance.local_variance(scene, trial)
             costs[k] += np.log(local + 1e-9).mean() / (2 * len(scenes))
+        if costs[k] > costs[: k + 1].min() + _HOPELESS:
+            costs[k + 1 :] = np.inf
+            break
     return longest * np.exp(special.softmax(-costs / _ALIKE) @ logs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.ops.point_sources import mode_count
-from torchrecon.pipeline.common.robust_stats import shrunk
+from torchrecon.pipeline.common.robust_stats import quantile, shrunk
 from torchrecon.pipeline.images.position_errors import for_colour
 from torchrecon.pipeline.model.instrument import Instrument, Shapes, field_terms
 from torchrecon.pipeline.model.scene import Scene
@@ -48,13 +48,16 @@ class Measured(NamedTuple):
 
 def _spread(offsets: np.ndarray, errors: np.ndarray) -> float:
     """The scatter beyond the errors, by Huber's second proposal, or 0 if it is chance."""
-    variance = max((np.median(np.abs(offsets)) / MEDIAN_DEVIATION) ** 2, _LEAST_SPREAD**2)
-    floor = np.sort(errors)[len(errors) // 4] ** 2  # so that the best few do not decide alone
+    variance = max((quantile(np.abs(offsets)) / MEDIAN_DEVIATION) ** 2, _LEAST_SPREAD**2)
+    floor = quantile(errors, 0.25) ** 2  # so that the best few do not decide alone
     for _ in range(_SCALINGS):
+        before = variance
         totals = errors**2 + variance
         squares = np.minimum(offsets**2 / totals, _HUBER) / _HUBER_MEAN
         weights = 1 / (totals + floor)
         variance = max(variance + weights @ (squares - 1) / (weights @ (1 / totals)), 0)
+        if variance == before:
+            break
     chance = np.sqrt(_SCATTER * (weights**2).sum()) / (weights @ (1 / errors**2))
     return float(np.sqrt(min(shrunk(variance, max(2 * chance, _LEAST_SPREAD**2)), _MOST_SPREAD**2)))
 
@@ -64,10 +67,12 @@ def _robust_fit(
 ) -> tuple[np.ndarray, float, float]:
     """Under Student's t with 4 degrees: coefficients, −2 log-likelihood and the total weight."""
     fitted = start
+    floor = 4 * scatter**2
+    prior = 4 * np.eye(terms.shape[1])
     for _ in range(4):
-        weights = 5 / (4 * scatter**2 + (values - fitted) ** 2)
-        normal = (terms.T * weights) @ terms + 4 * np.eye(terms.shape[1])
-        coefficients = np.linalg.solve(normal, terms.T @ (weights * values))
+        weights = 5 / (floor + (values - fitted) ** 2)
+        weighted = terms.T * weights
+        coefficients = np.linalg.solve(weighted @ terms + prior, weighted @ values)
         fitted = terms @ coefficients
     cost = 5 * np.log1p(((values - fitted) / scatter) ** 2 / 4).sum()
     return coefficients, float(cost), float(weights.sum())

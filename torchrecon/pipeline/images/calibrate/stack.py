@@ -6,11 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchrecon.ops.cpu.psf_lookup import warp_of
+from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.point_sources import AMPLITUDE, PsfTable, X, Y, Z
 from torchrecon.pipeline.common.grouping import close_pairs
+from torchrecon.pipeline.images.compiled.stamps import AFTER, BEFORE, span
 from torchrecon.pipeline.model.instrument import Instrument
+from torchrecon.pipeline.model.noise_model import Layers
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import in_three, widening
+from torchrecon.pipeline.model.sources import as_matrix, in_three
 
 # About this many samples are stacked, but those of at least so many sources.
 _SAMPLES = 60_000
@@ -29,39 +34,49 @@ class Stack(NamedTuple):
     high: float  # a height that several sources reach
 
 
+@kernel
+def _samples_around(
+    sources: np.ndarray, layers: Layers, table: PsfTable, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each valid sample: its tap, the source's factor on the kernel, and its flat index."""
+    _, height, width = layers.shape
+    most = len(sources)
+    for axis in range(3):
+        most *= reach[axis, BEFORE] + reach[axis, AFTER] + 1
+    taps, heights, indices = np.empty(most, np.int64), np.empty(most), np.empty(most, np.int64)
+    planes, rows, columns = table.values.shape
+    count = 0
+    for k in range(len(sources)):
+        source = sources[k]
+        warp = warp_of(source, table)
+        z0, z1 = span(round(source[Z]), reach[0, BEFORE], reach[0, AFTER], layers.shape[0])
+        y0, y1 = span(round(source[Y]), reach[1, BEFORE], reach[1, AFTER], height)
+        x0, x1 = span(round(source[X]), reach[2, BEFORE], reach[2, AFTER], width)
+        for z in range(z0, z1):
+            plane = round(table.origin[0] + warp.zz * (z - source[Z]))
+            for y in range(y0, y1 if 0 <= plane < planes else y0):
+                for x in range(x0, x1):
+                    dy, dx = y - source[Y], x - source[X]
+                    row = round(table.origin[1] + warp.yy * dy + warp.yx * dx)
+                    column = round(table.origin[2] + warp.xy * dy + warp.xx * dx)
+                    at = (z * height + y) * width + x
+                    if 0 <= row < rows and 0 <= column < columns and layers.valid[at]:
+                        taps[count] = (plane * rows + row) * columns + column
+                        heights[count] = source[AMPLITUDE] * warp.height
+                        indices[count] = at
+                        count += 1
+    return taps[:count], heights[:count], indices[:count]
+
+
 def _around(scene: Scene, sources: np.ndarray, instrument: Instrument) -> list[np.ndarray]:
     psf = instrument.psf
     noise = instrument.noise
-    missing = 3 - psf.ndim
-    factors = widening(sources["shape"])
-    reach = [(0, 0)] * missing + psf.reach
-    inside = np.True_
-    index = np.int64(0)
-    offsets = []
-    for axis, ((before, after), n) in enumerate(zip(reach, scene.data.shape, strict=True)):
-        shape = [len(sources), 1, 1, 1]
-        centre = sources["position"][:, axis].reshape(shape)
-        steps = np.arange(-before, after + 1).reshape([-1 if k == axis else 1 for k in range(3)])
-        places = np.rint(centre).astype(int) + steps
-        inside = inside & (places >= 0) & (places < n)
-        index = index * n + places
-        offsets.append(places - centre)
-    shear = sources["shape"][:, 2].reshape(shape)
-    if psf.ndim > 1:
-        aspect = psf.widths[-2] / psf.widths[-1]
-        z, y, x = offsets
-        offsets = [z, y - shear * aspect * x, x - shear / aspect * y]
-    tap = np.int64(0)
-    for axis, n in enumerate(psf.taps.shape):
-        scale = psf.density[axis] / factors[:, missing + axis].reshape(shape)
-        own = np.rint(offsets[missing + axis] * scale + psf.origin[axis]).astype(int)
-        inside = inside & (own >= 0) & (own < n)
-        tap = tap * n + own
-    inside = inside & (scene.valid.take(index, mode="clip") > 0)
-    heights = sources["amplitude"] * (1 - shear.ravel() ** 2) / factors[:, missing:].prod(1)
-    tap, index, height = (
-        np.broadcast_to(each, inside.shape)[inside] for each in (tap, index, heights.reshape(shape))
-    )
+    axes = (psf.origin, 0.0), (psf.density, 1.0), (psf.widths, 1.0)
+    triples = (tuple(in_three(values, fill).astype(float).tolist()) for values, fill in axes)
+    taps = np.ascontiguousarray(psf.taps).reshape(in_three(psf.taps.shape, 1))
+    table = PsfTable(taps, *triples, psf.ndim)  # type: ignore[call-arg, arg-type]
+    reach = in_three(psf.reach, (0, 0))
+    tap, height, index = _samples_around(as_matrix(sources), scene.layers, table, reach)
     residual = scene.residual.take(index)
     psf_error = scene.psf_error.take(index)
     variance = scene.noise_variance(index)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchrecon.ops.cpu.gauss_newton import factorize, solve, standard_error
 from torchrecon.ops.cpu.group_model import COLUMN, ROOT_WEIGHT, STEP, Workspace
-from torchrecon.ops.cpu.runtime import inline, inner
+from torchrecon.ops.cpu.runtime import compact, inline
 from torchrecon.ops.cpu.simd import constant, fma, if_greater, lanes, larger, load, smaller, total
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
@@ -125,7 +125,7 @@ def _strengths(
     return total(fitted) + 1e-30, total(lighter) + 1e-30, total(bare) + 1e-30
 
 
-@inner
+@compact
 def assess(
     work: Workspace,
     psf: PsfTable,

@@ -12,7 +12,7 @@ import numpy as np
 from torchrecon.ops.cpu.gauss_newton import fit
 from torchrecon.ops.cpu.group_model import Workspace
 from torchrecon.ops.cpu.psf_lookup import squared_distance
-from torchrecon.ops.cpu.runtime import inline, inner
+from torchrecon.ops.cpu.runtime import compact, inline
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
     MODES,
@@ -32,6 +32,7 @@ from torchrecon.pipeline.model.sources import (
     OWN_SHAPE_ERROR,
     SPOT_SHAPE,
     SPOT_SIZE_ERROR,
+    copy_row,
 )
 
 # Selection adds at most this many sources to a group.
@@ -39,13 +40,11 @@ MOST_ADDED = 2
 # Sources within this many widths are a pair, and a new pair starts this far from its centre.
 _PAIRED = 2.0
 _LEAST_HALF_PAIR = 0.4
-_STEPS = 5
-_TRIAL_STEPS = 10
+_STEPS = 4
+_TRIAL_STEPS = 8
 # A pair, and an extended source, are tried where a free shape predicts this share of the penalty.
-_WORTH_A_PAIR = 0.4
+_WORTH_A_PAIR = 0.55
 _WORTH_AN_EXTENT = 0.7
-# A source that is this much longer than usual is tried as a pair in any case.
-_LONG = 0.2
 # A spread that holds a mode still, and yet has it differentiated.
 _RIGID = 1e-5
 
@@ -81,12 +80,6 @@ class Spot(NamedTuple):
 
 
 @inline
-def copy_row(source: np.ndarray, target: np.ndarray) -> None:
-    for column in range(len(source)):
-        target[column] = source[column]
-
-
-@inline
 def _copy_rows(group: np.ndarray, first: int, size: int, target: np.ndarray) -> None:
     for k in range(size):
         copy_row(group[first + k], target[k])
@@ -106,7 +99,7 @@ def _set_priors(group: np.ndarray, size: int, freedom: Freedom) -> None:
             group[k, SHAPE_SPREAD + mode] = freedom.spreads[int(group[k, IS_EXTENDED]), mode]
 
 
-@inner
+@compact
 def _examine(
     spot: Spot, group: np.ndarray, size: int, steps: int, has_data: bool
 ) -> tuple[float, float, Assessment]:
@@ -124,7 +117,7 @@ def _examine(
     return cost, start, assessment
 
 
-@inner
+@compact
 def _try(spot: Spot, size: int, goal: float) -> float:
     """Fit the trial, unless it plainly cannot get below the goal, and return its cost."""
     _set_priors(spot.trial, size, spot.freedom)
@@ -139,7 +132,7 @@ def _try(spot: Spot, size: int, goal: float) -> float:
     return fitted[0]
 
 
-@inner
+@compact
 def _accept(spot: Spot, size: int) -> None:
     """The trial that was fitted last becomes the best explanation."""
     _copy_rows(spot.trial, 0, size, spot.best)
@@ -204,7 +197,7 @@ def _may_be_several(spot: Spot, assessment: Assessment) -> bool:
     if assessment.alone <= 3 * spot.penalties.source or assessment.length <= 0:
         return False
     is_promising = assessment.predicted_decrease > _WORTH_A_PAIR * spot.penalties.deblend
-    return is_promising or assessment.length > _LONG or spot.best[0, IS_EXTENDED] != 0
+    return is_promising or spot.best[0, IS_EXTENDED] != 0
 
 
 @inline
@@ -245,7 +238,7 @@ def _try_deblending(spot: Spot, size: int, total: float) -> int:
     return 0
 
 
-@inner
+@compact
 def select(spot: Spot, size: int, is_given: bool, may_split: bool) -> int:
     """Leave the best explanation in `spot.best` and its residual in the frame. Returns its size.
 

@@ -21,7 +21,6 @@ from torchrecon.pipeline.images.compiled.selection import (
     Freedom,
     Penalties,
     Spot,
-    copy_row,
     select,
 )
 from torchrecon.pipeline.images.compiled.stamps import Stamp
@@ -38,7 +37,7 @@ from torchrecon.pipeline.model.noise_model import (
     standardized,
 )
 from torchrecon.pipeline.model.scene import nearest_sample
-from torchrecon.pipeline.model.sources import IS_EXTENDED, SEEN_RESIDUAL, SEEN_WEIGHT
+from torchrecon.pipeline.model.sources import IS_EXTENDED, SEEN_RESIDUAL, SEEN_WEIGHT, copy_row
 
 # Sources down to this many times fainter are a spot's peers.
 _PEER = 5
@@ -53,8 +52,8 @@ _EXTENT_OVER_BLEND = 3.0
 _EXTENT_BY_COVER = 80.0
 # A source is fitted again when the residual at its centre has moved by this many deviations, or
 # the deviation there by this share.
-_MOVED = 0.15
-_REWEIGHTED = 0.1
+_MOVED = 0.25
+_REWEIGHTED = 0.2
 _FIRST_CAPACITY = 512
 
 

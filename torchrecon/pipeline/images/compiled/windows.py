@@ -16,7 +16,7 @@ from torchrecon.ops.cpu.group_model import (
     close_window,
 )
 from torchrecon.ops.cpu.psf_lookup import warp_of
-from torchrecon.ops.cpu.runtime import helper, inline, inner
+from torchrecon.ops.cpu.runtime import compact, helper, inline
 from torchrecon.ops.cpu.simd import constant, lanes, load, store
 from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE, X, Y, Z
 from torchrecon.pipeline.images.compiled.stamps import (
@@ -113,7 +113,7 @@ def _include(source: np.ndarray, outline: Outline, frame: Frame, stamp: Stamp) -
                 _widen(outline.runs[z, y], start, stop)
 
 
-@inner
+@compact
 def trace_outline(
     group: np.ndarray, size: int, outline: Outline, frame: Frame, stamp: Stamp
 ) -> int:
@@ -138,7 +138,7 @@ def holds(outline: Outline, frame: Frame, source: np.ndarray) -> bool:
     return bool(run[_START] <= x < run[_STOP])
 
 
-@inner
+@compact
 def read_window(outline: Outline, frame: Frame, work: Workspace) -> int:
     """Copy the residual within the outline to the workspace, and return the window's length."""
     window = work.window
@@ -162,7 +162,7 @@ def read_window(outline: Outline, frame: Frame, work: Workspace) -> int:
     return close_window(work, count)
 
 
-@inner
+@compact
 def write_residual(outline: Outline, frame: Frame, work: Workspace) -> None:
     """Copy the residual of the last fit back to the frame."""
     window = work.window

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from torchrecon.ops.cpu.runtime import kernel
-from torchrecon.ops.point_sources import POSITION, SHEAR, SIZE, STRETCH
+from torchrecon.ops.point_sources import SHEAR, SIZE, STRETCH
 from torchrecon.pipeline.common.filters import bell, filtered
 from torchrecon.pipeline.common.grouping import connected_components, pairs_within, squared_gap
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
-from torchrecon.pipeline.model.sources import as_matrix, in_three, widening
+from torchrecon.pipeline.model.sources import as_matrix, in_three, in_widths, widening
 
 # In widths: sources this near are linked, and the data is smoothed by and compared over the others.
 _LINK = 4.5
@@ -58,13 +58,11 @@ def _links(places: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndar
 @kernel
 def _clusters(sources: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places and the lengths of the sources in widths, and which of them lie in a cluster."""
-    places = np.empty((len(sources), 3))
+    places = in_widths(sources, widths)
     lengths = np.empty(len(sources))
     longest = 1.0
     for k in range(len(sources)):
         source = sources[k]
-        for axis in range(3):
-            places[k, axis] = source[POSITION + axis] / widths[axis]
         lengths[k] = math.exp(max(source[SIZE] + math.hypot(source[STRETCH], source[SHEAR]), 0.0))
         longest = max(longest, lengths[k])
     pairs = pairs_within(places, _LINK * longest)
