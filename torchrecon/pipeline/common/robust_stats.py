@@ -13,8 +13,8 @@ _FEW = 1024
 CLIP = 9.0
 CLIPPED_MEAN = 0.995
 # The start is from some of the samples, and must leave no trace, or a flip would change results.
-# A step of Newton's method that is this short leaves about its square.
-_SETTLED = 3e-3
+# A step of Newton's method that is this short leaves far less.
+_SETTLED = 2e-4
 
 
 @also_compiled

@@ -124,7 +124,10 @@ def _description_length(
 
 
 def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
-    """How many sources lie where the data has almost none of the curvature that they would make."""
+    """How many sources lie where the data has almost none of the curvature that they would make.
+
+    A source beyond the border shows too little of its curvature to be judged.
+    """
     narrow, wide = ([bell(factor * width) for width in psf.widths] for factor in (0.5, 1.0))
     unit = np.pad(psf.pixels, 4)
     count = 0
@@ -132,8 +135,11 @@ def _flat_sources(scenes: Sequence[Scene], psf: Psf) -> int:
     for scene in scenes:
         light = np.where(scene.valid > 0, scene.data - scene.background, scene.model)
         detail = filtered(light, narrow) - filtered(light, wide)
-        seen = ndimage.map_coordinates(detail, scene.sources["position"].T, order=1, mode="nearest")
-        count += int(np.sum(np.abs(seen) < _FLAT * own * np.abs(scene.sources["amplitude"])))
+        positions = scene.sources["position"]
+        depths = np.minimum(positions, np.subtract(detail.shape, 1) - positions)
+        inner = scene.sources[(depths[:, -psf.ndim :] >= 0).all(1)]
+        seen = ndimage.map_coordinates(detail, inner["position"].T, order=1, mode="nearest")
+        count += int(np.sum(np.abs(seen) < _FLAT * own * np.abs(inner["amplitude"])))
     return count
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from torchrecon.ops.cpu.runtime import inline, kernel
+from torchrecon.pipeline.common.mesh import Mesh, empty_into_cells, mesh_of
 from torchrecon.pipeline.model.scene import Scene
 
-# A step is followed along this many samples, of which so many must show it.
+# A step is followed along about this many samples, and this share of them must show it.
 _STRETCH = 24
-_SHOWING = 20
+_SHOWING = 0.83
 # In deviations of a sample's noise, the least step that is taken off.
 _LEAST_STEP = 3.0
 # For so many samples on each side of a step, the data are level to this share of it.
@@ -29,30 +30,35 @@ def _add_signs(flat: np.ndarray, step: int, least: float, counts: np.ndarray) ->
         counts[i] += np.float32(excess > limit) - np.float32(excess < -limit)
 
 
+@inline
+def _is_shown(count: float, length: int) -> bool:
+    return abs(count) >= _SHOWING * max(length, _STRETCH)
+
+
 @kernel
-def _may_be_steps(plane: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _may_be_steps(plane: np.ndarray, least: float, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """After which rows, and after which columns, a whole stretch rises or falls abruptly."""
     height, width = plane.shape
+    _, tops, lefts = mesh.edges
     flat = plane.reshape(-1)
     rows = np.zeros(height, np.bool_)
     columns = np.zeros(width, np.bool_)
-    for top in range(0, height - _STRETCH + 1, _STRETCH):
+    for k in range(len(tops) - 1):
         counts = np.zeros(max(width - 3, 0), np.float32)
-        for y in range(top, top + _STRETCH):
+        for y in range(tops[k], tops[k + 1]):
             _add_signs(flat[y * width :], 1, least, counts)
         for x in range(len(counts)):
-            columns[x + 1] |= abs(counts[x]) >= _SHOWING
-    stretches = width // _STRETCH
-    signs = np.empty(stretches * _STRETCH, np.float32)
-    for y in range(height - 3):
-        for x in range(len(signs)):
-            signs[x] = 0
-        _add_signs(flat[y * width :], width, least, signs)
-        for stretch in range(stretches):
-            total = np.int32(0)
-            for x in range(_STRETCH):
-                total = np.int32(total + np.int32(signs[np.uint64(stretch * _STRETCH + x)]))
-            rows[y + 1] |= abs(total) >= _SHOWING
+            columns[x + 1] |= _is_shown(counts[x], tops[k + 1] - tops[k])
+    signs = np.zeros((2, width), np.float32)
+    sums = np.empty((2, len(lefts) - 1), np.float32)
+    for y in range(0, height - 3, 2):
+        pair = min(2, height - 3 - y)
+        for row in range(pair):
+            _add_signs(flat[(y + row) * width :], width, least, signs[row])
+        empty_into_cells(signs[0], signs[1], mesh, sums[0], sums[1])
+        for row in range(pair):
+            for k in range(len(lefts) - 1):
+                rows[y + row + 1] |= _is_shown(sums[row, k], lefts[k + 1] - lefts[k])
     return rows, columns
 
 
@@ -67,8 +73,8 @@ def _jumps(plane: np.ndarray, valid: np.ndarray, rows: np.ndarray, least: float)
     own = typical[:, _SIDE]
     # Neither the flank of a ridge nor the edge of a stripe is level on both sides.
     beside = np.maximum(np.abs(typical[:, _SIDE - 1]), np.abs(typical[:, _SIDE + 1]))
-    levels = typical.cumsum(1)
-    lasting = np.median(levels[:, _SIDE:], 1) - np.median(levels[:, :_SIDE], 1)
+    after, before = typical[:, _SIDE + 1 :], typical[:, _SIDE - 1 :: -1]
+    lasting = own + sum(np.median(side.cumsum(1), 1) for side in (before, after))
     is_level = np.maximum(beside, np.abs(lasting - own)) < _ABRUPT * np.abs(own)
     is_step = ndimage.median_filter(
         is_level & (np.abs(own) > least), (1, _STRETCH + 1), mode="mirror"
@@ -91,9 +97,10 @@ def _integrated(down: np.ndarray, across: np.ndarray) -> np.ndarray:
 def fit_steps(scene: Scene) -> bool:
     """Make the steps part of the background. Returns whether there are any."""
     least = _LEAST_STEP * scene.fine_variance**0.5
+    mesh = mesh_of(scene.data.shape, (1.0, _STRETCH + 2.0, _STRETCH + 2.0))
     pattern = None
     for z, (plane, valid) in enumerate(zip(scene.data, scene.valid, strict=True)):
-        rows, columns = (np.flatnonzero(each) for each in _may_be_steps(plane, least))
+        rows, columns = (each.nonzero()[0] for each in _may_be_steps(plane, least, mesh))
         if len(rows) or len(columns):
             down = _jumps(plane, valid, rows, least)
             across = _jumps(plane.T, valid.T, columns, least).T

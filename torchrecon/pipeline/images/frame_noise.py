@@ -14,6 +14,7 @@ _DIFFERENCES = {
     1: np.array([0, -1, 1], np.float32) / 2**0.5,
     2: np.array([1, -2, 1], np.float32) / 6**0.5,
 }
+_MIDPOINT = np.array([0, 0.5, 0.5], np.float32)
 _MEAN = np.full(3, 1 / 3, np.float32)
 # Differences are taken along the axes of at least this length.
 _SHORTEST = 6
@@ -73,6 +74,11 @@ def _roughness(layers: Layers, differences: np.ndarray) -> np.ndarray:
 def roughness(scene: Scene, order: int = 2) -> np.ndarray:
     """The residual's differences along every axis: flat, and NaN at holes and the border."""
     return _roughness(scene.layers, _DIFFERENCES[order])
+
+
+def share_between(chosen: np.ndarray, scene: Scene) -> np.ndarray:
+    """The share of the samples of each first difference that are chosen."""
+    return _along_each_axis(chosen.astype(np.float32), scene.data.shape, _MIDPOINT)
 
 
 def light_under_roughness(scene: Scene) -> np.ndarray:

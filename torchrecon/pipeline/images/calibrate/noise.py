@@ -10,7 +10,7 @@ from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
 from torchrecon.pipeline.common.robust_stats import clipped_variance, quantile, shrunk
 from torchrecon.pipeline.images import local_variance
-from torchrecon.pipeline.images.frame_noise import roughness
+from torchrecon.pipeline.images.frame_noise import roughness, share_between
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
@@ -35,13 +35,15 @@ def _fine_slope(scenes: Sequence[Scene], dims: Sequence[np.ndarray]) -> float:
     ratios = []
     count = 0
     for scene, is_dim in zip(scenes, dims, strict=True):
-        sizes = [roughness(scene, order) for order in (1, 2)]
-        usable = np.isfinite(sizes[0] + sizes[1]) & is_dim.ravel()
+        fine, finest = (roughness(scene, order) for order in (1, 2))
+        usable = np.isfinite(finest) & is_dim.ravel()
+        # A first difference lies between the samples.
+        between = np.isfinite(fine) & (share_between(usable, scene) > 0.5)
         first, second = (
             clipped_variance(own, np.zeros_like(own), scene.fine_variance, scene.least_variance)
-            for own in (size[usable] for size in sizes)
+            for own in (fine[between], finest[usable])
         )
-        ratios.append(first / second if usable.any() else 1.0)
+        ratios.append(first / second if between.any() else 1.0)
         count += int(usable.sum())
     return _beyond_chance(float(np.median(ratios)), count)
 

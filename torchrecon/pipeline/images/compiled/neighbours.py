@@ -14,6 +14,8 @@ from torchrecon.ops.point_sources import AMPLITUDE, POSITION, PsfTable
 # Sources within this many widths are fitted together, up to this many.
 _NEAR = 3.6
 LARGEST_GROUP = 6
+# The side of a cell leaves room for a source to move after it is listed.
+_CELL = 1.2 * _NEAR
 _NONE = -1
 
 
@@ -28,16 +30,16 @@ class Grid(NamedTuple):
 @helper
 def new_grid(shape: tuple[int, ...], sources: int, psf: PsfTable) -> Grid:
     """For a frame with up to so many sources."""
-    depth = int(shape[0] / (_NEAR * psf.widths[0])) + 1
-    height = int(shape[1] / (_NEAR * psf.widths[1])) + 1
-    width = int(shape[2] / (_NEAR * psf.widths[2])) + 1
+    depth = int(shape[0] / (_CELL * psf.widths[0])) + 1
+    height = int(shape[1] / (_CELL * psf.widths[1])) + 1
+    width = int(shape[2] / (_CELL * psf.widths[2])) + 1
     heads = np.full((depth, height, width), _NONE, np.int32)
     return Grid(heads, np.empty(sources, np.int32), np.empty(LARGEST_GROUP + 1))
 
 
 @inline
 def _cell(source: np.ndarray, axis: int, grid: Grid, psf: PsfTable) -> int:
-    cell = int(source[POSITION + axis] / (_NEAR * psf.widths[axis]))
+    cell = int(source[POSITION + axis] / (_CELL * psf.widths[axis]))
     return min(max(cell, 0), grid.heads.shape[axis] - 1)
 
 

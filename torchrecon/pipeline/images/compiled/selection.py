@@ -23,7 +23,7 @@ from torchrecon.ops.point_sources import (
     PsfTable,
 )
 from torchrecon.pipeline.images.compiled.assessment import Assessment, Surroundings, assess
-from torchrecon.pipeline.images.compiled.windows import Frame, Outline, holds, write_residual
+from torchrecon.pipeline.images.compiled.windows import Frame, holds, write_residual
 from torchrecon.pipeline.model.sources import (
     AMPLITUDE_ERROR,
     HALF_PAIR,
@@ -71,7 +71,7 @@ class Spot(NamedTuple):
     trial: np.ndarray
     work: Workspace
     length: int  # of the window
-    outline: Outline
+    runs: np.ndarray  # of its samples in the frame
     frame: Frame
     psf: PsfTable
     freedom: Freedom
@@ -127,7 +127,7 @@ def _try(spot: Spot, size: int, goal: float) -> float:
     )
     for k in range(size):
         # Outside, it would be fitted by its tail alone, with any amplitude.
-        if not holds(spot.outline, spot.frame, spot.trial[k]):
+        if not holds(spot.runs, spot.frame, spot.trial[k]):
             return math.inf
     return fitted[0]
 
@@ -136,7 +136,7 @@ def _try(spot: Spot, size: int, goal: float) -> float:
 def _accept(spot: Spot, size: int) -> None:
     """The trial that was fitted last becomes the best explanation."""
     _copy_rows(spot.trial, 0, size, spot.best)
-    write_residual(spot.outline, spot.frame, spot.work)
+    write_residual(spot.runs, spot.frame, spot.work)
 
 
 @inline
@@ -227,13 +227,15 @@ def _try_deblending(spot: Spot, size: int, total: float) -> int:
         last = size + added - 1
         _split_first(trial, last, spot.psf)
         goal = total - added * spot.penalties.deblend
-        if _try(spot, size + added, goal if added == most else math.inf) < goal:
+        cost = _try(spot, size + added, goal if added == most else math.inf)
+        # The brighter half leads, whichever way the frame lies. A third may hide in it.
+        if abs(trial[last, AMPLITUDE]) > abs(trial[0, AMPLITUDE]):
+            for column in range(trial.shape[1]):
+                trial[0, column], trial[last, column] = trial[last, column], trial[0, column]
+        if cost < goal:
             _accept(spot, size + added)
             return added
         if added < most:
-            if abs(trial[last, AMPLITUDE]) > abs(trial[0, AMPLITUDE]):
-                for column in range(trial.shape[1]):  # a third may hide in the brighter half
-                    trial[0, column], trial[last, column] = trial[last, column], trial[0, column]
             _examine(spot, trial, size + added, 0, True)
     return 0
 
@@ -248,7 +250,7 @@ def select(spot: Spot, size: int, is_given: bool, may_split: bool) -> int:
     source = spot.best[0]
     cost, start, assessment = _examine(spot, spot.best, size, _STEPS, False)
     if cost < start:
-        write_residual(spot.outline, spot.frame, spot.work)
+        write_residual(spot.runs, spot.frame, spot.work)
     extent = spot.penalties.extent
     total = cost + extent * source[IS_EXTENDED]
     if _try_removing(spot, size, total, assessment):

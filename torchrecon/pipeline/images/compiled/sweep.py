@@ -147,7 +147,7 @@ def sweep(
     members = np.empty(largest, np.int64)
     best = np.empty((largest, table.shape[1]))
     trial = np.empty((largest, table.shape[1]))
-    outline = new_outline(frame)
+    outline = new_outline(frame, LARGEST_GROUP)
     work = new_workspace(_FIRST_CAPACITY, largest, frame.residual)
     has_moved = False
     centre = -1
@@ -158,18 +158,17 @@ def sweep(
         size = find_group(centre, table, grid, psf, members)
         for k in range(size):
             copy_row(table[members[k]], best[k])
-        samples = trace_outline(best, size, outline, frame, stamp)
+        run_count, samples = trace_outline(best, size, outline, frame, stamp)
+        runs = outline.runs[:run_count]
         if samples + lanes(work.window) > work.window.shape[1]:
             work = new_workspace(2 * samples, largest, frame.residual)
-        length = read_window(outline, frame, work)
+        length = read_window(runs, frame, work)
         peers = _count_above(sizes, abs(source[AMPLITUDE]) / _PEER)
         penalties = _penalties(peers, frame, stamp, rules.threshold)
         at = _centre(source, frame)
         variance = excess_variance[at] * background_variance(line, layers.background[at])
         around = Surroundings(float(variance), float(line.gain), rules.width_power)
-        spot = Spot(
-            best, trial, work, length, outline, frame, psf, rules.freedom, around, penalties
-        )
+        spot = Spot(best, trial, work, length, runs, frame, psf, rules.freedom, around, penalties)
         chosen = select(spot, size, centre < given, rules.may_split)
         is_changed = chosen != size or best[0, IS_EXTENDED] != source[IS_EXTENDED]
         has_moved |= is_changed or best[0, AMPLITUDE] != source[AMPLITUDE]

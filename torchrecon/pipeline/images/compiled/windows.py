@@ -31,9 +31,8 @@ from torchrecon.pipeline.model.scene import nearest_sample
 
 # A window reaches this many samples further than its sources.
 _MARGIN = 0.5
-# The columns of a list of rows.
-_PLANE, _ROW = range(2)
-_START, _STOP = range(2)
+# The columns of a list of runs.
+_PLANE, _ROW, _START, _STOP = range(4)
 
 
 class Frame(NamedTuple):
@@ -46,40 +45,18 @@ class Frame(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """Where a window lies in the frame."""
+    """Room to work out where a window lies in the frame."""
 
-    runs: np.ndarray  # (z, y, start and stop along x); those outside the box are empty
-    box: np.ndarray  # (z and y, start and stop)
-    reach: np.ndarray  # of one source
+    runs: np.ndarray  # (count, plane and row and start and stop)
+    reaches: np.ndarray  # (sources, 3, sides)
 
 
 @helper
-def new_outline(frame: Frame) -> Outline:
-    """An empty one."""
-    depth, height, width = frame.shape
-    runs = np.zeros((depth, height, 2), np.int64)
-    for z in range(depth):
-        for y in range(height):
-            runs[z, y, _START] = width
-    return Outline(runs, np.zeros((2, 2), np.int64), np.empty((3, 2)))
-
-
-@inline
-def _clear(outline: Outline, frame: Frame) -> None:
-    box = outline.box
-    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
-        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
-            outline.runs[z, y, _START] = frame.shape[2]
-            outline.runs[z, y, _STOP] = 0
-    for axis in range(2):
-        box[axis, _START] = frame.shape[axis]
-        box[axis, _STOP] = 0
-
-
-@inline
-def _widen(interval: np.ndarray, start: int, stop: int) -> None:
-    interval[_START] = min(interval[_START], start)
-    interval[_STOP] = max(interval[_STOP], stop)
+def new_outline(frame: Frame, sources: int) -> Outline:
+    """For groups of up to so many sources."""
+    depth, height, _ = frame.shape
+    runs = np.empty((depth * height * sources, 4), np.int64)
+    return Outline(runs, np.empty((sources, 3, 2)))
 
 
 @inline
@@ -89,89 +66,116 @@ def _squared_share(offset: float, reach: np.ndarray) -> float:
 
 
 @inline
-def _include(source: np.ndarray, outline: Outline, frame: Frame, stamp: Stamp) -> None:
-    """Widen the outline to hold the ellipsoid around a source."""
-    reach = outline.reach
+def _write_reach(source: np.ndarray, frame: Frame, stamp: Stamp, reach: np.ndarray) -> None:
+    """The half axes of the ellipsoid around a source."""
     warp = warp_of(source, stamp.psf)
     top = abs(source[AMPLITUDE]) * warp.height * stamp.peak
     reach_of(source, warp, stamp, CONTRAST * max(top / frame.ceiling, 1.0), reach)
     for axis in range(3):
         reach[axis, BEFORE] += _MARGIN
         reach[axis, AFTER] += _MARGIN
-    z0, z1 = span(source[Z], reach[0, BEFORE], reach[0, AFTER], frame.shape[0])
-    y0, y1 = span(source[Y], reach[1, BEFORE], reach[1, AFTER], frame.shape[1])
-    _widen(outline.box[_PLANE], z0, z1)
-    _widen(outline.box[_ROW], y0, y1)
-    for z in range(z0, z1):
-        in_plane = 1 - _squared_share(z - source[Z], reach[0])
-        for y in range(y0, y1):
-            left = in_plane - _squared_share(y - source[Y], reach[1])
-            if left > 0:
-                chord = math.sqrt(left)
-                before, after = chord * reach[2, BEFORE], chord * reach[2, AFTER]
-                start, stop = span(source[X], before, after, frame.shape[2])
-                _widen(outline.runs[z, y], start, stop)
+
+
+@inline
+def _extent(
+    group: np.ndarray, size: int, reaches: np.ndarray, axis: int, length: int
+) -> tuple[int, int]:
+    """The range of samples along an axis that the ellipsoids cover."""
+    low, high = math.inf, -math.inf
+    for k in range(size):
+        low = min(low, group[k, POSITION + axis] - reaches[k, axis, BEFORE])
+        high = max(high, group[k, POSITION + axis] + reaches[k, axis, AFTER])
+    return span(0.0, -low, high, length)
+
+
+@inline
+def _unite(runs: np.ndarray, first: int, count: int, start: int, stop: int) -> int:
+    """Add a range to the separate runs from `first` to `count`, and return their new end."""
+    end = first
+    for k in range(first, count):
+        if runs[k, _START] <= stop and start <= runs[k, _STOP]:
+            start, stop = min(start, runs[k, _START]), max(stop, runs[k, _STOP])
+        else:
+            runs[end, _START], runs[end, _STOP] = runs[k, _START], runs[k, _STOP]
+            end += 1
+    runs[end, _START], runs[end, _STOP] = start, stop
+    return end + 1
 
 
 @compact
 def trace_outline(
     group: np.ndarray, size: int, outline: Outline, frame: Frame, stamp: Stamp
-) -> int:
-    """Make the outline that of a group, and return the count of its samples."""
-    _clear(outline, frame)
+) -> tuple[int, int]:
+    """Write the runs within the ellipsoids of a group. Returns their count and their samples'."""
+    runs, reaches = outline
     for k in range(size):
-        _include(group[k], outline, frame, stamp)
-    samples = 0
-    box = outline.box
-    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
-        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
-            samples += max(outline.runs[z, y, _STOP] - outline.runs[z, y, _START], 0)
-    return samples
+        _write_reach(group[k], frame, stamp, reaches[k])
+    y0, y1 = _extent(group, size, reaches, 1, frame.shape[1])
+    count = samples = 0
+    for z in range(*_extent(group, size, reaches, 0, frame.shape[0])):
+        for y in range(y0, y1):
+            first = count
+            for k in range(size):
+                source, reach = group[k], reaches[k]
+                left = 1 - _squared_share(z - source[Z], reach[0])
+                left -= _squared_share(y - source[Y], reach[1])
+                if left > 0:
+                    chord = math.sqrt(left)
+                    before, after = chord * reach[2, BEFORE], chord * reach[2, AFTER]
+                    start, stop = span(source[X], before, after, frame.shape[2])
+                    count = _unite(runs, first, count, start, stop)
+            for k in range(first, count):
+                runs[k, _PLANE], runs[k, _ROW] = z, y
+                samples += runs[k, _STOP] - runs[k, _START]
+    return count, samples
 
 
 @inline
-def holds(outline: Outline, frame: Frame, source: np.ndarray) -> bool:
+def _start_of_row(run: np.ndarray, frame: Frame) -> int:
+    return (run[_PLANE] * frame.shape[1] + run[_ROW]) * frame.shape[2]
+
+
+@inline
+def holds(runs: np.ndarray, frame: Frame, source: np.ndarray) -> bool:
     """Whether the sample nearest to a source is in the window."""
     at = nearest_sample(source[POSITION:SHAPE], frame.shape)
-    row, x = divmod(at, frame.shape[2])
-    run = outline.runs[row // frame.shape[1], row % frame.shape[1]]
-    return bool(run[_START] <= x < run[_STOP])
+    is_held = False
+    for k in range(len(runs)):
+        x = at - _start_of_row(runs[k], frame)
+        is_held |= (runs[k, _START] <= x) & (x < runs[k, _STOP])
+    return is_held
 
 
 @compact
-def read_window(outline: Outline, frame: Frame, work: Workspace) -> int:
-    """Copy the residual within the outline to the workspace, and return the window's length."""
+def read_window(runs: np.ndarray, frame: Frame, work: Workspace) -> int:
+    """Copy the residual in some runs to the workspace, and return the window's length."""
     window = work.window
     capacity = window.shape[1]
-    box = outline.box
     count = 0
-    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
-        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
-            row = (z * frame.shape[1] + y) * frame.shape[2]
-            stop = outline.runs[z, y, _STOP]
-            # What a vector holds beyond its run is overwritten by the next.
-            for x in range(outline.runs[z, y, _START], stop, lanes(window)):
-                columns = lane_numbers(window) + constant(window, x)
-                roots = load_within(frame.root_weights, row + x)
-                store(window, AT_Z * capacity + count, constant(window, z))
-                store(window, AT_Y * capacity + count, constant(window, y))
-                store(window, AT_X * capacity + count, columns)
-                store(window, ROOT_WEIGHT * capacity + count, roots)
-                store(window, RESIDUAL * capacity + count, load_within(frame.residual, row + x))
-                count += min(lanes(window), stop - x)
+    for k in range(len(runs)):
+        row = _start_of_row(runs[k], frame)
+        stop = runs[k, _STOP]
+        # What a vector holds beyond its run is overwritten by the next.
+        for x in range(runs[k, _START], stop, lanes(window)):
+            columns = lane_numbers(window) + constant(window, x)
+            roots = load_within(frame.root_weights, row + x)
+            store(window, AT_Z * capacity + count, constant(window, runs[k, _PLANE]))
+            store(window, AT_Y * capacity + count, constant(window, runs[k, _ROW]))
+            store(window, AT_X * capacity + count, columns)
+            store(window, ROOT_WEIGHT * capacity + count, roots)
+            store(window, RESIDUAL * capacity + count, load_within(frame.residual, row + x))
+            count += min(lanes(window), stop - x)
     return close_window(work, count)
 
 
 @compact
-def write_residual(outline: Outline, frame: Frame, work: Workspace) -> None:
+def write_residual(runs: np.ndarray, frame: Frame, work: Workspace) -> None:
     """Copy the residual of the last fit back to the frame."""
     window = work.window
-    box = outline.box
     at = RESIDUAL * window.shape[1]
-    for z in range(box[_PLANE, _START], box[_PLANE, _STOP]):
-        for y in range(box[_ROW, _START], box[_ROW, _STOP]):
-            row = (z * frame.shape[1] + y) * frame.shape[2]
-            stop = outline.runs[z, y, _STOP]
-            for x in range(outline.runs[z, y, _START], stop, lanes(window)):
-                store_first(frame.residual, row + x, load(window, at), stop - x)
-                at += min(lanes(window), stop - x)
+    for k in range(len(runs)):
+        row = _start_of_row(runs[k], frame)
+        stop = runs[k, _STOP]
+        for x in range(runs[k, _START], stop, lanes(window)):
+            store_first(frame.residual, row + x, load(window, at), stop - x)
+            at += min(lanes(window), stop - x)

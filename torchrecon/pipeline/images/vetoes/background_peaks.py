@@ -19,8 +19,10 @@ _SHORT_SMOOTHING = 0.23
 # Over the threshold: sources below the first are suspect, and must show the second again.
 _FAINT = 2.5
 _CONFIRMED = 0.65
-# The background's curvature is measured over this many of its smoothing lengths.
+# The background's curvature is measured over this many of its smoothing lengths. It is suspect
+# from this many deviations of the noise's mean over a source.
 _SPAN = 1.5
+_CURVED = 4.6
 
 
 @lru_cache(maxsize=4)
@@ -33,9 +35,14 @@ def _flexible(settings: Settings) -> Settings | None:
 
 @kernel
 def _are_suspect(
-    sources: np.ndarray, layers: Layers, line: Variance, lengths: np.ndarray, faint: float
+    sources: np.ndarray,
+    layers: Layers,
+    line: Variance,
+    lengths: np.ndarray,
+    faint: float,
+    least: float,
 ) -> np.ndarray:
-    """Which are faint, and lie where the background curves by more than the noise."""
+    """Which are faint, and lie where the background curves by `least` deviations of a sample."""
     is_suspect = np.zeros(len(sources), np.bool_)
     image = layers.background.reshape(layers.shape)
     for k in range(len(sources)):
@@ -45,7 +52,9 @@ def _are_suspect(
             own = layers.background[at]
             for back in range(1, len(lengths) + 1):
                 before, after = beside(image, position, 3 - back, _SPAN * lengths[-back])
-                is_suspect[k] |= (2 * own - before - after) ** 2 > background_variance(line, own)
+                is_suspect[k] |= (2 * own - before - after) ** 2 > least**2 * background_variance(
+                    line, own
+                )
     return is_suspect
 
 
@@ -55,8 +64,9 @@ def is_background_peak(scene: Scene, sources: np.ndarray, settings: Settings) ->
     if (flexible := _flexible(settings)) is None:
         return np.zeros(len(sources), bool)
     faint = _FAINT * settings.threshold
+    least = _CURVED * settings.psf.norm
     is_suspect = _are_suspect(
-        as_matrix(sources), scene.layers, scene.variance, instrument.smoothing, faint
+        as_matrix(sources), scene.layers, scene.variance, instrument.smoothing, faint, least
     )
     if not np.count_nonzero(is_suspect):
         return is_suspect
