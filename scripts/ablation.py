@@ -18,6 +18,7 @@ IMAGES = "torchrecon.pipeline.images."
 SWITCHES = {
     "Sharp samples and pits": ("outliers.drop_sharp_samples", lambda *_: False),
     "Steps in the background": ("fixed_pattern.fit_steps", lambda *_: False),
+    "Stripes in the background": ("calibrate.survey.striped_axes", lambda *_: ()),
     "Sources in saturated patches": ("detection.add_saturated", lambda *_: None),
     "A frame's own focus": ("focus.better_focus", lambda *_: None),
     "A frame's own trial as a crowd": ("crowding.is_unlike_the_run", lambda *_: False),
@@ -26,7 +27,6 @@ SWITCHES = {
     "Veto of background peaks": ("vetoes.background_peaks.is_background_peak", lambda *_: False),
     "Veto of extended objects": ("vetoes.extended_objects.is_part_of_an_object", lambda *_: False),
     "Veto of detector hits": ("vetoes.detector.is_too_sharp", lambda *_: False),
-    "Veto under a mask": ("vetoes.detector.is_under_a_mask", lambda *_: False),
 }
 SIZE = 112
 Y, X = np.indices((SIZE, SIZE))
@@ -47,6 +47,12 @@ def hits():
     for frame, y, x in np.random.default_rng(0).integers(0, (4, SIZE, SIZE), (16, 3)):
         frames[frame, y : y + 2, x : x + 2] += 300
     return frames, made.truth
+
+
+def striped():
+    """Faint sources on a sensor whose columns each have an offset."""
+    made = movie("exact", count=20, sigma=1.3, photons=(300, 900))
+    return made.frames + np.random.default_rng(0).normal(0, 8, SIZE), made.truth
 
 
 def trails():
@@ -74,6 +80,7 @@ def scenes():
         "a fibre": on(300 * np.exp(-((Y - 56 + 8 * np.sin(X / 15)) ** 2) / 5)),
         "a mound": on(150 * np.exp(-((Y - 50) ** 2 + (X - 60) ** 2) / 98)),
         "a mosaic": on(500.0 * (Y // 40) + 300 * (X // 50)),
+        "stripes": striped(),
         "a mask": on(np.where((Y // 28 + X // 28) % 2, np.nan, 0), count=40),
     }
 

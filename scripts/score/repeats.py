@@ -32,6 +32,11 @@ def in_both(points):
     return np.r_[first[pairs.found], second[pairs.true]]
 
 
+def share_of_the_first(run):
+    """Of the first exposure's sources, those that are found again."""
+    return run.scored(len(in_both(run.points)) / 2 / np.count_nonzero(run.points[:, 0] == 0))
+
+
 def cluster():
     exposures = [files.read(f"astronomy/M13_blue_000{n}.fits") for n in (1, 2)]
     # The baselines have no defence of their own against the many bad pixels.
@@ -48,9 +53,12 @@ def cluster():
         who: found[who].scored(runs.match(found[who].points, stars, STAR_RADIUS).recall)
         for who in (OURS, "LoG")
     }
+    onward = {who: share_of_the_first(run) for who, run in found.items()}
     file = "`M13_blue_000{1,2}.fits`"
     scored = f"Recall of the {len(stars) // 2} stars that sep finds in both"
-    return compare(file, "Share that recurs", shares) + compare(file, scored, recalls)
+    lines = compare(file, "Share that recurs", shares)
+    lines += compare(file, "Share of the first that recurs", onward)
+    return lines + compare(file, scored, recalls)
 
 
 def spheres():

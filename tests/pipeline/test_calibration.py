@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.io import loadmat
 from simulator import APART, hills, movie, points
 
 import torchrecon as tr
@@ -154,6 +155,24 @@ def test_the_seams_of_a_mosaic_cost_no_source(seed):
     assert np.median(np.abs(found.background.numpy() - levels)) < 5
 
 
+@pytest.mark.parametrize("shape", [(1, 150), (150, 1)])
+def test_the_stripes_of_a_sensor_hide_no_faint_source(shape):
+    random = np.random.default_rng(0)
+    spots = grid(150, 14, random)
+    stripes = random.normal(0, 15, shape)
+    found = tr.deconvolve(random.poisson(100 + light(150, spots, 45, 1.3)) + stripes)
+    assert match(found.spikes, spots).jaccard > 0.95
+    assert np.std(found.background.numpy() - stripes) < 3
+
+
+@pytest.mark.parametrize("sigma", [0.8, 1.5])
+def test_an_array_of_spots_is_no_stripes(sigma):
+    spots = 8.3 + 9 * np.argwhere(np.ones((16, 16)))
+    found = tr.deconvolve(np.random.default_rng(0).poisson(50 + light(150, spots, 900, sigma)))
+    assert match(found.spikes, spots).jaccard > 0.99
+    assert np.abs(np.diff(found.background.numpy(), 2, axis=0)).mean() < 0.1
+
+
 @pytest.mark.parametrize(("shift", "line"), [(2, "row"), (-5, "column")])
 def test_scan_lines_that_do_not_meet_are_named(shift, line):
     frame = movie("exact", frames=1, sigma=1.4).frames[0]
@@ -199,6 +218,16 @@ def test_orientation_and_units_change_little(seed):
     assert_symmetric(random.poisson(tissue)[: size - 13], random)
 
 
-@pytest.mark.parametrize("name", ["microscopy/pMHC_AF647.npz", "microscopy/img_hybiss_2d.tif"])
+@pytest.mark.parametrize(
+    "name",
+    ["microscopy/pMHC_AF647.npz", "microscopy/img_hybiss_2d.tif", "microscopy/tubulins1_00020.tif"],
+)
 def test_orientation_and_units_change_little_in_measured_files(data, name):
     assert_symmetric(np.asarray(tr.io.read(data / name).data), np.random.default_rng(0))
+
+
+def test_a_dense_movie_of_tiny_frames_is_a_crowd_whichever_way_it_lies(data):
+    """Sources beyond the border counted against it, and two thirds of the rows were lost."""
+    frames = np.moveaxis(loadmat(data / "microscopy/deconSTORM_microtubuledata.mat")["mov"], -1, 0)
+    for each in frames, frames[:, ::-1]:
+        assert len(tr.deconvolve(each).spikes) > 8 * len(frames)

@@ -105,3 +105,19 @@ def test_thinning_visits_most_columns(shape):
 def test_a_sample_at_the_limit_is_no_maximum():
     indices, _ = local_maxima(np.float32([[[0.1, 0, 0, 1]]]), 0.1, (0, 1, 1))
     assert indices.tolist() == [3]
+
+
+@seeds
+def test_the_smoother_of_a_volume_is_the_mean_of_both_orders_in_a_plane(seed):
+    random = np.random.default_rng(seed)
+    values, weights = random.uniform(0.1, 1, (2, *random.integers(3, 12, 3)))
+    penalties = tuple(random.uniform(0.5, 20, 3))
+
+    def along(axis, lines):
+        bends = np.diff(np.eye(lines.shape[axis]), 2, axis=0)
+        own, mass = (np.moveaxis(each, axis, -1)[..., None] for each in (lines, weights))
+        normal = mass * np.eye(len(bends.T)) + penalties[axis] * bends.T @ bends
+        return np.moveaxis(np.linalg.solve(normal, mass * own)[..., 0], -1, axis)
+
+    expected = along(0, along(1, along(2, values)) + along(2, along(1, values))) / 2
+    np.testing.assert_allclose(smoothed(values, weights, penalties), expected, rtol=1e-6)

@@ -90,9 +90,9 @@ def test_a_background_under_many_sources_is_no_carpet(kind):
     assert matching.recall > 0.8
 
 
-@pytest.mark.parametrize("width", [2.5, 4, 8])
-def test_an_extended_object_is_at_most_one_source(width):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize(("width", "seed"), [(2.5, 0), (4, 0), (4, 4), (4, 5), (8, 0)])
+def test_an_extended_object_is_at_most_one_source(width, seed):
+    random = np.random.default_rng(seed)
     spots, truth = lattice((96, 96), 1.2, 24, random)
     blob = 300 * np.exp(-((np.indices((96, 96)) - 48) ** 2).sum(0) / (2 * width**2))
     found = points(tr.deconvolve(random.poisson(400 * spots + blob + 50)).spikes)

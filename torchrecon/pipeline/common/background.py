@@ -139,12 +139,14 @@ def _set_background(scene: Scene, smooth: np.ndarray) -> None:
 
 
 def fit_background(scene: Scene, settings: Settings) -> None:
-    """Fit its smooth part afresh to the data less the sources."""
+    """Fit its smooth part afresh to the data less the sources, and then any stripes."""
     if not settings.has_background:
         return
     smoother = _smoother(settings, scene.data.shape)
     noises = scene.variance, scene.excess_variance.ravel()
     _set_background(scene, _refitted(_smooth_part(scene), scene.layers, *noises, smoother))
+    for axis in settings.instrument.striped_axes:
+        scene.add_pattern(np.median(scene.residual, axis, keepdims=True))
 
 
 def share_kept_of(image: np.ndarray, settings: Settings) -> float:
@@ -212,7 +214,7 @@ def _lowered(
 def _clipping_blur(settings: Settings) -> tuple[Separable, float]:
     """And the share of white noise's variance that it leaves."""
     lines = [bell(0.7 * width) for width in settings.psf.widths.tolist()]
-    return separable(lines), math.prod(taps @ taps for taps, _ in lines)
+    return separable(lines), math.prod(float(taps @ taps) for taps, _ in lines)
 
 
 def lower_background(scene: Scene, settings: Settings) -> None:

@@ -1,7 +1,7 @@
 """Which samples are measurements: not NaN, masked, saturated, or sharper than any source."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -51,7 +51,7 @@ def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
 
 
 @kernel
-def _summary(flat: np.ndarray, lowest: float, highest: float) -> tuple[float, ...]:
+def _summary(flat: np.ndarray, lowest: float, highest: float) -> tuple[Any, ...]:
     """The last fields of `_Values`."""
     at_lowest = at_highest = np.int32(0)
     low, high = flat.dtype.type(lowest), flat.dtype.type(highest)

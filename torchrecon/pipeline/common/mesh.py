@@ -57,8 +57,8 @@ def empty_into_cells(
         stop = edges[column + np.uint64(1)]
         for x in range(edges[column], stop, lanes(one)):
             room = constant(one, stop - x) - lane_numbers(one)
-            first += if_greater(room, zero, load_within(one, x), zero)
-            second += if_greater(room, zero, load_within(other, x), zero)
+            first = first + if_greater(room, zero, load_within(one, x), zero)
+            second = second + if_greater(room, zero, load_within(other, x), zero)
         of_one[column] = total(first)
         of_other[column] = total(second)
     for x in range(len(one)):

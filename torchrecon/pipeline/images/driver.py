@@ -191,7 +191,6 @@ def _vetted(scene: Scene, settings: Settings) -> np.ndarray:
     sources = scene.sources
     sources = without(sources, sources["significance"] < settings.least_significance)
     sources = without(sources, detector.is_too_sharp(sources, instrument.psf))
-    sources = without(sources, detector.is_under_a_mask(scene, sources, instrument))
     sources = position_errors.with_reported_errors(scene, sources, settings)
     if instrument.is_crowded:
         return deblend.split_hidden_pairs(sources, settings)

@@ -1,7 +1,9 @@
-"""Steps along the rows and columns, which no smooth background can follow.
+"""Steps and stripes along the rows and columns, which no smooth background can follow.
 
 They come from the seams of a mosaic, or from the amplifiers of a sensor.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, ndimage
@@ -18,6 +20,11 @@ _LEAST_STEP = 3.0
 # For so many samples on each side of a step, the data are level to this share of it.
 _SIDE = 3
 _ABRUPT = 0.3
+# The two halves of the lines show stripes if they correlate by this, and by so many errors.
+_ALIKE = 0.25
+_SURE = 5
+# Over their first differences, their second ones must share this much. Unrelated offsets share 3.
+_ROUGH = 2.2
 
 
 @inline
@@ -98,8 +105,9 @@ def fit_steps(scene: Scene) -> bool:
     """Make the steps part of the background. Returns whether there are any."""
     least = _LEAST_STEP * scene.fine_variance**0.5
     mesh = mesh_of(scene.data.shape, (1.0, _STRETCH + 2.0, _STRETCH + 2.0))
+    without_stripes = scene.data if scene.pattern is None else scene.data - scene.pattern
     pattern = None
-    for z, (plane, valid) in enumerate(zip(scene.data, scene.valid, strict=True)):
+    for z, (plane, valid) in enumerate(zip(without_stripes, scene.valid, strict=True)):
         rows, columns = (each.nonzero()[0] for each in _may_be_steps(plane, least, mesh))
         if len(rows) or len(columns):
             down = _jumps(plane, valid, rows, least)
@@ -108,6 +116,27 @@ def fit_steps(scene: Scene) -> bool:
                 pattern = np.zeros_like(scene.data) if pattern is None else pattern
                 pattern[z] = _integrated(down, across)
     if pattern is not None:
-        scene.background = scene.background + pattern
-        scene.pattern = pattern
+        scene.add_pattern(pattern)
     return pattern is not None
+
+
+def striped_axes(scenes: Sequence[Scene]) -> tuple[int, ...]:
+    """Those of −2 and −1 along which each line has an offset of its own.
+
+    The medians of the lines' two halves are then alike, and rougher than aligned sources make them.
+    """
+    found = []
+    for axis in -2, -1:
+        halves = []
+        for scene in scenes:
+            lines = np.moveaxis(scene.residual, axis, -1) / scene.fine_variance**0.5
+            half = max(lines.shape[-1] // 2, 1)
+            sides = np.sort([lines[..., :half], lines[..., -half:]])
+            halves.append(sides[..., half // 2])
+        first, second = (np.diff(halves, order).swapaxes(0, 1).reshape(2, -1) for order in (1, 2))
+        shared = second[0] @ second[1]
+        least = max(_ALIKE, _SURE * (2 / max(second.shape[1], 1)) ** 0.5)
+        is_alike = shared > least * np.linalg.norm(second, axis=1).prod()
+        if is_alike and shared > _ROUGH * first[0] @ first[1]:
+            found.append(axis)
+    return tuple(found)

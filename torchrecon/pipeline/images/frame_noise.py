@@ -14,7 +14,6 @@ _DIFFERENCES = {
     1: np.array([0, -1, 1], np.float32) / 2**0.5,
     2: np.array([1, -2, 1], np.float32) / 6**0.5,
 }
-_MIDPOINT = np.array([0, 0.5, 0.5], np.float32)
 _MEAN = np.full(3, 1 / 3, np.float32)
 # Differences are taken along the axes of at least this length.
 _SHORTEST = 6
@@ -30,15 +29,24 @@ _SOME = 512
 
 @helper
 def _differenced(flat: np.ndarray, length: int, step: int, taps: np.ndarray) -> np.ndarray:
-    """By three taps along an axis whose samples lie `step` apart, with NaN at its two ends."""
+    """By three taps along an axis whose samples lie `step` apart, with NaN at its ends.
+
+    A first tap of 0 reads no sample.
+    """
     out = np.empty_like(flat)
-    own, after, inner = flat[step:], flat[2 * step :], out[step:]
     first, second, third = taps[0], taps[1], taps[2]
-    for i in range(len(after)):
-        inner[i] = first * flat[i] + second * own[i] + third * after[i]
+    own, after, inner = flat[step:], flat[2 * step :], out[step:]
+    if first:
+        for i in range(len(after)):
+            inner[i] = first * flat[i] + second * own[i] + third * after[i]
+    else:
+        for i in range(len(own)):
+            out[i] = second * flat[i] + third * own[i]
     for start in range(0, len(flat), length * step):
         for i in range(start, start + step):
-            out[i] = out[i + (length - 1) * step] = np.nan
+            out[i + (length - 1) * step] = np.nan
+            if first:
+                out[i] = np.nan
     return out
 
 
@@ -74,11 +82,6 @@ def _roughness(layers: Layers, differences: np.ndarray) -> np.ndarray:
 def roughness(scene: Scene, order: int = 2) -> np.ndarray:
     """The residual's differences along every axis: flat, and NaN at holes and the border."""
     return _roughness(scene.layers, _DIFFERENCES[order])
-
-
-def share_between(chosen: np.ndarray, scene: Scene) -> np.ndarray:
-    """The share of the samples of each first difference that are chosen."""
-    return _along_each_axis(chosen.astype(np.float32), scene.data.shape, _MIDPOINT)
 
 
 def light_under_roughness(scene: Scene) -> np.ndarray:

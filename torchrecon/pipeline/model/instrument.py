@@ -111,6 +111,7 @@ class Instrument:
     ceiling: float = math.inf  # where the detector saturates
     shear: float = 0.0  # of the mean kernel, whose taps follow the frame's axes
     is_crowded: bool = False  # whether sources overlap too much to be told by their peaks
+    striped_axes: tuple[int, ...] = ()  # along which each line has an offset of its own
     traces: Traces = Traces()
 
     @classmethod

@@ -83,7 +83,7 @@ class Scene:
     mean_excess: float = 1.0  # the mean excess variance over the instrument's typical one
     is_settled: bool = True  # False if its rounds ran out first
     variance: Variance = _UNMEASURED  # at the kernel's scale
-    pattern: np.ndarray | None = None  # the part of the background that is steps
+    pattern: np.ndarray | None = None  # the part of the background that is steps and stripes
     # How the frame differs from the instrument: in the modes of its PSF, and in being crowded.
     focus: tuple[float, ...] = IN_FOCUS
     is_crowded: bool = False
@@ -145,6 +145,11 @@ class Scene:
         self.sources = sources
         self.model[...] = self.psf_error[...] = 0
         stamps.draw(as_matrix(sources), instrument.stamp, self.faintest, self.model, self.psf_error)
+
+    def add_pattern(self, pattern: np.ndarray) -> None:
+        """To the background, as a part that is not smooth."""
+        self.background = self.background + pattern
+        self.pattern = pattern if self.pattern is None else self.pattern + pattern
 
     def nearest(self, positions: np.ndarray) -> np.ndarray:
         """The flat indices of the samples nearest to (count, 3) positions."""

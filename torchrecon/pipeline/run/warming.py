@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchrecon.pipeline.common import masking
-from torchrecon.pipeline.images import sparse_start
+from torchrecon.pipeline.images import driver, psf_fit, sparse_start
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.options import Options
 
@@ -35,6 +35,9 @@ def compile_later_kernels() -> None:
     frames = np.random.default_rng(0).normal(size=(1, 32, 32))
     settings = Options().settings(Family("gaussian", 2, (1.0, 1.0)))
     scene = masking.open_scene(frames[0], np.zeros(3), settings)
+    scene.add(np.array([[0.0, 16, 16]]), np.ones(1), settings.instrument)
+    psf_fit.fit_sources(scene, settings)
+    driver.reported(scene, settings)
     scene.fine_variance = 0.0  # or the solver would stop before its first step
     sparse_start.solve_on_grid([scene], settings, sparse_start.ITERATIONS)
 

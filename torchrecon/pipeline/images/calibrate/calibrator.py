@@ -101,6 +101,7 @@ class Calibrator:
         # with each faint source that comes and goes.
         self.pace = 1.0
         self.settings = first_settings(guess, self.kernel, options, look.noise)
+        self._update(striped_axes=look.striped_axes)
         self._restart()
 
     @property

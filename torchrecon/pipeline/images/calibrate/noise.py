@@ -10,7 +10,7 @@ from torchrecon.operators.noise import MEDIAN_DEVIATION
 from torchrecon.pipeline.common import background
 from torchrecon.pipeline.common.robust_stats import clipped_variance, quantile, shrunk
 from torchrecon.pipeline.images import local_variance
-from torchrecon.pipeline.images.frame_noise import roughness, share_between
+from torchrecon.pipeline.images.frame_noise import roughness
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Noise
 from torchrecon.pipeline.model.scene import Scene
@@ -35,16 +35,14 @@ def _fine_slope(scenes: Sequence[Scene], dims: Sequence[np.ndarray]) -> float:
     ratios = []
     count = 0
     for scene, is_dim in zip(scenes, dims, strict=True):
-        fine, finest = (roughness(scene, order) for order in (1, 2))
-        usable = np.isfinite(finest) & is_dim.ravel()
-        # A first difference lies between the samples.
-        between = np.isfinite(fine) & (share_between(usable, scene) > 0.5)
+        between_sources = replace(scene, valid=is_dim.astype(np.float32))
+        fine, finest = (roughness(between_sources, order) for order in (1, 2))
         first, second = (
             clipped_variance(own, np.zeros_like(own), scene.fine_variance, scene.least_variance)
-            for own in (fine[between], finest[usable])
+            for own in (fine, finest)
         )
-        ratios.append(first / second if between.any() else 1.0)
-        count += int(usable.sum())
+        ratios.append(first / second)
+        count += int(np.count_nonzero(np.isfinite(finest)))
     return _beyond_chance(float(np.median(ratios)), count)
 
 
@@ -102,7 +100,7 @@ def estimate_spectrum(scenes: Sequence[Scene], settings: Settings) -> Noise:
     # below was taken up by the sources.
     slope = _fine_slope(scenes, dims)
     per_sample = float(np.clip(per_sample, slope**2.6, slope**4))
-    colour = float(np.clip(total, slope**4, slope**8))
+    colour = float(np.clip(total, slope**4, slope**6))
     # What a crowd leaves, beyond what the background's own freedom adds, is mostly faint sources.
     is_crowd = settings.instrument.is_crowded
     typical = 1 / background.share_kept(settings) if is_crowd else max(total / colour, 1.0)

@@ -9,6 +9,7 @@ from torchrecon.pipeline.common.sample import FEWEST_FRAMES, Probes, Sample
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images.calibrate import census
 from torchrecon.pipeline.images.calibrate.gain import first_gain
+from torchrecon.pipeline.images.fixed_pattern import striped_axes
 from torchrecon.pipeline.images.frame_noise import measure_noise
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Noise, background_variance
@@ -29,6 +30,7 @@ class Survey(NamedTuple):
     scenes: list[Scene]  # its first few, with no sources
     noise: Noise
     contrast: float  # of a window's highest peak, in deviations of its darkest noise
+    striped_axes: tuple[int, ...]
 
 
 def _from_coarse_to_fine(count: int) -> list[int]:
@@ -87,4 +89,4 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     few = [scenes[k] for k in chosen[:_FEW]]
     noise = first_gain(few)
     contrast = float(np.median([_contrast(scene, noise) for scene in few]))
-    return Survey(width, _total(votes).are_dark, sample, few, noise, contrast)
+    return Survey(width, _total(votes).are_dark, sample, few, noise, contrast, striped_axes(scenes))

@@ -3,13 +3,15 @@
 Neighbours are found on a grid of cells, so the time is linear in the number of sources.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torchrecon.ops.cpu.psf_lookup import squared_distance
 from torchrecon.ops.cpu.runtime import helper, inline
-from torchrecon.ops.point_sources import AMPLITUDE, POSITION, PsfTable
+from torchrecon.ops.point_sources import AMPLITUDE, POSITION, SHAPE_MEAN, SIZE, PsfTable
+from torchrecon.pipeline.model.sources import IS_EXTENDED
 
 # Sources within this many widths are fitted together, up to this many.
 _NEAR = 3.6
@@ -74,13 +76,17 @@ def find_group(
     own = table[centre]
     depth, height, width = grid.heads.shape
     z0, y0, x0 = _cell(own, 0, grid, psf), _cell(own, 1, grid, psf), _cell(own, 2, grid, psf)
-    for z in range(max(z0 - 1, 0), min(z0 + 2, depth)):
-        for y in range(max(y0 - 1, 0), min(y0 + 2, height)):
-            for x in range(max(x0 - 1, 0), min(x0 + 2, width)):
+    # An extended source overlaps those that lie as much further away.
+    widening = math.exp(max(own[SIZE] - own[SHAPE_MEAN], 0.0)) if own[IS_EXTENDED] else 1.0
+    near = (_NEAR * widening) ** 2
+    cells = math.ceil(widening)
+    for z in range(max(z0 - cells, 0), min(z0 + cells + 1, depth)):
+        for y in range(max(y0 - cells, 0), min(y0 + cells + 1, height)):
+            for x in range(max(x0 - cells, 0), min(x0 + cells + 1, width)):
                 other = grid.heads[z, y, x]
                 while other != _NONE:
                     distance = squared_distance(own, table[other], psf)
-                    if distance < _NEAR**2 and other != centre and table[other, AMPLITUDE] != 0:
+                    if distance < near and other != centre and table[other, AMPLITUDE] != 0:
                         _insert(other, distance, members, size, grid)
                         size = min(size + 1, LARGEST_GROUP)
                     other = grid.links[other]

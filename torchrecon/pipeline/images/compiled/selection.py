@@ -40,8 +40,8 @@ MOST_ADDED = 2
 # Sources within this many widths are a pair, and a new pair starts this far from its centre.
 _PAIRED = 2.0
 _LEAST_HALF_PAIR = 0.4
-_STEPS = 4
-_TRIAL_STEPS = 8
+_STEPS = 5
+_TRIAL_STEPS = 10
 # A pair, and an extended source, are tried where a free shape predicts this share of the penalty.
 _WORTH_A_PAIR = 0.55
 _WORTH_AN_EXTENT = 0.7

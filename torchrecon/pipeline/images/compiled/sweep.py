@@ -53,7 +53,7 @@ _EXTENT_BY_COVER = 80.0
 # A source is fitted again when the residual at its centre has moved by this many deviations, or
 # the deviation there by this share.
 _MOVED = 0.25
-_REWEIGHTED = 0.2
+_REWEIGHTED = 0.1
 _FIRST_CAPACITY = 512
 
 

@@ -17,8 +17,8 @@ from torchrecon.pipeline.model.sources import SIGNIFICANCE, as_matrix, without
 # The background of the second look, over the longest. It leaves about half of a point source.
 _SHORT_SMOOTHING = 0.23
 # Over the threshold: sources below the first are suspect, and must show the second again.
-_FAINT = 2.5
-_CONFIRMED = 0.65
+_FAINT = 5.0
+_CONFIRMED = 0.7
 # The background's curvature is measured over this many of its smoothing lengths. It is suspect
 # from this many deviations of the noise's mean over a source.
 _SPAN = 1.5

@@ -1,14 +1,10 @@
-"""Sources that the detector made, or that a mask hides."""
+"""Sources that the detector made."""
 
 import math
 
 import numpy as np
 
-from torchrecon.pipeline.common.filters import bell, filtered
-from torchrecon.pipeline.common.masking import saturated
-from torchrecon.pipeline.model.instrument import Instrument
 from torchrecon.pipeline.model.psf import Psf
-from torchrecon.pipeline.model.scene import Scene
 
 # A hit has a σ under this many samples, and is narrower than the PSF by this logarithm and by so
 # many standard errors.
@@ -26,16 +22,3 @@ def is_too_sharp(sources: np.ndarray, psf: Psf) -> np.ndarray:
     short_side = size - np.hypot(stretch, shear) * sources["is_extended"]
     limit = min(math.log(_HIT / min(psf.widths[-2:].tolist())), -_NARROWER)
     return short_side < np.minimum(limit, -_ERRORS * sources["own_shape_error"][:, 0])
-
-
-def is_under_a_mask(scene: Scene, sources: np.ndarray, instrument: Instrument) -> np.ndarray:
-    """Which sources show only by a wing. One in a small hole shows on all sides, and is kept."""
-    at = scene.nearest(sources["position"])
-    is_hidden = scene.valid.take(at) == 0
-    if not np.count_nonzero(is_hidden):
-        return is_hidden
-    lines = [bell(3 * width) for width in instrument.psf.widths]
-    seen, whole = filtered(
-        np.stack([scene.valid + saturated(scene), np.ones_like(scene.valid)]), lines
-    )
-    return is_hidden & (seen.take(at) < 0.3 * whole.take(at))
