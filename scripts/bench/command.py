@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +31,14 @@ def timed(*words, **settings):
 
 def on_movie(folder, name, frames):
     tifffile.imwrite(path := Path(folder, f"{name}.tif"), frames.astype(np.uint16))
-    words = "-m", "torchrecon", "deconvolve", path, "--spikes", Path(folder, "spikes.csv")
+    words = "-m", "torchrecon", "deconvolve", path, "--spikes", Path(folder, f"{name}.csv")
     return lambda **settings: timed(*words, **settings)
+
+
+def side_by_side(*runs):
+    """The mean seconds of runs on one thread each, at the same time: what the machine allows."""
+    with ThreadPoolExecutor(len(runs)) as pool:
+        return np.mean(list(pool.map(lambda run: run(OMP_NUM_THREADS="1")[1], runs)))
 
 
 def threads():
@@ -39,11 +46,16 @@ def threads():
     with tempfile.TemporaryDirectory() as folder:
         for name, kind, repeats in ("Airy", "Airy", 70), ("defocused", "defocus", 70):
             frames = np.tile(movie(kind, frames=43, size=256, count=100).frames, (repeats, 1, 1))
-            run = on_movie(folder, name, frames)
-            turns = [[run(OMP_NUM_THREADS=count)[1] for count in "12"] for _ in range(4)]
-            one, two = np.min(turns, 0)
-            rows.append([f"{len(frames):,} {name} frames of 256²", one, two, f"{one / two:.2f}×"])
-    return table("", ["The command, from file to table", "One thread, s", "Two, s", "Gain"], rows)
+            run, twin = (on_movie(folder, name + copy, frames) for copy in "12")
+            turns = [
+                (run(OMP_NUM_THREADS="1")[1], run(OMP_NUM_THREADS="2")[1], side_by_side(run, twin))
+                for _ in range(3)
+            ]
+            one, two, both = np.min(turns, 0)
+            gains = f"{one / two:.2f}×", f"{2 * one / both:.2f}×"
+            rows.append([f"{len(frames):,} {name} frames of 256²", one, two, *gains])
+    header = ["The command, from file to table", "One thread, s", "Two, s", "Gain"]
+    return table("", [*header, "Gain of two separate runs"], rows)
 
 
 def start():

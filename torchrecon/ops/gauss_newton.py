@@ -194,7 +194,9 @@ def _nonlinearity(
     linear = torch.cat([moved[..., :POSITION], growth * moved[..., POSITION:]], -1)
     units = step.new_tensor([torch.inf, *psf.widths, *[1] * MODES])
     error = (step - linear).abs() + (step * moved).abs() / units
-    return (fisher.diagonal(dim1=-2, dim2=-1) * error.flatten(1) ** 2).sum(1)
+    misfit = (fisher.diagonal(dim1=-2, dim2=-1) * error.flatten(1) ** 2).sum(1)
+    reshaping = ((step[..., SHAPE:] / limits.LINEAR_RESHAPING) ** 2).sum((1, 2))
+    return misfit + limits.NONLINEARITY * reshaping
 
 
 def _closes_a_dipole(psf: PsfTable, before: Tensor, after: Tensor) -> Tensor:

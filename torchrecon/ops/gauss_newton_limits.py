@@ -12,6 +12,8 @@ RIDGE = 1e-6
 TOLERANCE = 0.1
 # One that stays within this χ² of its linear model needs no check, and is the last.
 NONLINEARITY = 0.3
+# A change of this much in a shape counts as much, since it changes even a faint source's errors.
+LINEAR_RESHAPING = 0.03
 
 # One step moves a source by at most this many widths, and a mode of its shape by this much.
 LONGEST_MOVE = 0.5

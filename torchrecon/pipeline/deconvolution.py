@@ -184,7 +184,10 @@ def _in_memory(
 ) -> Deconvolution:
     work = Work.of(frames, family, options)
     parts = {}
-    background = np.empty(frames.array.shape, np.result_type(frames.array.dtype, np.float32))
+    background = np.empty(
+        frames.array.shape,
+        np.float32 if np.can_cast(frames.array.dtype, np.float32) else np.float64,
+    )
     for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
         job = work.job(number)
         parts[number] = solved[0]

@@ -123,6 +123,8 @@ def _take_step(
             source[column] *= growth
         else:
             error = _move(source, column, step, growth, psf, bounds)
+        if column >= SHAPE:
+            nonlinearity += limits.NONLINEARITY * (step / limits.LINEAR_RESHAPING) ** 2
         nonlinearity += work.normal[i, i] * error * error
     return nonlinearity
 
@@ -162,7 +164,7 @@ def fit(
     """Fit the first `size` sources in place, unless the cost will plainly stay above `goal`.
 
     Returns the last cost, the first, and the count of unknowns. The workspace is left with the
-    residual and the normal equations of the result.
+    residual and the normal equations of the result, which are extrapolated after a linear step.
     """
     cost, count = linearize(work, psf, group, size, length, has_data)
     form_normal_equations(work, count, length)

@@ -18,6 +18,7 @@ from torchrecon.pipeline.common.mesh import (
     resized,
     start_of_row,
 )
+from torchrecon.pipeline.common.robust_stats import line_medians
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.noise_model import Layers, Variance, noise_variance, shot_variance
 from torchrecon.pipeline.model.scene import Scene
@@ -146,7 +147,7 @@ def fit_background(scene: Scene, settings: Settings) -> None:
     noises = scene.variance, scene.excess_variance.ravel()
     _set_background(scene, _refitted(_smooth_part(scene), scene.layers, *noises, smoother))
     for axis in settings.instrument.striped_axes:
-        scene.add_pattern(np.median(scene.residual, axis, keepdims=True))
+        scene.add_pattern(line_medians(scene.residual_with_holes, axis))
 
 
 def share_kept_of(image: np.ndarray, settings: Settings) -> float:

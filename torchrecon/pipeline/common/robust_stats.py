@@ -84,6 +84,14 @@ def quantile(values: np.ndarray, share: float = 0.5) -> float:
     return float(np.partition(values, rank, None)[rank])
 
 
+def line_medians(values: np.ndarray, axis: int) -> np.ndarray:
+    """Along an axis, which is kept, of the values other than NaN; 0 where there are none."""
+    ranked = np.sort(values, axis)
+    counts = np.count_nonzero(~np.isnan(values), axis, keepdims=True)
+    low, high = (np.take_along_axis(ranked, rank // 2, axis) for rank in (counts - 1, counts))
+    return np.nan_to_num((low + high) / 2)
+
+
 def shrunk(values: Any, limits: Any) -> Any:
     """0 within the limits, and nearly as they are beyond twice those. Nothing jumps between."""
     return values * (1 - np.minimum(limits / (np.abs(values) + 1e-30), 1) ** 4)

@@ -26,6 +26,8 @@ _DENSE = {2: 0.012, 3: 0.003}
 # the sparse solve explains better is no crowd.
 _VERY_DENSE = 1.5
 _HARDLY_DENSE = 0.6
+# Peaks that leave only noise have found at least this share of a crowd.
+_LEAST_FOUND = 0.7
 # A spectrum holds for a patch of this many widths, and has this many bands up to half a cycle.
 _PATCH = 10
 _BANDS = 8
@@ -71,12 +73,15 @@ def is_unlike_the_run(scene: Scene, settings: Settings) -> bool:
     return scene.mean_excess > _LEFT and median_of(scene.excess_variance.ravel()) > _LEFT * typical
 
 
-def is_plainly_crowded(scenes: Sequence[Scene], settings: Settings, psf: Psf) -> bool:
-    """Whether peaks alone found a crowd of this PSF on a smooth background, and left only noise."""
-    noise = settings.instrument.noise
+def is_plainly_crowded(
+    crowd: Sequence[Scene], as_a_crowd: Settings, sparse: Sequence[Scene], settings: Settings
+) -> bool:
+    """Whether both explanations leave only noise, and agree on a crowd on a smooth background."""
+    noises = settings.instrument.noise, as_a_crowd.instrument.noise
     is_smooth = background.smoothing_at_least(settings, background.LONG_SMOOTHING) is settings
-    is_white = noise.colour * noise.excess_variance < _LEFT
-    return is_smooth and is_white and _density(scenes, psf) > _VERY_DENSE
+    is_white = all(noise.colour * noise.excess_variance < _LEFT for noise in noises)
+    by_peaks, by_solve = (_density(own, as_a_crowd.psf) for own in (sparse, crowd))
+    return is_smooth and is_white and by_peaks > max(_VERY_DENSE, _LEAST_FOUND * by_solve)
 
 
 def leaves_light(scenes: Sequence[Scene], settings: Settings, variance: float) -> bool:

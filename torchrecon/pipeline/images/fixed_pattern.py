@@ -10,21 +10,22 @@ from scipy import fft, ndimage
 
 from torchrecon.ops.cpu.runtime import inline, kernel
 from torchrecon.pipeline.common.mesh import Mesh, empty_into_cells, mesh_of
+from torchrecon.pipeline.common.robust_stats import line_medians
 from torchrecon.pipeline.model.scene import Scene
 
 # A step is followed along about this many samples, and this share of them must show it.
 _STRETCH = 24
-_SHOWING = 0.83
+_SHARE_SHOWING = 0.83
 # In deviations of a sample's noise, the least step that is taken off.
 _LEAST_STEP = 3.0
 # For so many samples on each side of a step, the data are level to this share of it.
 _SIDE = 3
 _ABRUPT = 0.3
 # The two halves of the lines show stripes if they correlate by this, and by so many errors.
-_ALIKE = 0.25
-_SURE = 5
+_LEAST_CORRELATION = 0.25
+_STANDARD_ERRORS = 5
 # Over their first differences, their second ones must share this much. Unrelated offsets share 3.
-_ROUGH = 2.2
+_LEAST_ROUGHNESS = 2.2
 
 
 @inline
@@ -39,7 +40,7 @@ def _add_signs(flat: np.ndarray, step: int, least: float, counts: np.ndarray) ->
 
 @inline
 def _is_shown(count: float, length: int) -> bool:
-    return abs(count) >= _SHOWING * max(length, _STRETCH)
+    return abs(count) >= _SHARE_SHOWING * max(length, _STRETCH)
 
 
 @kernel
@@ -127,16 +128,18 @@ def striped_axes(scenes: Sequence[Scene]) -> tuple[int, ...]:
     """
     found = []
     for axis in -2, -1:
+        if scenes[0].data.shape[axis] < _STRETCH:
+            continue
+        half = scenes[0].data.shape[axis] // 2
         halves = []
         for scene in scenes:
-            lines = np.moveaxis(scene.residual, axis, -1) / scene.fine_variance**0.5
-            half = max(lines.shape[-1] // 2, 1)
-            sides = np.sort([lines[..., :half], lines[..., -half:]])
-            halves.append(sides[..., half // 2])
-        first, second = (np.diff(halves, order).swapaxes(0, 1).reshape(2, -1) for order in (1, 2))
+            lines = np.moveaxis(scene.residual_with_holes, axis, -1) / scene.fine_variance**0.5
+            halves.append(line_medians(np.stack([lines[..., :half], lines[..., -half:]]), -1))
+        medians = np.concatenate(halves, 1)[..., 0]
+        first, second = (np.diff(medians, order).reshape(2, -1) for order in (1, 2))
         shared = second[0] @ second[1]
-        least = max(_ALIKE, _SURE * (2 / max(second.shape[1], 1)) ** 0.5)
+        least = max(_LEAST_CORRELATION, _STANDARD_ERRORS * (2 / max(second.shape[1], 1)) ** 0.5)
         is_alike = shared > least * np.linalg.norm(second, axis=1).prod()
-        if is_alike and shared > _ROUGH * first[0] @ first[1]:
+        if is_alike and shared > _LEAST_ROUGHNESS * first[0] @ first[1]:
             found.append(axis)
     return tuple(found)

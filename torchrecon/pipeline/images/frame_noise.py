@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing, vectorized
 from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
 from torchrecon.pipeline.model.noise_model import Layers, Noise, Variance, noise_variance
 from torchrecon.pipeline.model.scene import Scene
@@ -23,6 +23,8 @@ _FEWEST_WHOLE = 0.1
 _DARKEST = 0.1
 # In deviations. No detector is so quiet beside its gain, so a frame that is has other units.
 _LARGEST_GAIN = 10
+# From the typical background to the darkest, the line falls by at most this many variances.
+_MOST_FALL = 3
 # The samples that give a share or a start.
 _SOME = 512
 
@@ -100,6 +102,14 @@ def _mean_where_known(values: np.ndarray, others: np.ndarray) -> float:
     return float(total) / max(float(count), 1.0)
 
 
+@vectorized
+def _lowest(values: np.ndarray) -> float:
+    lowest = values[0]
+    for i in range(len(values)):
+        lowest = min(lowest, values[i])
+    return float(lowest)
+
+
 @kernel
 def _fit_variance(
     layers: Layers, differences: np.ndarray, gain: float, slope: float, least: float, colour: float
@@ -118,6 +128,8 @@ def _fit_variance(
     for i in range(len(extra)):
         extra[i] = noise_variance(rise, layers.background[i], layers.model[i], np.float32(1))
     variance = clipped_variance(rough, extra, start, least)
+    # A background that holds the light of sources has none of the noise that its level implies.
+    slope = min(slope, _MOST_FALL * variance / max(level - _lowest(layers.background), 1e-30))
     base = variance - slope * level
     least = max(_DARKEST * variance, least)
     return variance, level, (colour * base, colour * slope, colour * gain, colour * least)

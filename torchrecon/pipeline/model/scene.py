@@ -112,6 +112,11 @@ class Scene:
         """It is 0 where a sample is missing."""
         return (self.data - self.background - self.model) * self.valid
 
+    @property
+    def residual_with_holes(self) -> np.ndarray:
+        """It is NaN where a sample is missing."""
+        return np.where(self.valid > 0, self.residual, np.nan)
+
     def noise_variance(self, at: np.ndarray) -> np.ndarray:
         """At flat indices, with shot noise and the excess variance, but not the model error."""
         images = self.background, self.model, self.excess_variance
@@ -125,8 +130,7 @@ class Scene:
     def deviations(self, noise: Noise) -> np.ndarray:
         """The residual over each sample's own noise, and NaN where a sample is missing."""
         variance = noise_variance(self.variance, self.background, self.model, 1)
-        residual = np.where(self.valid > 0, self.residual, np.nan)
-        return residual / np.sqrt(variance * (noise.per_sample / noise.colour))
+        return self.residual_with_holes / np.sqrt(variance * (noise.per_sample / noise.colour))
 
     def add(self, places: np.ndarray, amplitudes: np.ndarray, instrument: Instrument) -> None:
         """New sources of the usual shape, at places of (count, 3)."""

@@ -48,7 +48,9 @@ def _or_as_a_crowd(sparse: Calibrator, crowd: Calibrator) -> Calibrator:
     crowd.assume_a_crowd()
     crowd.iterate(_TRIAL_ROUNDS)
     crowd.fit()
-    is_plain = crowding.is_plainly_crowded(sparse.scenes, sparse.settings, crowd.instrument.psf)
+    is_plain = crowding.is_plainly_crowded(
+        crowd.scenes, crowd.settings, sparse.scenes, sparse.settings
+    )
     if not (is_plain or crowding.explains_more(crowd.scenes, sparse.scenes, crowd.settings)):
         sparse.iterate(_MOST_ROUNDS * crowding.is_dense(sparse.scenes, sparse.settings))
         return sparse
@@ -74,17 +76,20 @@ def _warnings(calibrator: Calibrator, settings: Settings, given: Family, look: S
     scenes = calibrator.scenes
     found = calibrator.family()
     is_blind = not given.values
+    is_empty = not any(len(scene.sources) for scene in scenes)
     warnings = diagnostics.of_scan_lines(look.scenes)
-    if is_blind and not warnings:
+    if is_blind and not warnings and not look.striped_axes:
         warnings += diagnostics.of_rows(look.sample.frames[0])
     if calibrator.is_free and not is_blind:
         warnings += diagnostics.width_was_outvoted(given, found)
     warnings += diagnostics.of_level(scenes, settings)
     if look.is_dark and settings.nonneg and _leaves_dark_spots(calibrator):
         warnings.append(diagnostics.DARK_SPOTS)
-    elif is_blind and not any(len(scene.sources) for scene in scenes):
+    elif is_blind and is_empty:
         warnings.append(diagnostics.nothing_to_learn_from(found))
-    elif crowding.leaves_light(scenes, settings, diagnostics.UNRESOLVED):
+    elif (is_empty and look.has_many_spots) or crowding.leaves_light(
+        scenes, settings, diagnostics.UNRESOLVED
+    ):
         warnings.append(diagnostics.TOO_DENSE)
     if not calibrator.is_free and np.abs(calibrator.mean).max() > diagnostics.OFF:
         return [*warnings, diagnostics.kept_kernel_is_off(given, found)]

@@ -18,6 +18,8 @@ from torchrecon.pipeline.model.scene import Scene
 # The survey ends after so many votes, once it has seen so many windows.
 _ENOUGH_VOTES = 120
 _FEWEST_WINDOWS = 8
+# So many votes are no chance.
+_MANY_VOTES = 10
 # Windows this far apart, in shares of the run and of the field, tell of different conditions.
 _FAR = 0.5
 _FEW = 4
@@ -26,6 +28,7 @@ _FEW = 4
 class Survey(NamedTuple):
     width: float | None  # of the typical spot within a plane, if any stands out
     is_dark: bool  # whether the spots lie below the background
+    has_many_spots: bool
     sample: Sample
     scenes: list[Scene]  # its first few, with no sources
     noise: Noise
@@ -89,4 +92,14 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     few = [scenes[k] for k in chosen[:_FEW]]
     noise = first_gain(few)
     contrast = float(np.median([_contrast(scene, noise) for scene in few]))
-    return Survey(width, _total(votes).are_dark, sample, few, noise, contrast, striped_axes(scenes))
+    has_many_spots = bool(_total(votes).of_sources(settings.nonneg).max() > _MANY_VOTES)
+    return Survey(
+        width,
+        _total(votes).are_dark,
+        has_many_spots,
+        sample,
+        few,
+        noise,
+        contrast,
+        striped_axes(scenes),
+    )

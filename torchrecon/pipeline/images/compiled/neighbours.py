@@ -27,6 +27,8 @@ class Grid(NamedTuple):
     heads: np.ndarray
     links: np.ndarray
     distances: np.ndarray  # squared, of the members of the last group
+    widenings: np.ndarray  # of each source when it was listed
+    widest: np.ndarray  # the largest of those
 
 
 @helper
@@ -36,7 +38,8 @@ def new_grid(shape: tuple[int, ...], sources: int, psf: PsfTable) -> Grid:
     height = int(shape[1] / (_CELL * psf.widths[1])) + 1
     width = int(shape[2] / (_CELL * psf.widths[2])) + 1
     heads = np.full((depth, height, width), _NONE, np.int32)
-    return Grid(heads, np.empty(sources, np.int32), np.empty(LARGEST_GROUP + 1))
+    links = np.empty(sources, np.int32)
+    return Grid(heads, links, np.empty(LARGEST_GROUP + 1), np.empty(sources), np.ones(1))
 
 
 @inline
@@ -46,12 +49,20 @@ def _cell(source: np.ndarray, axis: int, grid: Grid, psf: PsfTable) -> int:
 
 
 @inline
+def _widening(source: np.ndarray) -> float:
+    """An extended source overlaps those that lie so many times further away."""
+    return math.exp(max(source[SIZE] - source[SHAPE_MEAN], 0.0)) if source[IS_EXTENDED] else 1.0
+
+
+@inline
 def enter(index: int, table: np.ndarray, grid: Grid, psf: PsfTable) -> None:
     """List a row of the table in its cell."""
     source = table[index]
     cell = _cell(source, 0, grid, psf), _cell(source, 1, grid, psf), _cell(source, 2, grid, psf)
     grid.links[index] = grid.heads[cell]
     grid.heads[cell] = index
+    grid.widenings[index] = _widening(source)
+    grid.widest[0] = max(grid.widest[0], grid.widenings[index])
 
 
 @inline
@@ -76,16 +87,15 @@ def find_group(
     own = table[centre]
     depth, height, width = grid.heads.shape
     z0, y0, x0 = _cell(own, 0, grid, psf), _cell(own, 1, grid, psf), _cell(own, 2, grid, psf)
-    # An extended source overlaps those that lie as much further away.
-    widening = math.exp(max(own[SIZE] - own[SHAPE_MEAN], 0.0)) if own[IS_EXTENDED] else 1.0
-    near = (_NEAR * widening) ** 2
-    cells = math.ceil(widening)
+    widening = _widening(own)
+    cells = math.ceil(max(widening, grid.widest[0]) * _NEAR / _CELL)
     for z in range(max(z0 - cells, 0), min(z0 + cells + 1, depth)):
         for y in range(max(y0 - cells, 0), min(y0 + cells + 1, height)):
             for x in range(max(x0 - cells, 0), min(x0 + cells + 1, width)):
                 other = grid.heads[z, y, x]
                 while other != _NONE:
                     distance = squared_distance(own, table[other], psf)
+                    near = (_NEAR * max(widening, grid.widenings[other])) ** 2
                     if distance < near and other != centre and table[other, AMPLITUDE] != 0:
                         _insert(other, distance, members, size, grid)
                         size = min(size + 1, LARGEST_GROUP)

@@ -18,7 +18,7 @@ from torchrecon.pipeline.model.sources import SIGNIFICANCE, as_matrix, without
 _SHORT_SMOOTHING = 0.23
 # Over the threshold: sources below the first are suspect, and must show the second again.
 _FAINT = 5.0
-_CONFIRMED = 0.7
+_CONFIRMED = 0.65
 # The background's curvature is measured over this many of its smoothing lengths. It is suspect
 # from this many deviations of the noise's mean over a source.
 _SPAN = 1.5
@@ -64,7 +64,7 @@ def is_background_peak(scene: Scene, sources: np.ndarray, settings: Settings) ->
     if (flexible := _flexible(settings)) is None:
         return np.zeros(len(sources), bool)
     faint = _FAINT * settings.threshold
-    least = _CURVED * settings.psf.norm
+    least = _CURVED * settings.psf.norm * instrument.noise.excess_variance**0.5
     is_suspect = _are_suspect(
         as_matrix(sources), scene.layers, scene.variance, instrument.smoothing, faint, least
     )
