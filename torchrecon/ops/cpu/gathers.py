@@ -190,7 +190,8 @@ def load_within(flat: np.ndarray, index: int) -> Any:
 
 
 @intrinsic
-def _lane(typer: Any, vector: Any, lane: Any) -> Any:
+def lane_of(typer: Any, vector: Any, lane: Any) -> Any:
+    """One number of a vector."""
     return vector.dtype(vector, lane), lambda _, builder, __, args: builder.extract_element(*args)
 
 
@@ -202,7 +203,7 @@ def store_first(flat: np.ndarray, index: int, vector: Any, count: int) -> None:
         store(flat, index, kept)
     else:
         for lane in range(count):
-            flat[index + lane] = _lane(vector, lane)
+            flat[index + lane] = lane_of(vector, lane)
 
 
 @inline
@@ -212,4 +213,4 @@ def add_within(flat: np.ndarray, index: int, vector: Any) -> None:
         store(flat, index, load(flat, index) + vector)
     else:
         for lane in range(len(flat) - index):
-            flat[index + lane] += _lane(vector, lane)
+            flat[index + lane] += lane_of(vector, lane)

@@ -25,17 +25,19 @@ def _flags(sources: np.ndarray, layers: Layers, ceiling: float, reach: np.ndarra
         for axis in range(3):
             inside = min(source[POSITION + axis], layers.shape[axis] - 1 - source[POSITION + axis])
             flags[k] |= _AT_EDGE * (inside + 0.5 < reach[axis])
-        at = nearest_sample(source[POSITION:SHAPE], layers.shape)
-        z, y0, x0 = at // (height * width), at // width % height, at % width
-        samples = missing = 0
+        row, x0 = divmod(nearest_sample(source[POSITION:SHAPE], layers.shape), width)
+        z, y0 = divmod(row, height)
+        first, last = max(x0 - int(reach[2]), 0), min(x0 + int(reach[2]) + 1, width)
+        samples = missing = saturated = 0
         for y in range(max(y0 - int(reach[1]), 0), min(y0 + int(reach[1]) + 1, height)):
-            for x in range(max(x0 - int(reach[2]), 0), min(x0 + int(reach[2]) + 1, width)):
-                i = (z * height + y) * width + x
-                is_saturated = layers.data[i] >= ceiling
-                flags[k] |= _SATURATED * is_saturated
-                missing += not (layers.valid[i] or is_saturated)
-                samples += 1
-        flags[k] |= _AT_EDGE * (missing > _MISSING * samples)
+            start = (z * height + y) * width
+            for i in range(np.uint64(start + first), np.uint64(start + last)):
+                if not layers.valid[i]:
+                    is_saturated = layers.data[i] >= ceiling
+                    saturated += is_saturated
+                    missing += not is_saturated
+            samples += last - first
+        flags[k] |= _SATURATED * (saturated > 0) | _AT_EDGE * (missing > _MISSING * samples)
     return flags
 
 

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing, vectorized
+from torchrecon.ops.cpu.gathers import lane_of, load_within
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
+from torchrecon.ops.cpu.simd import constant, lanes, smaller
 from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
 from torchrecon.pipeline.model.noise_model import Layers, Noise, Variance, noise_variance
-from torchrecon.pipeline.model.scene import Scene
+from torchrecon.pipeline.model.scene import UNMEASURED, Scene
 
 # By their order, scaled to keep the variance of white noise.
 _DIFFERENCES = {
@@ -102,22 +104,34 @@ def _mean_where_known(values: np.ndarray, others: np.ndarray) -> float:
     return float(total) / max(float(count), 1.0)
 
 
-@vectorized
+@inline
 def _lowest(values: np.ndarray) -> float:
-    lowest = values[0]
-    for i in range(len(values)):
-        lowest = min(lowest, values[i])
-    return float(lowest)
+    lowest = constant(values, values[0])
+    for i in range(0, len(values), lanes(values)):
+        lowest = smaller(load_within(values, i), lowest)
+    result = np.inf
+    for lane in range(lanes(values)):
+        result = min(result, lane_of(lowest, lane))
+    return result
 
 
 @kernel
 def _fit_variance(
-    layers: Layers, differences: np.ndarray, gain: float, slope: float, least: float, colour: float
+    layers: Layers,
+    differences: np.ndarray,
+    gain: float,
+    slope: float,
+    least: float,
+    colour: float,
+    last: float,
 ) -> tuple[float, float, tuple[float, ...]]:
-    """The variance at the typical background, that background, and the parts of a `Variance`."""
+    """The variance at the typical background, that background, and the parts of a `Variance`.
+
+    `last` is that variance when it was last measured, or 0.
+    """
     rough = _roughness(layers, differences)
     level = _mean_where_known(layers.background, rough)
-    start = max(robust_std(thinned(rough, _SOME)) ** 2, least)
+    start = max(last or robust_std(thinned(rough, _SOME)) ** 2, least)
     gain = min(gain, _LARGEST_GAIN * math.sqrt(start))
     slope = min(slope, _LARGEST_GAIN * math.sqrt(start))
     # What each sample has over the variance at the typical background.
@@ -138,5 +152,7 @@ def _fit_variance(
 def measure_noise(scene: Scene, noise: Noise) -> None:
     """Set the variance at the typical background; the instrument gives it at any other light."""
     given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance, noise.colour
-    scene.fine_variance, scene.level, parts = _fit_variance(scene.layers, _DIFFERENCES[2], *given)
+    last = scene.fine_variance * (scene.variance is not UNMEASURED)
+    fitted = _fit_variance(scene.layers, _DIFFERENCES[2], *given, last)
+    scene.fine_variance, scene.level, parts = fitted
     scene.variance = Variance.of(*parts)

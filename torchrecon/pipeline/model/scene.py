@@ -20,7 +20,7 @@ from torchrecon.pipeline.model.sources import MODES, SOURCE, as_matrix, as_table
 # A source is drawn out to where it is this share of the noise.
 _FAINTEST = 0.2
 IN_FOCUS = (0.0,) * len(MODES)
-_UNMEASURED = Variance.of(1.0, 0.0, 0.0, 1.0)
+UNMEASURED = Variance.of(1.0, 0.0, 0.0, 1.0)
 
 
 @inline
@@ -82,7 +82,7 @@ class Scene:
     level: float = 0.0  # that background
     mean_excess: float = 1.0  # the mean excess variance over the instrument's typical one
     is_settled: bool = True  # False if its rounds ran out first
-    variance: Variance = _UNMEASURED  # at the kernel's scale
+    variance: Variance = UNMEASURED  # at the kernel's scale
     pattern: np.ndarray | None = None  # the part of the background that is steps and stripes
     # How the frame differs from the instrument: in the modes of its PSF, and in being crowded.
     focus: tuple[float, ...] = IN_FOCUS
