@@ -49,6 +49,13 @@ def hits():
     return frames, made.truth
 
 
+def low_pixels():
+    """Faint sources on a sensor of which one sample in fifty reads far too low."""
+    made = movie("exact", count=20, sigma=1.3, photons=(400, 1200))
+    is_low = np.random.default_rng(0).random(made.frames.shape) < 0.02
+    return made.frames - 120 * is_low, made.truth
+
+
 def striped():
     """Faint sources on a sensor whose columns each have an offset."""
     made = movie("exact", count=20, sigma=1.3, photons=(300, 900))
@@ -76,10 +83,11 @@ def scenes():
         "a crowded start": crowded_start(),
         "stars": stars.field(0),
         "cosmic rays": hits(),
+        "low pixels": low_pixels(),
         "trails": trails(),
         "a fibre": on(300 * np.exp(-((Y - 56 + 8 * np.sin(X / 15)) ** 2) / 5)),
         "a mound": on(150 * np.exp(-((Y - 50) ** 2 + (X - 60) ** 2) / 98)),
-        "a mosaic": on(500.0 * (Y // 40) + 300 * (X // 50)),
+        "a mosaic": on(400.0 * ((Y // 40 + 2 * (X // 50)) % 3)),
         "stripes": striped(),
         "a mask": on(np.where((Y // 28 + X // 28) % 2, np.nan, 0), count=40),
     }
