@@ -113,7 +113,7 @@ def calibrate(given: Family, probes: Probes, options: Options) -> Calibration:
         crowd = Calibrator(look._replace(noise=Noise(gain, gain)), narrower, options)
         calibrator = _or_as_a_crowd(calibrator, crowd)
     settings = calibrator.finished()
-    warnings = [diagnostics.MULTIPLETS] * has_multiplets
-    warnings += _warnings(calibrator, settings, given, look)
+    warnings = _warnings(calibrator, settings, given, look)
+    warnings += [diagnostics.MULTIPLETS] * has_multiplets
     found = calibrator.family() if calibrator.is_free else given
     return Calibration(found, settings.instrument, tuple(warnings))
