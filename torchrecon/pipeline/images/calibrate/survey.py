@@ -79,7 +79,9 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
         has_enough = _total(votes).of_sources(settings.nonneg).max() > _ENOUGH_VOTES
         if has_enough and done >= FEWEST_FRAMES and len(seen) >= _FEWEST_WINDOWS:
             break
-    width = census.typical_width(_total(votes).of_sources(settings.nonneg), given)
+    total = _total(votes)
+    counts = total.of_sources(settings.nonneg)
+    width = census.typical_width(counts, given)
     at = width or settings.psf.widths[-1]
     # Between windows with no votes, one that varies more may hold a crowd, or faint spots.
     activity = np.array([np.abs(scene.residual).mean() * abs(scene.unit) for scene in scenes])
@@ -92,14 +94,6 @@ def survey(probes: Probes, settings: Settings, given: float | None) -> Survey:
     few = [scenes[k] for k in chosen[:_FEW]]
     noise = first_gain(few)
     contrast = float(np.median([_contrast(scene, noise) for scene in few]))
-    has_many_spots = bool(_total(votes).of_sources(settings.nonneg).max() > _MANY_VOTES)
-    return Survey(
-        width,
-        _total(votes).are_dark,
-        has_many_spots,
-        sample,
-        few,
-        noise,
-        contrast,
-        striped_axes(scenes),
-    )
+    has_many_spots = bool(counts.max() > _MANY_VOTES)
+    stripes = striped_axes(scenes)
+    return Survey(width, total.are_dark, has_many_spots, sample, few, noise, contrast, stripes)
