@@ -197,6 +197,25 @@ def test_the_stripes_of_a_sensor_hide_no_faint_source(shape):
     assert np.std(found.background.numpy() - stripes) < 3
 
 
+def test_bands_of_rows_hide_no_faint_source():
+    random = np.random.default_rng(0)
+    spots = grid(150, 14, random)
+    bands = ndimage.gaussian_filter1d(random.normal(0, 40, 150), 2)[:, None]
+    found = tr.deconvolve(random.poisson(100 + light(150, spots, 45, 1.3)) + bands)
+    assert match(found.spikes, spots).jaccard > 0.95
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_stripes_under_skewed_noise_leave_the_background_at_the_mean(sign):
+    random = np.random.default_rng(0)
+    spots = grid(150, 20, random)
+    noise = sign * 10 * (random.gamma(4, 0.5, (150, 150)) - 2)
+    stripes = random.normal(0, 15, 150)
+    found = tr.deconvolve(light(150, spots, 30, 2.0) + noise + stripes, sigma=2.0)
+    assert match(found.spikes, spots).jaccard > 0.95
+    assert abs(np.mean(found.background.numpy() - stripes)) < 0.4
+
+
 @pytest.mark.parametrize("sigma", [0.8, 1.5])
 def test_an_array_of_spots_is_no_stripes(sigma):
     spots = 8.3 + 9 * np.argwhere(np.ones((16, 16)))

@@ -147,7 +147,9 @@ def fit_background(scene: Scene, settings: Settings) -> None:
     noises = scene.variance, scene.excess_variance.ravel()
     _set_background(scene, _refitted(_smooth_part(scene), scene.layers, *noises, smoother))
     for axis in settings.instrument.striped_axes:
-        scene.add_pattern(line_medians(scene.residual_with_holes, axis))
+        offsets = line_medians(scene.residual_with_holes, axis)
+        # The median of skewed noise is not its mean, which the smooth part has already followed.
+        scene.add_pattern(offsets - offsets.mean())
 
 
 def share_kept_of(image: np.ndarray, settings: Settings) -> float:

@@ -22,10 +22,12 @@ _LEAST_STEP = 3.0
 _SIDE = 3
 _ABRUPT = 0.3
 # The two halves of the lines show stripes if they correlate by this, and by so many errors.
-_LEAST_CORRELATION = 0.25
+_LEAST_CORRELATION = 1 / 3
 _STANDARD_ERRORS = 5
-# Over their first differences, their second ones must share this much. Unrelated offsets share 3.
-_LEAST_ROUGHNESS = 2.2
+# They show sources if their spread follows their level by this share of that correlation.
+_MOST_VARYING = 0.3
+# The widths in lines at which stripes are sought.
+_BANDS = (1, 4)
 
 
 @inline
@@ -121,25 +123,47 @@ def fit_steps(scene: Scene) -> bool:
     return pattern is not None
 
 
-def striped_axes(scenes: Sequence[Scene]) -> tuple[int, ...]:
-    """Those of −2 and −1 along which each line has an offset of its own.
+def _halves(scenes: Sequence[Scene], axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The median of each half of each line, and the mean distance from it: (2, planes, lines)."""
+    half = scenes[0].data.shape[axis] // 2
+    medians = []
+    spreads = []
+    for scene in scenes:
+        lines = np.moveaxis(scene.residual_with_holes, axis, -1) / scene.fine_variance**0.5
+        halves = np.stack([lines[..., :half], lines[..., -half:]])
+        median = line_medians(halves, -1)
+        medians.append(median[..., 0])
+        spreads.append(np.nan_to_num(np.abs(halves - median)).mean(-1))
+    return np.concatenate(medians, 1), np.concatenate(spreads, 1)
 
-    The medians of the lines' two halves are then alike, and rougher than aligned sources make them.
-    """
+
+def _rises(values: np.ndarray, width: int) -> np.ndarray:
+    """From the sum of any `width` lines to that of the next ones: (2, count)."""
+    totals = np.insert(values.cumsum(-1), 0, 0, -1)
+    sums = totals[..., width:] - totals[..., :-width]
+    return (sums[..., width:] - sums[..., :-width]).reshape(2, -1)
+
+
+def _correlation(one: np.ndarray, other: np.ndarray) -> float:
+    """Of each half of the lines in one with the opposite half in the other."""
+    return float(np.vdot(one, other[::-1]) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30))
+
+
+def _has_offsets(medians: np.ndarray, spreads: np.ndarray, width: int) -> bool:
+    """An offset moves both halves of a line alike. So do aligned sources, but they also vary."""
+    levels = _rises(medians, width)
+    chance = _STANDARD_ERRORS * (width / max(levels.shape[1], 1)) ** 0.5
+    alike = _correlation(levels, levels)
+    varying = _correlation(levels, _rises(spreads, width))
+    return alike > max(_LEAST_CORRELATION, chance) and varying < _MOST_VARYING * alike
+
+
+def striped_axes(scenes: Sequence[Scene]) -> tuple[int, ...]:
+    """Those of −2 and −1 along which each line, or each band of lines, has an offset of its own."""
     found = []
     for axis in -2, -1:
-        if scenes[0].data.shape[axis] < _STRETCH:
-            continue
-        half = scenes[0].data.shape[axis] // 2
-        halves = []
-        for scene in scenes:
-            lines = np.moveaxis(scene.residual_with_holes, axis, -1) / scene.fine_variance**0.5
-            halves.append(line_medians(np.stack([lines[..., :half], lines[..., -half:]]), -1))
-        medians = np.concatenate(halves, 1)[..., 0]
-        first, second = (np.diff(medians, order).reshape(2, -1) for order in (1, 2))
-        shared = second[0] @ second[1]
-        least = max(_LEAST_CORRELATION, _STANDARD_ERRORS * (2 / max(second.shape[1], 1)) ** 0.5)
-        is_alike = shared > least * np.linalg.norm(second, axis=1).prod()
-        if is_alike and shared > _LEAST_ROUGHNESS * first[0] @ first[1]:
-            found.append(axis)
+        if scenes[0].data.shape[axis] >= _STRETCH:
+            medians, spreads = _halves(scenes, axis)
+            if any(_has_offsets(medians, spreads, width) for width in _BANDS):
+                found.append(axis)
     return tuple(found)
