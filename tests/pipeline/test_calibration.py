@@ -282,3 +282,11 @@ def test_a_dense_movie_of_tiny_frames_is_a_crowd_whichever_way_it_lies(data):
     frames = np.moveaxis(loadmat(data / "microscopy/deconSTORM_microtubuledata.mat")["mov"], -1, 0)
     for each in frames, frames[:, ::-1]:
         assert len(tr.deconvolve(each).spikes) > 8 * len(frames)
+
+
+def test_noise_below_the_rounding_of_a_sloping_frame_makes_no_sources():
+    spots = grid(150, 20, np.random.default_rng(0))
+    slope = 0.05 * np.arange(150)[:, None] + 0.02 * np.arange(150)
+    found = tr.deconvolve(np.round(slope + light(150, spots, 20, 1.5)).astype(np.uint8))
+    assert match(found.spikes, spots).jaccard == 1
+    assert found.noise.item() == pytest.approx(12**-0.5, rel=0.2)

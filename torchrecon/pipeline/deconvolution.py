@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.pipeline.catalog import Grid, draw_sparse
+from torchrecon.pipeline.common.masking import precision_of
 from torchrecon.pipeline.model.families import Family, choose_family
 from torchrecon.pipeline.options import Options
 from torchrecon.pipeline.run.frames import Frames
@@ -184,10 +185,7 @@ def _in_memory(
 ) -> Deconvolution:
     work = Work.of(frames, family, options)
     parts = {}
-    background = np.empty(
-        frames.array.shape,
-        np.float32 if np.can_cast(frames.array.dtype, np.float32) else np.float64,
-    )
+    background = np.empty(frames.array.shape, precision_of(frames.array.dtype))
     for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
         job = work.job(number)
         parts[number] = solved[0]

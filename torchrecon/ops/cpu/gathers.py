@@ -196,6 +196,15 @@ def lane_of(typer: Any, vector: Any, lane: Any) -> Any:
 
 
 @inline
+def least_lane(like: np.ndarray, vector: Any) -> float:
+    """The smallest number of a vector that has the dtype of `like`."""
+    least = np.inf
+    for lane in range(lanes(like)):
+        least = min(least, lane_of(vector, lane))
+    return least
+
+
+@inline
 def store_first(flat: np.ndarray, index: int, vector: Any, count: int) -> None:
     """Write the first `count` lanes to a flat array, or all of them if there are fewer."""
     if index + lanes(flat) <= len(flat):

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.gathers import least_lane, load_within
+from torchrecon.ops.cpu.runtime import helper, kernel
+from torchrecon.ops.cpu.simd import constant, if_greater, lanes, magnitude, smaller
 from torchrecon.pipeline.common.robust_stats import median_of, robust_std, thinned
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
@@ -50,6 +52,19 @@ def _masked_zeros(frame: np.ndarray) -> np.ndarray | None:
     return runs if is_abrupt else None
 
 
+@helper
+def _step(flat: np.ndarray, median: float) -> float:
+    """From the median to the nearest other value, or 0 if there is none."""
+    middle = constant(flat, median)
+    nearest = far = constant(flat, np.inf)
+    zero = constant(flat, 0)
+    for i in range(0, len(flat), lanes(flat)):
+        gaps = magnitude(load_within(flat, i) - middle)
+        nearest = smaller(if_greater(gaps, zero, gaps, far), nearest)
+    step = least_lane(flat, nearest)
+    return step if step < np.inf else 0.0
+
+
 @kernel
 def _summary(flat: np.ndarray, lowest: float, highest: float) -> tuple[Any, ...]:
     """The last fields of `_Values`."""
@@ -59,14 +74,10 @@ def _summary(flat: np.ndarray, lowest: float, highest: float) -> tuple[Any, ...]
         at_lowest = np.int32(at_lowest + (flat[i] == low))
         at_highest = np.int32(at_highest + (flat[i] == high))
     median = median_of(flat)
-    some = thinned(flat, _SOME)
-    at_median = 0
-    for value in some:
-        at_median += value == median
     deviations = thinned(flat, _FEW).astype(np.float64)
     for i in range(len(deviations)):
         deviations[i] -= median
-    return at_lowest, at_highest, median, robust_std(deviations), at_median / len(some)
+    return at_lowest, at_highest, median, robust_std(deviations), _step(flat, median)
 
 
 class _Values(NamedTuple):
@@ -79,7 +90,7 @@ class _Values(NamedTuple):
     count_at_highest: int = 0
     median: float = 0.0
     deviation: float = 0.0  # a rough and robust one
-    share_at_median: float = 0.0
+    step: float = 0.0  # to which they are rounded
 
     @classmethod
     def of(cls, frame: np.ndarray, valid: np.ndarray) -> "_Values":
@@ -135,14 +146,6 @@ def _marks(frame: np.ndarray, valid: np.ndarray, values: _Values) -> np.ndarray 
     return None
 
 
-def _rounding(values: _Values) -> float:
-    """The variance that rounding adds, where it is so coarse that most values are the same."""
-    if values.share_at_median < 0.2:
-        return 0.0
-    gaps = np.abs(values.flat[values.flat != values.median] - values.median)
-    return float(gaps.min()) ** 2 / 12 if len(gaps) else 0.0
-
-
 def _measured(frame: np.ndarray) -> tuple[np.ndarray, _Values]:
     """Which samples are measurements, and their values."""
     valid = np.isfinite(frame)
@@ -160,11 +163,15 @@ def _measured(frame: np.ndarray) -> tuple[np.ndarray, _Values]:
     return valid, values
 
 
+def precision_of(dtype: np.dtype) -> type[np.floating]:
+    """The narrower of the two float types that holds such samples."""
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
 def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Scene:
     """A frame with no sources yet, and without its NaN, masked and saturated samples."""
     instrument = settings.instrument
-    precision = np.float32 if np.can_cast(frame.dtype, np.float32) else np.float64
-    frame = frame.astype(precision, order="C")
+    frame = frame.astype(precision_of(frame.dtype), order="C")
     frame = frame[(None,) * (3 - frame.ndim)]
     valid, values = _measured(frame)
     ceiling = math.inf
@@ -175,7 +182,7 @@ def open_scene(frame: np.ndarray, corner: np.ndarray, settings: Settings) -> Sce
     offset = middle * settings.has_background
     largest = max(values.highest - offset, offset - values.lowest)
     unit = instrument.traces.sign * (largest or 1.0)
-    least_variance = max(_rounding(values) / unit**2, _LEAST_NOISE**2)
+    least_variance = max((values.step / unit) ** 2 / 12, _LEAST_NOISE**2)
     data = frame - offset
     if len(values.flat) < frame.size:
         data[~valid] = 0

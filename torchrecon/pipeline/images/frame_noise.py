@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchrecon.ops.cpu.gathers import lane_of, load_within
+from torchrecon.ops.cpu.gathers import least_lane, load_within
 from torchrecon.ops.cpu.runtime import helper, inline, kernel, summing
 from torchrecon.ops.cpu.simd import constant, lanes, smaller
 from torchrecon.pipeline.common.robust_stats import clipped_variance, robust_std, thinned
@@ -13,7 +13,7 @@ from torchrecon.pipeline.model.scene import UNMEASURED, Scene
 
 # By their order, scaled to keep the variance of white noise.
 _DIFFERENCES = {
-    1: np.array([0, -1, 1], np.float32) / 2**0.5,
+    1: np.array([-1, 1], np.float32) / 2**0.5,
     2: np.array([1, -2, 1], np.float32) / 6**0.5,
 }
 _MEAN = np.full(3, 1 / 3, np.float32)
@@ -33,23 +33,20 @@ _SOME = 512
 
 @helper
 def _differenced(flat: np.ndarray, length: int, step: int, taps: np.ndarray) -> np.ndarray:
-    """By three taps along an axis whose samples lie `step` apart, with NaN at its ends.
-
-    A first tap of 0 reads no sample.
-    """
+    """By two or three taps along an axis whose samples lie `step` apart, with NaN at its ends."""
     out = np.empty_like(flat)
-    first, second, third = taps[0], taps[1], taps[2]
+    first, second, third = taps[0], taps[1], taps[-1]
     own, after, inner = flat[step:], flat[2 * step :], out[step:]
-    if first:
+    if len(taps) == 3:
         for i in range(len(after)):
             inner[i] = first * flat[i] + second * own[i] + third * after[i]
     else:
         for i in range(len(own)):
-            out[i] = second * flat[i] + third * own[i]
+            out[i] = first * flat[i] + second * own[i]
     for start in range(0, len(flat), length * step):
         for i in range(start, start + step):
             out[i + (length - 1) * step] = np.nan
-            if first:
+            if len(taps) == 3:
                 out[i] = np.nan
     return out
 
@@ -109,10 +106,7 @@ def _lowest(values: np.ndarray) -> float:
     lowest = constant(values, values[0])
     for i in range(0, len(values), lanes(values)):
         lowest = smaller(load_within(values, i), lowest)
-    result = np.inf
-    for lane in range(lanes(values)):
-        result = min(result, lane_of(lowest, lane))
-    return result
+    return least_lane(values, lowest)
 
 
 @kernel
@@ -124,14 +118,15 @@ def _fit_variance(
     least: float,
     colour: float,
     last: float,
+    is_measured: bool,
 ) -> tuple[float, float, tuple[float, ...]]:
     """The variance at the typical background, that background, and the parts of a `Variance`.
 
-    `last` is that variance when it was last measured, or 0.
+    The search starts from the `last` such variance, if one has been measured.
     """
     rough = _roughness(layers, differences)
     level = _mean_where_known(layers.background, rough)
-    start = max(last or robust_std(thinned(rough, _SOME)) ** 2, least)
+    start = max(last if is_measured else robust_std(thinned(rough, _SOME)) ** 2, least)
     gain = min(gain, _LARGEST_GAIN * math.sqrt(start))
     slope = min(slope, _LARGEST_GAIN * math.sqrt(start))
     # What each sample has over the variance at the typical background.
@@ -152,7 +147,7 @@ def _fit_variance(
 def measure_noise(scene: Scene, noise: Noise) -> None:
     """Set the variance at the typical background; the instrument gives it at any other light."""
     given = noise.gain / scene.unit, noise.slope / scene.unit, scene.least_variance, noise.colour
-    last = scene.fine_variance * (scene.variance is not UNMEASURED)
-    fitted = _fit_variance(scene.layers, _DIFFERENCES[2], *given, last)
+    is_measured = scene.variance is not UNMEASURED
+    fitted = _fit_variance(scene.layers, _DIFFERENCES[2], *given, scene.fine_variance, is_measured)
     scene.fine_variance, scene.level, parts = fitted
     scene.variance = Variance.of(*parts)
