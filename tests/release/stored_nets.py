@@ -53,3 +53,64 @@ def adaptive_nets():
         "shared": (tr.Unrolled(tr.FISTA(A, 0), 3, prox=steps[0]), blurred),
     }
     return {name: (net.double(), y.double()) for name, (net, y) in nets.items()}
+
+
+def operators():
+    """Each way in which an operator can shape the defaults, on an unknown of 8×8."""
+    random = torch.Generator().manual_seed(0)
+    weights, rough = torch.rand(8, 8, generator=random), torch.rand(3, 4, generator=random)
+    matrix = torch.randn(6, 8, generator=random)
+    mask, taps = tr.Mask(weights * (weights > 0.3)), tr.gaussian_kernel((1.1, 1.1), 5)
+    A = tr.Convolution(taps)
+    return {
+        "circular": tr.Convolution(taps, "circular"),
+        "reflect": tr.Convolution(rough, "reflect"),
+        "valid": tr.Convolution(taps, "valid"),
+        "stride": tr.Convolution(taps, stride=2),
+        "multiple": -3 * tr.Convolution(taps, "circular"),
+        "masked multiple": mask @ (2 * A),
+        "multiple of masked": 2 * (mask @ A),
+        "two masks": mask @ (mask @ A),
+        "scaled mask": (2 * mask) @ A,
+        "mask": mask,
+        "mask on rows": tr.Mask(mask.mask[0]) @ A,
+        "two blurs": A @ tr.Convolution(rough, "circular"),
+        "sum": A + tr.Convolution(rough),
+        "adjoint": A.H,
+        "matrix": tr.Matrix(matrix),
+        "masked matrix": tr.Mask(mask.mask[0, :6]) @ tr.Matrix(matrix),
+        "sparse": tr.Matrix(matrix.relu().to_sparse()),
+        "fourier": tr.Fourier(weights < 0.6, real=True),
+        "rudin": tr.RudinShapiro((8, 8), 0.6),
+        "function": tr.FunctionOperator(A.forward, (8, 8)),
+    }
+
+
+def nets_on_operators():
+    """Those in stored/0.2.0/operator_nets.pt, each with its data."""
+    x = tr.problems.spikes((8, 8), 3, dtype=torch.float64)
+    for name, A in operators().items():
+        y = A(x)
+        y = y + 0.02 * torch.randn_like(y) * (y != 0)
+        for kind in "ISTA", "PDE", "huber":
+            yield f"{kind} on {name}", tr.Unrolled(SOLVERS[kind](A), 12).double(), y
+        yield f"adaptive on {name}", tr.Unrolled(tr.PDEFPCBregman(A), 3, adaptive=True).double(), y
+
+
+def solvers_with_tensors():
+    """Those whose keys are in stored/0.2.0/operator_nets.pt: every setting that can be a tensor."""
+    A, one = tr.Matrix(torch.eye(2)), torch.tensor(1.0)
+    transport = {"transport": True, "dt": one}
+    return torch.nn.ModuleList(
+        [
+            tr.ISTA(A, one, one, penalty=tr.GroupL1([0, 1]), **transport),
+            tr.FISTA(A, one, one, **transport),
+            tr.Lasso(A, noise=one),
+            tr.PDEFPCBregman(A, one, one, noise=one, dt=one),
+            tr.LinearizedBregman(A, one, one, noise=one, **transport),
+            tr.MotionFlow(A, one),
+            tr.NumericalGradISTA(A, one, "huber", one, step=one, delta=one, **transport),
+            tr.NumericalGradISTA(A, loss="poisson", background=one),
+            tr.NewtonFlowTracker(A, one, smoothing=one, noise=one),
+        ]
+    )

@@ -105,6 +105,18 @@ def test_the_stored_nets_of_the_second_release_keep_their_output():
         assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-6, rtol=0, msg=name)
 
 
+def test_the_nets_of_the_second_release_keep_their_keys_and_output_on_every_operator():
+    stored = torch.load(HERE / "stored" / "0.2.0" / "operator_nets.pt", weights_only=True)
+    NETS["solvers_with_tensors"]().load_state_dict(stored["solvers"])
+    for name, net, _ in NETS["nets_on_operators"]():
+        assert list(net.state_dict()) == stored[name]["keys"], name
+        with torch.no_grad():
+            for theta in net.theta.values():
+                theta.copy_(torch.linspace(-0.2, 0.2, len(theta)))
+        x = net(stored[name]["y"]).float()
+        assert_close(x, stored[name]["x"], atol=1e-5, rtol=1e-5, msg=name)
+
+
 @pytest.mark.parametrize("ending", ["tif", "h5"])
 def test_a_stored_result_of_the_second_release_opens_whole(ending):
     folder = HERE / "stored" / "0.2.0"
@@ -225,6 +237,68 @@ def test_a_solver_written_with_the_first_guides_private_names():
     solver = Landweber(2 * torch.eye(2))
     assert_close(solver(torch.tensor([2.0, 6.0])), torch.tensor([1.0, 3.0]), atol=1e-4, rtol=0)
     assert list(tr.Unrolled(solver).learned()) == ["step"]
+
+
+def test_a_solver_that_uses_the_other_helpers_of_the_released_base_class():
+    class Landweber(tr.Solver):
+        _default_max_iter = 7
+        _default_tol = 0
+
+        def __init__(self, operator, rate):
+            super().__init__(operator)
+            self._keep("rate", rate)
+
+        def init(self, y, x0=None):
+            y = self._data(y)
+            return tr.State(**self._first_fields(y, self.operator.adjoint(y), x0))
+
+        def step(self, state):
+            gradient = self.operator.adjoint(state.residual)
+            return self._moved_to(state, state.x - self.rate * gradient)
+
+    solver = Landweber(torch.eye(2), torch.tensor(0.5))
+    assert_close(solver([128, 256]), torch.tensor([127.0, 254.0]).double())
+    assert (solver._ndim, solver._data_ndim) == (1, 1)
+    assert "rate" in solver.state_dict()
+
+
+@pytest.mark.parametrize("kind", [tr.ISTA, tr.FISTA, tr.FPCBregman, tr.PDEFPCBregman])
+def test_a_subclass_of_a_solver_gets_its_own_step_and_reviews(kind):
+    class Watched(kind):
+        def step(self, state):
+            calls.append("step")
+            return super().step(state)
+
+        def next_review(self, state):
+            return min(super().next_review(state), state.iteration // 7 * 7 + 7)
+
+        def review(self, state):
+            calls.append(state.iteration)
+            return super().review(state)
+
+    calls = []
+    problem = tr.problems.blurred_spikes((24, 24), 2, sigma=1.5, size=9, dtype=torch.float64)
+    own, plain = (each(problem.operator, max_iter=15)(problem.y) for each in (Watched, kind))
+    assert_close(own, plain)
+    assert calls.count("step") == 15
+    assert {7, 14} <= set(calls)
+
+
+def test_an_operator_written_with_the_first_guides_hooks():
+    class Doubled(tr.Operator):
+        def forward(self, x):
+            return 2 * x[..., :2]
+
+        def _unknown(self, y):
+            return y.new_zeros(*y.shape[:-1], 3)
+
+        def _norm(self, shape, like):
+            return like.new_tensor(2.5)
+
+    A = Doubled(1)
+    assert A.norm(torch.ones(3)) == 2.5
+    x = tr.NumericalGradISTA(A, lam=0)(torch.tensor([2.0, 4.0]))
+    assert_close(x, torch.tensor([1.0, 2.0, 0.0]), atol=1e-3, rtol=0)
 
 
 def test_help_imports_nothing_heavy():
