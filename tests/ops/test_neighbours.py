@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torchrecon
 
 
@@ -22,9 +24,58 @@ torch.set_num_threads(2)
 tr.ops.central_difference(torch.ones(512, 512), torch.ones(512), 1.0)
 import multiprocessing, numba
 multiprocessing.set_start_method("spawn")
-print(numba.get_num_threads(), torch.get_num_threads())
+print(torch.get_num_threads(), numba.get_num_threads())
 """
-    assert run(code, NUMBA_NUM_THREADS="4") == ["4", "2"]
+    assert run(code, NUMBA_NUM_THREADS="4") == ["2", "4"]
+
+
+LARGE_SOLVE = """
+torch.set_num_threads(2)
+p = tr.problems.blurred_spikes((160, 160), 9, sigma=1.5, size=13)
+print(float(tr.metrics.relative_error(tr.PDEFPCBregman(p.operator)(p.y), p.x)) < 1e-3)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_worker_runs_its_own_parallel_code_and_ours_after_a_solve():
+    code = """
+import multiprocessing, numba
+
+@numba.njit(parallel=True)
+def count(n):
+    total = 0
+    for _ in numba.prange(n):
+        total += 1
+    return total
+
+def work():
+    assert count(1000) == 1000
+    assert torch.ones(10**6).sum() == 10**6
+    assert tr.PDEFPCBregman(p.operator).solve(p.y).converged
+
+worker = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+worker.start()
+worker.join(60)
+print(worker.exitcode)
+"""
+    assert run(LARGE_SOLVE + code, NUMBA_NUM_THREADS="2") == ["True", "0"]
+
+
+def test_numbas_threads_serve_where_torch_has_none_to_lend():
+    code = "import _ctypes; tr.ops.internals.TORCH_LIBRARY = _ctypes.__file__"
+    code += LARGE_SOLVE + "import numba; print(bool(numba.threading_layer()))"
+    assert run(code) == ["True", "True"]
+
+
+def test_a_cache_with_no_room_stops_nothing(tmp_path):
+    code = """
+import resource
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+print(float(tr.ops.central_difference(torch.ones(3, 1), torch.ones(3), 0.5)))
+"""
+    pytest.importorskip("resource")
+    assert run(code, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1") == ["3.0"]
+    assert list(tmp_path.iterdir())
 
 
 def test_without_the_compiler_the_plain_path_solves():

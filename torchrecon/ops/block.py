@@ -74,7 +74,7 @@ def advance(
     recipe: Recipe,
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """`run_block` on contiguous arrays."""
-    from torchrecon.ops.cpu import block, layout, runtime, sweeps, update
+    from torchrecon.ops.cpu import block, layout, parallel, sweeps, update
 
     problems, dtype, batch = running.ravel().nonzero()[0], arrays["x"].dtype, running.shape
     make, ndim = (
@@ -99,7 +99,7 @@ def advance(
         bregman=int("excess" in arrays),
         momentum=int("momentum" in arrays),
     )
-    with runtime.team(count * math.prod(blur.geometry.shape)) as threads:
+    with parallel.team(count * math.prod(blur.geometry.shape)) as threads:
         use = on, min(count, threads), count % threads, count > 4 * threads, threads
         # Taken out while in use, so that two Python threads never share it.
         room = blur.spare.pop(use, None)

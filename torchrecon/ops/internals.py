@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+# Loading it gives the symbols of all that torch links to, and so of its OpenMP runtime.
+TORCH_LIBRARY = torch._C.__file__
 FakeTensor = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
 # If torch cannot say, a transform is assumed: the plain definitions are right under any.
 is_transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)

@@ -78,7 +78,7 @@ def _advance(
     traces: np.ndarray,
 ) -> int:
     """Iterate on one problem, whose values are replaced. Returns the steps."""
-    from torchrecon.ops.cpu import runtime, spectral
+    from torchrecon.ops.cpu import parallel, spectral
 
     shape, size = room.shape, own["x"].numel()
     numbers = {name: float(own[name]) for name in NUMBERS if name in own}
@@ -95,7 +95,7 @@ def _advance(
     tables, iterates = (room.places, room.turns), (x.numpy(), previous.numpy())
     axes = tuple(range(1, gradient.ndim))
     floor = float(np.finfo(rows.dtype).min) if recipe.nonneg else -threshold
-    with runtime.team(size) as threads:
+    with parallel.team(size) as threads:
         sums, scratch = (
             np.zeros((threads, 8)),
             np.zeros((threads, shape[-1] + 2 * STRIP_WIDTH), rows.dtype),

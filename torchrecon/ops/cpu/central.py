@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import kernel, share, team, vectorized, view
+from torchrecon.ops.cpu.parallel import in_parallel, team
+from torchrecon.ops.cpu.runtime import kernel, share, vectorized, view
 
 # Lines that are read side by side: more streams keep the memory bus busy.
 _LINES = 4

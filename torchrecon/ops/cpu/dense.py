@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inline, inner, kernel, share, team, vectorized, view
+from torchrecon.ops.cpu.parallel import in_parallel, team
+from torchrecon.ops.cpu.runtime import inline, inner, kernel, share, vectorized, view
 from torchrecon.ops.cpu.simd import constant, fma, lanes, load, total
 
 # The entries of each row that are multiplied at a time, so that all rows' stay in cache.

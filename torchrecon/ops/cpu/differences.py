@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchrecon.ops.cpu.layout import as_volumes
-from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inner, kernel, share, team, vectorized
+from torchrecon.ops.cpu.parallel import in_parallel, team
+from torchrecon.ops.cpu.runtime import inner, kernel, share, vectorized
 
 
 @vectorized

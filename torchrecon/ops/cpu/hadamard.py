@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import kernel, share, team, vectorized, view
+from torchrecon.ops.cpu.parallel import in_parallel, team
+from torchrecon.ops.cpu.runtime import kernel, share, vectorized, view
 from torchrecon.ops.rudin_tables import signs, windows
 
 

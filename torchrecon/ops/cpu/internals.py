@@ -1,6 +1,7 @@
 """All that is taken from Numba's private modules. `pyproject.toml` bounds its version for this."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -97,10 +98,14 @@ def cache_under(compiled: Any, stamp: bytes) -> None:
         own, *code = load(name)
         return code[0] if own == stamp else None
 
-    files._save_data, files._load_data = (
-        lambda name, code: save(name, (stamp, code)),
-        load_if_current,
-    )
+    def keep_if_possible(*overload: Any) -> None:
+        with suppress(OSError):  # a full disk only means compiling again next time
+            keep(*overload)
+
+    keep = compiled._cache.save_overload
+    compiled._cache.save_overload = keep_if_possible
+    files._save_data = lambda name, code: save(name, (stamp, code))
+    files._load_data = load_if_current
 
 
 def host_features() -> str:

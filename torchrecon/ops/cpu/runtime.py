@@ -1,11 +1,8 @@
-"""How the Numba kernels are compiled, and how many threads they get."""
+"""How the Numba kernels are compiled and cached."""
 
 import hashlib
-import multiprocessing
-import os
 import re
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
@@ -20,13 +17,6 @@ from numba.extending import register_jitable
 from torchrecon.ops.cpu.internals import UNCOUNTED, cache_under, compiled_for_linking, event
 
 COMPILING = "Compiling the kernels that this work needs. They are kept for later runs."
-
-# With fewer cells than this to work on, waking a thread costs more than it saves.
-_WORTH_A_THREAD = 8192
-
-# Numba's fallback thread pool aborts when two Python threads enter it at once.
-_pool_in_use = threading.Lock()
-
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
@@ -81,43 +71,6 @@ vectorized: Any = partial(inline, fastmath=True)
 summing: Any = partial(inline, fastmath={"reassoc", "contract", "nsz"})
 # Runs as it is written when Python calls it, and compiled when a kernel does.
 also_compiled: Any = register_jitable(forceinline=True, **_OPTIONS)
-
-
-def _give_up_pool() -> None:
-    """OpenMP does not survive a fork, so a forked child runs every kernel on one thread."""
-    _pool_in_use.acquire(blocking=False)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_give_up_pool)
-
-
-def _start_pool() -> None:
-    """That resets the thread count which torch shares, and fixes how processes are started."""
-    threads, method = torch.get_num_threads(), multiprocessing.get_start_method(allow_none=True)
-    numba.get_num_threads()
-    torch.set_num_threads(threads)
-    multiprocessing.set_start_method(method, force=True)
-
-
-_start_pool()
-
-
-@contextmanager
-def team(cells: int) -> Iterator[int]:
-    """Yield the number of threads for work on `cells` numbers, at most torch's own count."""
-    available = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    threads = min(available, cells // _WORTH_A_THREAD)
-    if threads < 2 or not _pool_in_use.acquire(blocking=False):
-        yield 1
-        return
-    before = numba.get_num_threads()
-    try:
-        numba.set_num_threads(threads)
-        yield threads
-    finally:
-        numba.set_num_threads(before)
-        _pool_in_use.release()
 
 
 class _Herald(event.Listener):

@@ -18,8 +18,8 @@ from torchrecon.ops.cpu.layout import (
     tiles_in,
     workspaces,
 )
-from torchrecon.ops.cpu.parallel import in_parallel
-from torchrecon.ops.cpu.runtime import inner, kernel, share, team, view
+from torchrecon.ops.cpu.parallel import in_parallel, team
+from torchrecon.ops.cpu.runtime import inner, kernel, share, view
 from torchrecon.ops.cpu.sweeps import blur_strip, unblur_strip
 from torchrecon.ops.cpu.update import (
     FLOWS,
