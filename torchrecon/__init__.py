@@ -27,8 +27,8 @@ _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
     "operators": (
         "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator RudinShapiro "
-        "Wavelet as_operator check_operator gaussian_kernel ricker_kernel rise_decay_kernel "
-        "whitening_kernel"
+        "Structure Wavelet as_operator check_operator gaussian_kernel ricker_kernel "
+        "rise_decay_kernel whitening_kernel"
     ),
     "ops": "shrink transport",
     "pipeline": "Deconvolution deconvolve",

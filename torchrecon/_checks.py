@@ -65,11 +65,13 @@ def require_positive(value: Any, name: str, or_zero: bool = False) -> None:
     each = value if isinstance(value, tuple) else (value,)
     if value is None or all(type(one) in (int, float) and 0 < one < math.inf for one in each):
         return
-    values = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
-    if (
-        values.dtype.kind not in "iuf"
-        or not (np.isfinite(values) & ((values > 0) | (or_zero & (values == 0)))).all()
-    ):
+    if isinstance(value, Tensor):  # which under `torch.func` cannot become an array
+        values: Any = value.detach()
+        is_real = not (value.is_complex() or value.dtype == torch.bool)
+    else:
+        values = np.asarray(value)
+        is_real = values.dtype.kind in "iuf"
+    if not is_real or not ((values < math.inf) & (values >= 0 if or_zero else values > 0)).all():
         raise ValueError(
             f"{name} must be a finite number {'of 0 or more' if or_zero else 'above 0'}, not "
             f"{value}"

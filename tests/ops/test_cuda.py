@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrecon as tr
 from torchrecon.ops.descent import descend
-from torchrecon.solvers.loop import take_steps
+from torchrecon.solvers.loop import Stretch, take_steps
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -54,7 +54,7 @@ def test_a_block_stays_on_its_device_and_never_reads_from_it(kind, make):
     solver = kind(make()).to("meta")
     truth = torch.empty(3, 8, 8, device="meta")
     state = solver.init(solver.operator(truth))
-    state, _, traces = take_steps(solver, state, state.code == 2, state.scale, 2, truth)
+    state, _, traces = take_steps(solver, state, Stretch(state.code == 2, state.scale, 2, truth))
     assert traces.is_meta
     assert all(value.is_meta for value in vars(state).values() if isinstance(value, torch.Tensor))
 

@@ -11,7 +11,7 @@ from torchrecon.ops.products import multiply, pick_columns
 def test_signed_fit_equals_scipy(seed):
     random = np.random.default_rng(seed)
     A, y, x = random.normal(size=(40, 25)), random.normal(size=40), random.normal(size=25)
-    fit = signed_fit(Gram.of_rows(torch.from_numpy(A.T)), x, A.T @ (A @ x - y), 0.0, 25)
+    fit = signed_fit(Gram.of_rows(torch.from_numpy(A.T)), np.sign(x), A.T @ y).x
     np.testing.assert_allclose(fit, np.sign(x) * nnls(A * np.sign(x), y)[0], atol=1e-9)
 
 

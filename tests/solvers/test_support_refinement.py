@@ -1,7 +1,7 @@
 """The search over supports, and the noise that solvers find."""
 
 import itertools
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from support_refinement import SCENES, error, on_true_support, scene
 from torch.testing import assert_close
 
 import torchrecon as tr
+from torchrecon.operators.gram import grams_of
 from torchrecon.ops.gram import Gram, search_supports
 
 
@@ -41,7 +42,7 @@ def test_no_single_move_improves_on_the_search(seed, nonneg):
     random = np.random.default_rng(seed)
     matrix = ndimage.gaussian_filter1d(random.normal(size=(25, 14)), 1, 1)
     y, start = random.normal(size=25), random.random(14) * (random.random(14) < 0.3)
-    gram = Gram((matrix.T @ matrix,), (np.arange(14),))
+    gram = Gram.of_matrix(matrix.T @ matrix)
     x = search_supports(gram, start, matrix.T @ (matrix @ start - y), 0.4, nonneg)[0]
 
     def cost(support):
@@ -56,15 +57,23 @@ def test_no_single_move_improves_on_the_search(seed, nonneg):
 
 
 @pytest.mark.parametrize("boundary", ["zero", "circular", "reflect", "replicate", "valid"])
-@pytest.mark.parametrize("stride", [1, (2, 3)])
-def test_a_convolutions_columns_equal_its_responses(boundary, stride):
-    blur = tr.Convolution(torch.randn(4, 5).double(), boundary, stride=stride)
-    x, columns = torch.zeros(11, 14).double(), np.array([0, 1, 15, 77, 140, 153])
-    for A in blur, tr.Mask(torch.rand(blur(x).shape)) @ blur:
-        rows = A(torch.eye(154).double()[columns].view(-1, 11, 14)).flatten(1)
-        np.testing.assert_allclose(
-            A._gram(columns, (11, 14), x).matrix(), rows @ rows.T, atol=1e-12
-        )
+@pytest.mark.parametrize("stride", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(11, 14), (3, 2), (90,), (5, 6, 7)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_convolutions_columns_equal_its_responses(boundary, stride, shape, seed):
+    random = np.random.default_rng(seed)
+    taps = random.integers(2, 7, len(shape))
+    taps = np.minimum(taps, shape) if boundary == "valid" else taps
+    origin = None if boundary == "valid" else random.integers(taps).tolist()
+    separable = reduce(np.multiply.outer, [random.normal(size=n) for n in taps])
+    x = torch.zeros(shape).double()
+    columns = np.flatnonzero(random.random(x.numel()) < 0.8)
+    for kernel in separable, random.normal(size=taps):
+        blur = tr.Convolution(kernel, boundary, origin, stride)
+        for A in blur, -3 * blur, tr.Mask(torch.rand(blur(x).shape)) @ blur, blur + blur:
+            rows = A(torch.eye(x.numel()).double()[columns].view(-1, *shape)).flatten(1)
+            found = grams_of(A, x).of_columns(columns).matrix()
+            np.testing.assert_allclose(found, rows @ rows.T, atol=1e-9)
 
 
 def gaussian(*sigmas, **options):
@@ -244,18 +253,15 @@ def test_a_guess_that_fits_is_not_yet_the_sparsest():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(200,), (40, 50), (12, 14, 16)])
 @pytest.mark.parametrize("nonneg", [False, True])
-def test_a_small_clean_problem_skips_the_loop_and_ends_as_it_would(shape, dtype, nonneg):
+def test_a_callback_changes_nothing_of_a_run(shape, dtype, nonneg):
     A = tr.Convolution(tr.gaussian_kernel((2.0,) * len(shape), 11) * 3)
     x = tr.problems.spikes(shape, 3, separation=6, seed=1).to(dtype)
-    solver, y, close = tr.PDEFPCBregman(A, nonneg=nonneg), A(x), 2e3 * torch.finfo(dtype).eps
-    quick, looped = solver._result_at_once(y), solver.solve(y, callbacks=[tr.Callback()])
-    assert (quick.status, quick.iterations) == (looped.status, looped.iterations)
-    torch.testing.assert_close(quick.history, looped.history, rtol=close, atol=close)
-    for name, value in vars(looped.state).items():
-        if torch.is_tensor(value) and not name.startswith("previous"):
-            torch.testing.assert_close(getattr(quick.state, name), value, rtol=close, atol=close)
-    torch.testing.assert_close(solver(y), x, rtol=0, atol=close)
-    assert torch.equal(solver(y), looped.x)
-    assert torch.equal(quick.x, looped.x)
-    assert solver.solve(y, x0=quick.state).iterations == quick.iterations
-    assert solver._result_at_once(y + 1e-3 * torch.randn_like(y)) is None
+    solver = tr.PDEFPCBregman(A, nonneg=nonneg)
+    y = A(x)
+    alone = solver.solve(y)
+    watched = solver.solve(y, callbacks=[lambda state: None])
+    assert (alone.status, alone.iterations) == ("converged", watched.iterations)
+    assert_close(alone.history, watched.history)
+    assert_close(alone.x, x, rtol=0, atol=2e3 * torch.finfo(dtype).eps)
+    assert torch.equal(solver(y), watched.x)
+    assert solver.solve(y, x0=alone.state).iterations == alone.iterations

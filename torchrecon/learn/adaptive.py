@@ -15,7 +15,8 @@ from torchrecon.learn.probing import column_energy, is_a_blur, with_shown_noise
 from torchrecon.learn.reweighting import Refit
 from torchrecon.ops import batch
 from torchrecon.ops.descent import move
-from torchrecon.solvers.thresholding import ThresholdingSolver, ThresholdState
+from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.solvers.update import ThresholdState
 
 # d is this many times the noise's variance over the brightest spike's square, plus its least.
 _DAMPING = 4000.0
@@ -67,14 +68,14 @@ def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -
     problem = solver._problem(solver._finite_data(y)).with_noise(getattr(solver, "noise", None))
     one, energy = torch.ones_like(problem.peak), column_energy(problem)
     problem = with_shown_noise(problem)
-    fields = solver._first_fields(problem.y, problem.correlation, x0)
+    start = solver._first_state(problem.y, problem.correlation, x0)
     unit = batch.ratio(energy, problem.peak)  # 1 over the brightest spike
     inverse, least = inverse_of(problem)
-    return AdaptiveState(
-        **fields,
+    return start.extended(
+        AdaptiveState,
         problem=problem,
-        previous=fields["x"],
-        previous_residual=fields["residual"],
+        previous=start.x,
+        previous_residual=start.residual,
         step=torch.where(is_a_blur(problem), _BLURRED_STEP * one, one),
         threshold=_THRESHOLD * one,
         dt=_DT * unit if solver.transport else None,
@@ -127,16 +128,16 @@ def next_layer(
     if extra is not None:
         correction = correction + residual @ extra.T
     size = batch.norm(correction, own.problem.ndim) * (own.step.numel() / z.numel()) ** 0.5
-    v = move(z, correction, own.step, own.dt, solver.limiter, solver.operator._circular)
+    v = move(z, correction, own.step, own.dt, solver.limiter, own.problem.structure.is_circular)
     # A net that never lit a cell would have no gradient.
     level, top = own.threshold * size, batch.norm(v, own.problem.ndim, torch.inf)
     level = torch.where(own.problem.count_nonzero(own.x) > 0, level, level.minimum(0.7 * top))
-    x = solver._shrink(v, level + own.noise_threshold)
+    x = solver._update.shrink(v, level + own.noise_threshold)
     if _is_firm(solver):
         x = _firm(v, x, own.firmness)
     if own.refit:
         x = own.refit(x, own.price + own.least_price)
-    moved = replace(solver.moved_to(state, x), previous=state.x, previous_residual=state.residual)
+    moved = solver._advanced(state, x)
     # Where many alike cells are lit, the step overshoots. Later layers then take a shorter one.
     is_worse = (moved.misfit > state.misfit.maximum(state.scale)) & (state.iteration > 0)
     return replace(moved, step=torch.where(is_worse, state.step / 2, state.step))

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrecon._module import tensors_of
 from torchrecon.learn.probing import is_a_blur, random_signs
 from torchrecon.operators import Convolution, Operator
-from torchrecon.operators.algebra import Multiple
+from torchrecon.operators.base import Multiple
+from torchrecon.operators.convolution import as_convolution
+from torchrecon.operators.matrix import dense_matrix_of
 from torchrecon.ops import batch
 from torchrecon.ops.convolution import Geometry, Spectral
-from torchrecon.ops.dispatch import is_traced
+from torchrecon.ops.dispatch import is_traced, to_host
 from torchrecon.ops.krylov import Map
+from torchrecon.ops.linear import implicit_change
 from torchrecon.solvers.problem import Problem
 
 # The most unknowns, or samples along an axis, for which a decomposition is worth its time.
@@ -53,8 +57,13 @@ def _along_axes(matrices: list[Tensor], x: Tensor) -> Tensor:
 
 def _rounding(operator: Operator) -> float:
     """Of its coarsest tensor."""
-    kinds = (each.dtype for each in operator._tensors() if each.is_floating_point())
+    kinds = (each.dtype for each in tensors_of(operator) if each.is_floating_point())
     return max((torch.finfo(kind).eps for kind in kinds), default=0.0)
+
+
+def _placed(values: Tensor, like: Tensor) -> Tensor:
+    """From the host, which has float64, to the precision and then the device of `like`."""
+    return values.resolve_conj().to(like.dtype).to(like.device)
 
 
 def _decomposed(matrices: list[Tensor], like: Tensor) -> _Factors:
@@ -64,11 +73,11 @@ def _decomposed(matrices: list[Tensor], like: Tensor) -> _Factors:
         values = values.reshape(
             *values.shape[:-1], *[1] * axis, -1, *[1] * (len(matrices) - 1 - axis)
         )
-        left.append(u.mH.resolve_conj().to(like.dtype))
-        right.append(vh.mH.resolve_conj().to(like.dtype))
+        left.append(_placed(u.mH, like))
+        right.append(_placed(vh.mH, like))
         product = values if product is None else product * values
     assert product is not None
-    return _Factors(left, product.to(like.real.dtype), right)
+    return _Factors(left, _placed(product, like.real), right)
 
 
 def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
@@ -76,7 +85,7 @@ def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
     ndim, shape = blur.ndim, like.shape[-blur.ndim :]
     if blur.kernel.is_complex() or max(shape) > _AXIS:
         return None
-    matrices, rest = [], blur.kernel.double()
+    matrices, rest = [], to_host(blur.kernel).double()
     for axis in range(ndim):
         taps = rest
         if later := blur._taps[axis + 1 :]:
@@ -89,14 +98,14 @@ def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
         sizes = (shape[axis],), (taps.shape[-1],), (blur.origin[axis],), (blur.stride[axis],)
         line = Spectral(taps[..., None, :], Geometry(*sizes, blur.boundary))
         matrices.append(line.forward(torch.eye(shape[axis]).to(taps)).mT)
-    grams = [(each.mT @ each).to(like.dtype) for each in matrices] if max(shape) <= _SHORT else None
+    grams = [_placed(each.mT @ each, like) for each in matrices] if max(shape) <= _SHORT else None
     return _decomposed(matrices, like)._replace(grams=grams)
 
 
 def _of_columns(operator: Operator, like: Tensor) -> _Factors | None:
     """If one small matrix serves the whole batch."""
     shape = like.shape[-operator.ndim :]
-    if (matrix := operator._dense(like)) is None:
+    if (matrix := dense_matrix_of(operator, like)) is None:
         is_real_linear = like.is_complex() != operator(like).is_complex()
         if (
             math.prod(shape) > _DENSE
@@ -108,19 +117,20 @@ def _of_columns(operator: Operator, like: Tensor) -> _Factors | None:
         matrix = batch.flatten(operator(spikes), operator.out_ndim).T
     if min(matrix.shape) > _DENSE:
         return None
+    matrix = to_host(matrix)
     return _decomposed([matrix.to(torch.promote_types(matrix.dtype, torch.float64))], like)
 
 
 @torch.no_grad()
 def _factors(operator: Operator, like: Tensor) -> _Factors | None:
     def decompose() -> _Factors | None:
-        is_blur = isinstance(operator, Convolution) and operator._is_plain
-        return (_of_axes(operator, like) if is_blur else None) or _of_columns(operator, like)  # type: ignore[arg-type]
+        blur = as_convolution(operator)
+        return (_of_axes(blur, like) if blur else None) or _of_columns(operator, like)
 
-    if operator._is_volatile():
+    if operator.known_structure().is_volatile:
         return None
     key = "factors", like.shape[-operator.ndim :], like.dtype, like.device
-    return operator._cache.get(key, operator._tensors(), decompose)
+    return operator._cache.get(key, tensors_of(operator), decompose)
 
 
 def _left_over(problem: Problem, correction: Tensor, residual: Tensor, damping: Tensor) -> Tensor:
@@ -129,10 +139,11 @@ def _left_over(problem: Problem, correction: Tensor, residual: Tensor, damping: 
     In float32 its value would be amplified rounding, so there it is 0.
     """
     operator, fixed = problem.operator, correction.detach()
-    correlation = operator.adjoint(residual.detach() - operator(fixed))
+    left = operator.adjoint(residual.detach() - operator(fixed))
+    slope = implicit_change(left, torch.neg)
     if damping.dtype != torch.float64:
-        return correlation - correlation.detach()
-    return correlation - batch.per_problem(damping.detach(), fixed) * fixed
+        return slope
+    return slope + left.detach() - batch.per_problem(damping.detach(), fixed) * fixed
 
 
 def _damped_solve(factors: _Factors, target: Tensor, damping: Tensor) -> Tensor:
@@ -160,7 +171,7 @@ def _by_factors(problem: Problem, factors: _Factors, residual: Tensor, damping: 
     powers = factors.values**2 + batch.per_problem(damping, inner)
     correction = shaped(_along_axes(factors.right, inner * (factors.values / powers)))
     # The factors are constants, so a step of refinement carries their slope.
-    if damping.dtype == torch.float64 or is_traced(*operator._tensors()):
+    if damping.dtype == torch.float64 or is_traced(*tensors_of(operator)):
         left = flat(_left_over(problem, correction, residual, damping), operator.ndim)
         correction = correction + shaped(_damped_solve(factors, left, damping))
     if isinstance(operator, Convolution):
@@ -250,5 +261,5 @@ def inverse_of(problem: Problem) -> tuple[Inverse, float]:
 def normal_of(problem: Problem) -> Map:
     """AᴴA, for use many times over."""
     operator = problem.operator
-    factors = None if is_traced(*operator._tensors()) else _factors(operator, problem.correlation)
+    factors = None if is_traced(*tensors_of(operator)) else _factors(operator, problem.correlation)
     return partial(_along_axes, factors.grams) if factors and factors.grams else operator.normal

@@ -55,7 +55,7 @@ def with_shown_noise(problem: Problem) -> Problem:
     operator, ndim = problem.operator, problem.data_ndim
     if problem.is_noise_given or isinstance(operator, Convolution) or not 1 <= ndim <= 3:
         return problem
-    if operator._weights() is not None:  # holes make any data rough, so it takes a fit
+    if problem.structure.measured is not None:  # holes make any data rough, so it takes a fit
         return from_path(problem, colours_misfits(problem), problem.noise)
     image = operator(random_signs(problem)).detach()
     size, leak, level = (

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchrecon.learn.preconditioning import normal_of
 from torchrecon.learn.probing import has_positive_normal
 from torchrecon.operators import Convolution, Mask, Operator
-from torchrecon.operators.algebra import Multiple
-from torchrecon.operators.base import Composition
+from torchrecon.operators.base import Composition, Multiple
+from torchrecon.operators.convolution import as_convolution
 from torchrecon.ops import batch
 from torchrecon.ops.krylov import Map
 from torchrecon.solvers.problem import Problem
@@ -24,11 +24,11 @@ _STEPS = 20
 
 def _magnitude(operator: Operator, shape: tuple[int, ...]) -> Operator | None:
     """An operator with no entry below the size of this one's, if it is a known blur."""
-    if isinstance(operator, Convolution) and operator._is_plain:
+    if isinstance(operator, Convolution) and as_convolution(operator):
         origin = None if operator.boundary == "valid" else operator.origin
         settings = operator.boundary, origin, operator.stride
         blur = Convolution(operator.kernel.abs(), *settings, ndim=operator.ndim)
-        return blur._for_unknown(shape[-blur.ndim :])
+        return blur.for_unknown(shape[-blur.ndim :])
     if isinstance(operator, Multiple) and (inner := _magnitude(operator.source, shape)):
         return inner * operator.factor.abs()
     if isinstance(operator, Composition) and type(mask := operator.outer) is Mask:

@@ -1,7 +1,6 @@
 """A fixed number of a solver's iterations, with learned settings."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,9 +8,11 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchrecon._checks import as_float_tensor, require_count
+from torchrecon._module import Module
 from torchrecon.learn import adaptive as adapting
+from torchrecon._records import replace
 from torchrecon.learn.parts import ChangedAdjoint, in_units, no_changes, proximal_steps
-from torchrecon.ops.dispatch import full_precision
+from torchrecon.ops.dispatch import stretch_of_a_run
 from torchrecon.solvers import (
     FISTA,
     ISTA,
@@ -42,7 +43,7 @@ _IF_REFITTING = 0.7
 _SCALE_FREE = ISTA, FISTA, Lasso, FPCBregman, PDEFPCBregman, LinearizedBregman
 
 
-class Unrolled(nn.Module):
+class Unrolled(Module):
     """`layers` iterations of a solver's own `step`, each with settings of its own to learn.
 
     A layer multiplies the step, threshold and dt that the solver chose for the data by exp(θ), and
@@ -127,9 +128,10 @@ class Unrolled(nn.Module):
             if unit is None
             else (y / unit, None if x0 is None else as_float_tensor(x0, "x0") / unit)
         )
-        state = self._start(solver, *scaled)
-        for state in self._layers(solver, state):  # noqa: B007, B020
-            pass
+        with stretch_of_a_run():
+            state = self._start(solver, *scaled)
+            for state in self._layers(solver, state):  # noqa: B007, B020
+                pass
         x = state.x if unit is None else state.x * unit
         is_half = isinstance(y, Tensor) and y.is_floating_point() and y.element_size() == 2
         return x.to(y.dtype) if is_half and not x.is_complex() else x
@@ -193,7 +195,7 @@ class Unrolled(nn.Module):
         return values
 
     def _start(self, solver: Any, y: Any, x0: Tensor | None) -> State:
-        with full_precision():
+        with stretch_of_a_run():
             return (
                 adapting.first_layer(solver, y, x0) if self.adaptive else solver._first_layer(y, x0)
             )
@@ -233,7 +235,7 @@ class Unrolled(nn.Module):
                 changed[name] = value.expand_as(state.misfit) if plain is None else plain + value
             else:
                 changed[name] = plain * value
-        with full_precision():
+        with stretch_of_a_run():
             stepped = self._step(solver, layer, replace(state, **changed))
         # Take this layer's values out again, and keep what the step itself has done to a setting.
         for name, value in values.items():

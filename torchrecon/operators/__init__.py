@@ -1,6 +1,6 @@
 """Linear operators: what was measured."""
 
-from torchrecon.operators.base import Operator
+from torchrecon.operators.base import Operator, Structure
 from torchrecon.operators.check import check_operator
 from torchrecon.operators.convolution import Convolution
 from torchrecon.operators.difference import FiniteDifference
@@ -27,6 +27,7 @@ __all__ = [
     "Matrix",
     "Operator",
     "RudinShapiro",
+    "Structure",
     "Wavelet",
     "as_operator",
     "check_operator",

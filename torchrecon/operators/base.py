@@ -1,19 +1,17 @@
-"""The base of all operators, and their composition."""
+"""The base of all operators, what one can tell a solver, and the ways to combine them."""
 
-import math
 from collections.abc import Sequence
-from importlib import import_module
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchrecon._checks import as_float_tensor, require_finite
+from torchrecon._module import Module, tensors_of
 from torchrecon.operators.cache import Cache
 from torchrecon.ops import batch
-from torchrecon.ops.gram import GRAM_BUDGET, Gram, Images
-from torchrecon.ops.separable import Separable
+from torchrecon.ops.krylov import largest_eigenvalue
 
-_LANCZOS_STEPS = 24
 # Lanczos approaches the largest eigenvalue from below.
 _NORM_MARGIN = 1.01
 
@@ -22,12 +20,48 @@ class NoAdjointError(ValueError, NotImplementedError):
     """An operator has only a forward map."""
 
 
-class Operator(nn.Module):
+class Structure(NamedTuple):
+    """What a solver may assume of an operator A: that A(x) = weights · core(x), and some facts.
+
+    If the core is a `Convolution` or a `Matrix`, then A gets its defaults, its estimate of the
+    noise and its fast paths. x is (*batch, *shape), and y is (*batch, *data shape).
+
+    Attributes:
+        core: A itself, if it is nothing simpler.
+        weights: One number, or one a measurement, that broadcasts against y. None means 1.
+        measured: Broadcasts against y, and is 0 where nothing was measured. None means nowhere.
+        is_circular: Whether the unknown's borders join up, so that transport crosses them.
+        is_volatile: Whether A can change while its tensors do not, so that nothing is cached.
+
+    Example:
+        >>> class Camera(tr.Operator):
+        ...     def __init__(self, psf):
+        ...         super().__init__(ndim=2)
+        ...         self.blur = tr.Convolution(psf)
+        ...     def forward(self, x): return 3 * self.blur(x)
+        ...     def adjoint(self, y): return 3 * self.blur.adjoint(y)
+        ...     def known_structure(self): return tr.Structure(self.blur, torch.tensor(3.0))
+    """
+
+    core: "Operator"
+    weights: Tensor | None = None
+    measured: Tensor | None = None
+    is_circular: bool = False
+    is_volatile: bool = False
+
+    def _times(self, weights: Tensor) -> "Structure":
+        return self._replace(weights=weights if self.weights is None else weights * self.weights)
+
+
+class Operator(Module):
     """A linear map y = Ax on the last `ndim` axes; any axes before those are a batch.
 
     A subclass passes `ndim` (and `out_ndim`, where y has another number of axes) and defines
     `forward` and `adjoint`. `B @ A` applies A and then B, `A.H` is the adjoint as an operator, and
     `2 * A`, `A + B` and `A - B` are operators too.
+
+    A subclass may also define `known_structure`, `spike_response`, `zero_unknown`, `for_unknown`
+    and `for_problem`, which give solvers better defaults and faster paths.
 
     Example:
         >>> class Double(tr.Operator):
@@ -39,7 +73,8 @@ class Operator(nn.Module):
 
     def __init__(self, ndim: int, out_ndim: int | None = None) -> None:
         super().__init__()
-        self.ndim, self.out_ndim = ndim, ndim if out_ndim is None else out_ndim
+        self.ndim = ndim
+        self.out_ndim = ndim if out_ndim is None else out_ndim
         self._cache = Cache()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -59,10 +94,48 @@ class Operator(nn.Module):
     def norm(self, like: Tensor) -> Tensor:
         """‖A‖, estimated from above, for an unknown with the shape, dtype and device of `like`."""
         shape = tuple(like.shape[like.ndim - self.ndim :])
-        if self._is_volatile():
+        if self.known_structure().is_volatile:
             return self._norm(shape, like)
-        key = ("norm", shape, like.dtype, like.device)
-        return self._cache.get(key, self._tensors(), lambda: self._norm(shape, like))
+        key = "norm", shape, like.dtype, like.device
+        is_cheap = type(self)._norm is not Operator._norm
+        return self._cache.get(key, tensors_of(self), lambda: self._norm(shape, like), is_cheap)
+
+    def known_structure(self) -> Structure:
+        """What a solver may assume of this operator."""
+        parts = [part for part in self._modules.values() if isinstance(part, Operator)]
+        is_volatile = any([part.known_structure().is_volatile for part in parts])  # noqa: C419
+        return Structure(self, is_volatile=is_volatile)
+
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """‖Ae‖² for a typical unit spike e, and the largest ‖Ae′ − Ae‖² for one beside it.
+
+        `like` is like the unknown. By default they come from the core, or from the central spike.
+        """
+        core, weights, *_ = self.known_structure()
+        if core is not self:
+            energy, slope = core.spike_response(like)
+            gain = 1.0 if weights is None else mean_square(weights, self.out_ndim, energy)
+            return gain * energy, gain * slope
+        shape = like.shape[like.ndim - self.ndim :]
+        spike = like.new_zeros(shape)
+        spike[tuple(n // 2 for n in shape)] = 1
+        moved = [self(spike.roll(1, axis) - spike) for axis in range(self.ndim)]
+        slopes = torch.stack([batch.norm(image, self.out_ndim) for image in moved])
+        return batch.norm(self(spike), self.out_ndim) ** 2, slopes.amax(0) ** 2
+
+    def zero_unknown(self, y: Tensor) -> Tensor:
+        """Zeros like the unknown for this data. An operator with no adjoint must define it."""
+        if hasattr(self, "_unknown"):  # its name in the first release
+            return self._unknown(y)  # type: ignore[operator]
+        return torch.zeros_like(self.adjoint(y))
+
+    def for_unknown(self, shape: tuple[int, ...]) -> "Operator":
+        """Itself, or a copy whose adjoint has this shape where the data leaves that open."""
+        return self
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> "Operator":
+        """Itself, or if it holds one operator a problem, that of a flat index into the batch."""
+        return self
 
     @property
     def H(self) -> "Operator":
@@ -75,7 +148,7 @@ class Operator(nn.Module):
         return Composition(self, inner)
 
     def __mul__(self, factor: complex | Tensor) -> "Operator":
-        return import_module("torchrecon.operators.algebra").Multiple(factor, self)
+        return Multiple(factor, self)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that a NumPy number leaves `c * A` to us
@@ -89,7 +162,7 @@ class Operator(nn.Module):
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
             raise TypeError("`A + B` adds two operators; to apply one to a tensor, write A(x)")
-        return import_module("torchrecon.operators.algebra").Sum(self, other)
+        return Sum(self, other)
 
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
@@ -103,16 +176,6 @@ class Operator(nn.Module):
                 name, tensor.clone() if copy and not tensor.requires_grad else tensor
             )
 
-    def _tensors(self) -> list[Tensor]:
-        own = [t for t in (*self._parameters.values(), *self._buffers.values()) if t is not None]
-        for child in self.children():
-            own += (
-                child._tensors()
-                if isinstance(child, Operator)
-                else [*child.parameters(), *child.buffers()]
-            )
-        return own
-
     def _require_shape(self, tensor: Tensor, shape: Sequence[int], name: str) -> None:
         if tuple(tensor.shape[max(0, tensor.ndim - len(shape)) :]) != tuple(shape):
             raise ValueError(
@@ -120,120 +183,19 @@ class Operator(nn.Module):
                 f"has the shape {tuple(tensor.shape)}"
             )
 
+    def _origin(self) -> nn.Module | None:
+        """The module that its maps come from, unless that is one of this package's own."""
+        return None if type(self).__module__.startswith("torchrecon.") else self
+
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        """By Lanczos iterations on AᴴA."""
-        # A chirp holds every frequency and needs no random state.
-        count = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64)
-        chirp = (count * count * 0.6180339887498949 % 1 - 0.4).reshape(shape)
-        vector = (chirp / chirp.norm()).to(like)
-        last, coupling = torch.zeros_like(vector), like.real.new_zeros(())
-        diagonal, couplings = [], []
-        for _ in range(min(_LANCZOS_STEPS, math.prod(shape))):
-            image = self.normal(vector)
-            diagonal.append(batch.dot(vector, image, self.ndim))
-            image = (
-                image
-                - batch.per_problem(diagonal[-1], image) * vector
-                - batch.per_problem(coupling, image) * last
-            )
-            # Measured in units of the first entry, so that squares stay within float32.
-            unit = diagonal[0].detach()
-            coupling = unit * batch.norm(
-                batch.ratio(image, batch.per_problem(unit, image)), self.ndim
-            )
-            coupling = torch.where(coupling > 1e-4 * unit, coupling, 0)
-            last, vector = vector, batch.ratio(image, batch.per_problem(coupling, image))
-            couplings.append(coupling)
-        beside = torch.diag_embed(torch.stack(couplings, -1)[..., :-1], -1)
-        matrix = torch.diag_embed(torch.stack(diagonal, -1)) + beside + beside.mT
-        return _NORM_MARGIN * torch.linalg.eigvalsh(matrix)[..., -1].clamp(min=0).sqrt()
+        """`norm`, without its cache."""
+        return _NORM_MARGIN * largest_eigenvalue(self.normal, shape, like).sqrt()
 
-    # The hooks below let solvers choose defaults and fast paths. Each has a safe fallback.
 
-    @property
-    def _circular(self) -> bool:
-        """Whether the unknown's borders join up."""
-        return False
-
-    def _require_linear(self) -> None:
-        """Refuse a map that is known not to be linear."""
-        for child in self._modules.values():
-            if isinstance(child, Operator):
-                child._require_linear()
-
-    def _is_volatile(self) -> bool:
-        """Whether it may change while its tensors do not, so that nothing can be cached."""
-        return any(
-            isinstance(child, Operator) and child._is_volatile() for child in self._modules.values()
-        )
-
-    def _unknown(self, y: Tensor) -> Tensor:
-        """Zeros like the unknown for this data."""
-        return torch.zeros_like(self.adjoint(y))
-
-    def _dense(self, like: Tensor) -> Tensor | None:
-        """The matrix in the precision of `like`, if it is stored."""
-        return None
-
-    def _method(self, x: Tensor) -> object:
-        """The convolution of `ops` that applies this operator to x, if it is just one."""
-        return None
-
-    def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
-        """A separable convolution and a mask after it that make up this operator, if any."""
-        return None
-
-    def _weights(self) -> Tensor | None:
-        """The factor on each measurement, where 0 marks one that was not taken."""
-        return None
-
-    def _measurements(self, y: Tensor) -> Tensor | int:
-        """How many measurements each problem has."""
-        shape, weights = y.shape[y.ndim - self.out_ndim :], self._weights()
-        if weights is None:
-            return math.prod(shape)
-        taken = (weights != 0).expand(torch.broadcast_shapes(weights.shape, shape))
-        return batch.flatten(taken, self.out_ndim).sum(-1).to(y.real.dtype)
-
-    def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
-        """Each problem's noise deviation, or 0 where noise cannot be told from signal."""
-        return y.real.new_zeros(y.shape[: y.ndim - self.out_ndim])
-
-    def _for_unknown(self, shape: tuple[int, ...]) -> "Operator":
-        """Itself, or a copy whose adjoint has this shape where the data leaves that open."""
-        return self
-
-    def _of_problem(self, number: int, batch: tuple[int, ...]) -> "Operator":
-        """The operator of one problem of a batch, by its flat index."""
-        return self
-
-    def _reach(self) -> tuple[int, ...] | None:
-        """Along each axis, how far apart columns hardly overlap; None if all may."""
-        return None
-
-    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
-        """Some columns, by flat index, or None if they are too costly."""
-        if len(columns) * math.prod(shape) > GRAM_BUDGET:
-            return None
-        spikes = like.new_zeros(len(columns), math.prod(shape))
-        spikes[torch.arange(len(columns)), torch.from_numpy(columns)] = 1
-        return Images(self(spikes.reshape(-1, *shape)).reshape(len(columns), -1), slice(None))
-
-    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
-        """The inner products of some columns, or None if they are too costly."""
-        if (images := self._images(columns, shape, like)) is None:
-            return None
-        rows = images.values
-        return Gram.of_rows(torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows)
-
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """‖Ae‖² for a unit spike e at the centre, and the largest ‖Ae′ − Ae‖² for one beside it."""
-        shape = like.shape[like.ndim - self.ndim :]
-        spike = like.new_zeros(shape)
-        spike[tuple(n // 2 for n in shape)] = 1
-        moved = [self(spike.roll(1, axis) - spike) for axis in range(self.ndim)]
-        slopes = torch.stack([batch.norm(image, self.out_ndim) for image in moved])
-        return batch.norm(self(spike), self.out_ndim) ** 2, slopes.amax(0) ** 2
+def mean_square(weights: Tensor, ndim: int, like: Tensor) -> Tensor:
+    """Over each problem's measurements, which have so many axes, in the precision of `like`."""
+    squares = weights.abs().to(like.real.dtype) ** 2
+    return batch.flatten(squares, min(ndim, weights.ndim)).mean(-1)
 
 
 class Composition(Operator):
@@ -245,7 +207,8 @@ class Composition(Operator):
         super().__init__(
             inner.ndim + between - inner.out_ndim, outer.out_ndim + between - outer.ndim
         )
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -253,23 +216,110 @@ class Composition(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    @property
-    def _circular(self) -> bool:
-        return self.inner._circular
+    def known_structure(self) -> Structure:
+        outer = self.outer.known_structure()
+        inner = self.inner.known_structure()
+        is_volatile = outer.is_volatile or inner.is_volatile
+        return Structure(self, None, outer.measured, inner.is_circular, is_volatile)
 
-    def _unknown(self, y: Tensor) -> Tensor:
-        return self.inner._unknown(self.outer._unknown(y))
+    def zero_unknown(self, y: Tensor) -> Tensor:
+        return self.inner.zero_unknown(self.outer.zero_unknown(y))
 
-    def _weights(self) -> Tensor | None:
-        return self.outer._weights()
-
-    def _for_unknown(self, shape: tuple[int, ...]) -> Operator:
-        inner = self.inner._for_unknown(shape[len(shape) - self.inner.ndim :])
+    def for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        inner = self.inner.for_unknown(shape[len(shape) - self.inner.ndim :])
         return self if inner is self.inner else self.outer @ inner
 
-    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
-        outer, inner = (part._of_problem(number, batch) for part in (self.outer, self.inner))
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        outer, inner = (part.for_problem(number, batch) for part in (self.outer, self.inner))
         return self if outer is self.outer and inner is self.inner else outer @ inner
+
+
+class Multiple(Operator):
+    """x ↦ factor · source(x), as made by `factor * source`."""
+
+    factor: Tensor
+
+    def __init__(self, factor: Any, source: Operator) -> None:
+        factor = as_float_tensor(factor, "the factor")
+        if factor.ndim:
+            raise TypeError(
+                "`c * A` takes one number: to apply A, write A(x); to weigh, tr.Mask(w) @ A"
+            )
+        require_finite(factor, "the factor")
+        super().__init__(source.ndim, source.out_ndim)
+        self.source = source
+        self._keep("factor", factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.factor * self.source(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.source.adjoint(self.factor.conj() * as_float_tensor(y, "y"))
+
+    def known_structure(self) -> Structure:
+        return self.source.known_structure()._times(self.factor)
+
+    def zero_unknown(self, y: Tensor) -> Tensor:
+        return self.source.zero_unknown(self.factor.conj() * y)
+
+    def for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        return self._with(self.source.for_unknown(shape))
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        return self._with(self.source.for_problem(number, batch))
+
+    def _with(self, source: Operator) -> Operator:
+        return self if source is self.source else Multiple(self.factor, source)
+
+    def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        norm = self.source.norm(like)
+        return self.factor.abs().to(norm) * norm
+
+
+class Sum(Operator):
+    """x ↦ first(x) + second(x), as made by `first + second`."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        if (first.ndim, first.out_ndim) != (second.ndim, second.out_ndim):
+            raise ValueError(
+                f"`A + B` needs operators on the same axes, but one maps {first.ndim} to "
+                f"{first.out_ndim} and the other {second.ndim} to {second.out_ndim}"
+            )
+        super().__init__(first.ndim, first.out_ndim)
+        self.first = first
+        self.second = second
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _added(self.first(x), self.second(x), self.out_ndim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _added(self.first.adjoint(y), self.second.adjoint(y), self.ndim)
+
+    def known_structure(self) -> Structure:
+        first = self.first.known_structure()
+        second = self.second.known_structure()
+        return Structure(
+            self,
+            is_circular=first.is_circular and second.is_circular,
+            is_volatile=first.is_volatile or second.is_volatile,
+        )
+
+    def for_unknown(self, shape: tuple[int, ...]) -> Operator:
+        return self._with(*(part.for_unknown(shape) for part in (self.first, self.second)))
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        return self._with(*(part.for_problem(number, batch) for part in (self.first, self.second)))
+
+    def _with(self, first: Operator, second: Operator) -> Operator:
+        return self if first is self.first and second is self.second else Sum(first, second)
+
+
+def _added(one: Tensor, other: Tensor, ndim: int) -> Tensor:
+    if one.shape[-ndim:] != other.shape[-ndim:]:
+        raise ValueError(
+            f"`A + B` needs results of one shape, not {tuple(one.shape)} and {tuple(other.shape)}"
+        )
+    return one + other
 
 
 class _Adjoint(Operator):

@@ -1,12 +1,17 @@
 """Tests that any linear operator must pass."""
 
+import warnings
+import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrecon._checks import as_shape
+from torchrecon._module import tensors_of
 from torchrecon.operators.base import NoAdjointError, Operator
+from torchrecon.ops.dispatch import can_ask
 
 _CURES = {
     "linearity": "A(ax + z) differs from a·A(x) + A(z): remove any offset, clipping or rounding",
@@ -15,9 +20,15 @@ _CURES = {
 }
 
 
-def _draw(operator: Operator, shape: Sequence[int], dtype: torch.dtype, seed: int) -> Tensor:
-    values = torch.randn(tuple(shape), dtype=dtype, generator=torch.Generator().manual_seed(seed))
-    return values.to(next((tensor.device for tensor in operator._tensors()), "cpu"))
+# An adjoint that is off by more than this is worth a warning. Rounding stays far below it.
+_NOTABLE = 0.01
+# The foreign operators that a solver has already tested.
+_tested: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+
+
+def _draw(shape: Sequence[int], like: Tensor, seed: int) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(tuple(shape), dtype=like.dtype, generator=generator).to(like.device)
 
 
 def _distance(found: Tensor, expected: Tensor) -> float:
@@ -27,12 +38,40 @@ def _distance(found: Tensor, expected: Tensor) -> float:
     return float(torch.linalg.vector_norm(found - expected) / size)
 
 
-def linearity_error(
-    operator: Operator, shape: Sequence[int], dtype: torch.dtype, seed: int = 0
-) -> float:
-    """The relative distance of A(z − 1.7x) from Az − 1.7·Ax, for random x and z."""
-    x, z = _draw(operator, (2, *shape), dtype, seed)
+def linearity_error(operator: Operator, like: Tensor, seed: int = 0) -> float:
+    """The relative distance of A(z − 1.7x) from Az − 1.7·Ax, for random x and z like this one."""
+    x, z = _draw((2, *like.shape), like, seed)
     return _distance(operator(z - 1.7 * x), operator(z) - 1.7 * operator(x))
+
+
+def _adjoint_error(operator: Operator, x: Tensor, image: Tensor, seed: int) -> float:
+    """How far Re⟨Ax, y⟩ is from Re⟨x, Aᴴy⟩ for a random y, over their size by chance."""
+    y = _draw(image.shape, image, seed)
+    back = operator.adjoint(y)
+    if back.shape != x.shape:
+        raise ValueError(f"the adjoint returns the shape {tuple(back.shape)}, not {tuple(x.shape)}")
+    left = (image.conj() * y).real
+    right = (x.conj() * back).real
+    return float((left.sum() - right.sum()).abs() / left.norm().clamp(min=1e-30))
+
+
+def check_adjoint_once(operator: Operator, like: Tensor) -> None:
+    """Warn if the adjoint is wrong, the first time that a solver meets a foreign part of it."""
+    if not can_ask(like, None):
+        return
+    origins = [part._origin() for part in operator.modules() if isinstance(part, Operator)]
+    new = [origin for origin in origins if origin is not None and origin not in _tested]
+    if not new:
+        return
+    _tested.update(new)
+    x = _draw(like.shape, like, 0)
+    with torch.no_grad():
+        image = operator(x)
+        # One draw passes a wrong adjoint about once in a hundred.
+        error = max(_adjoint_error(operator, x, image, seed) for seed in (1, 2))
+    if error > _NOTABLE:
+        message = f"the operator's adjoint is off by {error:.1e}, so no result or status can be "
+        warnings.warn(f"{message}trusted. {_CURES['adjoint']}", RuntimeWarning, stacklevel=7)
 
 
 @torch.no_grad()
@@ -54,19 +93,12 @@ def check_operator(
         ['linearity', 'adjoint', 'normal']
     """
     shape = as_shape(shape)
-    errors = {"linearity": linearity_error(operator, shape, dtype, seed)}
-    x = _draw(operator, shape, dtype, seed + 1)
+    device = next((tensor.device for tensor in tensors_of(operator)), torch.device("cpu"))
+    x = _draw(shape, torch.empty(0, dtype=dtype, device=device), seed + 1)
+    errors = {"linearity": linearity_error(operator, x, seed)}
     image = operator(x)
-    y = _draw(operator, image.shape, image.dtype, seed + 2)
-    try:
-        back = operator.adjoint(y)
-    except NoAdjointError:
-        pass
-    else:
-        if back.shape != x.shape:
-            raise ValueError(f"the adjoint returns the shape {tuple(back.shape)}, not {shape}")
-        left, right = (image.conj() * y).real, (x.conj() * back).real
-        errors["adjoint"] = float((left.sum() - right.sum()).abs() / left.norm().clamp(min=1e-30))
+    with suppress(NoAdjointError):
+        errors["adjoint"] = _adjoint_error(operator, x, image, seed + 2)
         errors["normal"] = _distance(operator.normal(x), operator.adjoint(image))
     for name, error in errors.items():
         if not error <= tol:

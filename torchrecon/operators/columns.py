@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchrecon.operators.base import Operator
+from torchrecon.operators.base import Operator, Structure
+from torchrecon.operators.matrix import dense_matrix_of
 from torchrecon.ops import batch
 from torchrecon.ops.products import multiply
 
@@ -28,6 +29,11 @@ class Columns(Operator):
                 "columns are probed for one operator, but this holds a batch of them: solve one "
                 "problem at a time"
             )
+        if like.is_complex() and not image.is_complex():
+            raise ValueError(
+                "a map from a complex unknown to real data has no columns to probe: give it the "
+                "real and imaginary parts as one real unknown, or use FISTA"
+            )
         self.out_shape, self.count = tuple(image.shape), math.prod(self.shape)
         column = image.numel() * image.element_size()
         # While a block is probed, the spikes and the operator's own copies need room too.
@@ -37,7 +43,7 @@ class Columns(Operator):
                 f"memory is {memory:g} bytes, but probing one column takes {probe}: raise it"
             )
         self._width = max(1, min(int(memory // probe), (1 << 26) // probe))
-        self._whole = source._dense(like)
+        self._whole = dense_matrix_of(source, like)
         if self._whole is None and self.count * column + probe <= memory:
             self._width = min(self._width, int((memory - self.count * column) // probe))
             whole = image.new_empty(self.count, image.numel())
@@ -70,11 +76,11 @@ class Columns(Operator):
             -1, self.shape
         )
 
-    def _weights(self) -> Tensor | None:
-        return self.source._weights()
+    def known_structure(self) -> Structure:
+        return self.source.known_structure()._replace(core=self, weights=None)
 
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.source._spike_response(like)
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.source.spike_response(like)
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """A column's mean ℓ1 norm and mean squared norm, and the least real part of any entry."""

@@ -1,6 +1,7 @@
 """The convolution operator."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from copy import copy
 from typing import Any
@@ -16,19 +17,10 @@ from torchrecon._checks import (
     require_count,
     require_finite,
 )
-from torchrecon.operators.base import Operator
-from torchrecon.operators.noise import noise_level
-from torchrecon.ops.convolution import (
-    BOUNDARIES,
-    Direct,
-    Geometry,
-    Spectral,
-    fast_length,
-    images_of,
-)
+from torchrecon.operators.base import Operator, Structure
+from torchrecon.ops.convolution import BOUNDARIES, Direct, Geometry, Spectral, fast_length
 from torchrecon.ops.differences import difference_energies
 from torchrecon.ops.dispatch import backend, has_values, is_traced
-from torchrecon.ops.gram import Gram, Images
 from torchrecon.ops.recursive import Recursive, recursion_of
 from torchrecon.ops.separable import Separable, factorize
 
@@ -170,11 +162,11 @@ class Convolution(Operator):
 
     def _plan(self, like: Tensor, shape: tuple[int, ...]) -> Plan:
         key = (shape, like.dtype, like.device, self.boundary, self.origin, self.stride, self.method)
-        return self._cache.get(key, [self.kernel], lambda: self._choose_plan(like, shape))
+        return self._cache.get(key, [self.kernel], lambda: self._choose_plan(like, shape), True)
 
     def _choose_plan(self, like: Tensor, shape: tuple[int, ...]) -> Plan:
-        kernel = self.kernel.to(like)
-        geometry = Geometry(shape, self._taps, self.origin, self.stride, self.boundary)
+        kernel = self._kernel_like(like)
+        geometry = geometry_of(self, shape)
         if self.boundary == "valid" and any(
             n < size for n, size in zip(shape, self._taps, strict=True)
         ):
@@ -186,6 +178,8 @@ class Convolution(Operator):
             return Spectral(kernel, geometry)
         # Factors would cut the kernel's gradient.
         can_factorize = not (is_traced(kernel) or kernel.is_complex() or not has_values(kernel))
+        # Finding them waits for a device, where an FFT is quick.
+        can_factorize &= kernel.is_cpu or self.method == "separable"
         is_short = all(
             min(size, n) <= _SEPARABLE_TAPS for size, n in zip(kernel.shape, shape, strict=True)
         )
@@ -203,14 +197,14 @@ class Convolution(Operator):
             if self.method == "separable":
                 raise ValueError("the kernel is not an outer product of vectors: use method='auto'")
         # On a GPU, cuDNN would round float32 to TF32.
-        is_tiny = kernel.numel() <= _DIRECT_TAPS and not kernel.is_cuda
+        is_tiny = kernel.numel() <= _DIRECT_TAPS and kernel.is_cpu
         if self.method == "direct" or (self.method != "fft" and is_tiny):
             return Direct(kernel, geometry)
         return Spectral(kernel, geometry)
 
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         """The peak of the kernel's spectrum, adding up the bands that a stride folds together."""
-        kernel = self.kernel.to(like)
+        kernel = self._kernel_like(like)
         is_periodic = self.boundary == "circular" and all(
             n % s == 0 for n, s in zip(shape, self.stride, strict=True)
         )
@@ -239,84 +233,95 @@ class Convolution(Operator):
                 power = power.unflatten(axis, (stride, -1)).mean(axis - 1)
         return power.flatten(-self.ndim).amax(-1).sqrt()
 
-    @property
-    def _circular(self) -> bool:
-        return self.boundary == "circular"
+    def _kernel_like(self, like: Tensor) -> Tensor:
+        return self.kernel.to(like.dtype).to(like.device)
 
-    @property
-    def _is_plain(self) -> bool:
-        """Whether no subclass has changed what it does."""
-        return (
-            type(self).forward is Convolution.forward and type(self).adjoint is Convolution.adjoint
-        )
+    def known_structure(self) -> Structure:
+        return Structure(self, is_circular=self.boundary == "circular")
 
-    def _for_unknown(self, shape: tuple[int, ...]) -> Operator:
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        def compute() -> tuple[Tensor, Tensor]:
+            # No difference, then one along each axis in turn.
+            orders = [
+                [int(axis == other) for axis in range(self.ndim)] for other in range(-1, self.ndim)
+            ]
+            energies = _energies(self, like, orders, (1,) * self.ndim) / math.prod(self.stride)
+            return energies[0], energies[1:].amax(0)
+
+        key = "response", like.dtype, like.device, self.stride
+        return self._cache.get(key, [self.kernel], compute, True)
+
+    def for_unknown(self, shape: tuple[int, ...]) -> Operator:
         if max(self.stride) == 1 or shape == self._shape:
             return self
         other = copy(self)
         other._shape = shape
         return other
 
-    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
         if not self._is_batched:
             return self
         kernel = self.kernel.expand(*batch, *self._taps)[np.unravel_index(number, batch)]
         origin = None if self.boundary == "valid" else self.origin
         own = Convolution(kernel, self.boundary, origin, self.stride)
-        return own._for_unknown(self._shape) if self._shape else own
+        return own.for_unknown(self._shape) if self._shape else own
 
-    def _reach(self) -> tuple[int, ...] | None:
-        def compute() -> tuple[int, ...]:
-            sizes = self.kernel.abs().reshape(-1, *self._taps).amax(0)
-            return tuple(
-                (0.6 * np.ptp((sizes > 0.01 * sizes.max()).nonzero().cpu().numpy(), 0) + 2)
-                .astype(int)
-                .tolist()
-            )
 
-        return self._cache.get("reach", [self.kernel], compute) if self._is_plain else None
+def as_convolution(operator: Operator) -> Convolution | None:
+    """The operator, if it is a `Convolution` and no subclass has changed what it does."""
+    if not isinstance(operator, Convolution):
+        return None
+    kind = type(operator)
+    is_plain = kind.forward is Convolution.forward and kind.adjoint is Convolution.adjoint
+    return operator if is_plain else None
 
-    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
-        if not self._is_plain:
-            return super()._images(columns, shape, like)
-        geometry = Geometry(
-            shape, tuple(self.kernel.shape), self.origin, self.stride, self.boundary
-        )
-        return images_of(self.kernel.to(self._prepare(like, "x").dtype), geometry, columns)
 
-    def _method(self, x: Tensor) -> Plan | None:
-        is_known = self._is_plain and not (is_traced(self.kernel) or self._is_batched)
-        return self._plan(x, tuple(x.shape[-self.ndim :])) if is_known else None
+def geometry_of(blur: Convolution, shape: tuple[int, ...]) -> Geometry:
+    return Geometry(shape, blur._taps, blur.origin, blur.stride, blur.boundary)
 
-    def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
-        return (plan, None) if isinstance(plan := self._method(x), Separable) else None
 
-    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram | None:
-        parts = self._separable(like)
-        return parts[0].gram(columns) if parts else super()._gram(columns, shape, like)
+def plan_of(operator: Operator, x: Tensor) -> Plan | None:
+    """The convolution of `ops` that applies an operator to x, if it is one with a fixed kernel."""
+    blur = as_convolution(operator)
+    if blur is None or blur._is_batched or is_traced(blur.kernel):
+        return None
+    return blur._plan(x, tuple(x.shape[-blur.ndim :]))
 
-    def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
-        def leak(orders: list[int]) -> Tensor:
-            whole, passed = self._energies(y, ((0,) * self.ndim, tuple(orders)), self.stride)
-            return (passed / whole).sqrt()
 
-        return noise_level(y, self.ndim, leak, taken)
-
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        def compute() -> tuple[Tensor, Tensor]:
-            # No difference, then one along each axis in turn.
-            orders = tuple(
-                tuple(int(axis == other) for axis in range(self.ndim))
-                for other in range(-1, self.ndim)
-            )
-            energies = self._energies(like, orders, (1,) * self.ndim) / math.prod(self.stride)
-            return energies[0], energies[1:].amax(0)
-
-        return self._cache.get(
-            ("response", like.dtype, like.device, self.stride), [self.kernel], compute
+def warn_if_axes_are_swapped(operator: Operator, y: Tensor) -> None:
+    """Signals held as columns look like very many problems, each far shorter than the kernel."""
+    if not isinstance(operator, Convolution) or y.ndim <= operator.ndim:
+        return
+    shape = tuple(y.shape[-operator.ndim :])
+    taps = operator._taps[-1]
+    is_short = shape[-1] * operator.stride[-1] < taps / 2 and operator.boundary != "valid"
+    if is_short and y.shape[-operator.ndim - 1] > taps:
+        warnings.warn(
+            f"y of shape {tuple(y.shape)} is taken as problems of shape {shape}, under a kernel of "
+            f"{operator._taps}. The kernel acts on the last axes: if the last one counts traces or "
+            "channels, pass y.movedim(-1, 0)",
+            stacklevel=4,
         )
 
-    def _energies(
-        self, like: Tensor, orders: tuple[tuple[int, ...], ...], lags: tuple[int, ...]
-    ) -> Tensor:
-        return difference_energies(self.kernel, orders, lags).to(like.device, like.real.dtype)
+
+def reach_of(blur: Convolution) -> tuple[int, ...]:
+    """Along each axis, how far apart two columns hardly overlap."""
+
+    def compute() -> tuple[int, ...]:
+        sizes = np.abs(blur.kernel.numpy(force=True)).reshape(-1, *blur._taps).max(0)
+        spans = [np.ptp(places) for places in np.nonzero(sizes > 0.01 * sizes.max())]
+        return tuple(int(0.6 * span + 2) for span in spans)
+
+    return blur._cache.get("reach", [blur.kernel], compute, True)
+
+
+def leak_of(blur: Convolution, like: Tensor, orders: Sequence[int]) -> Tensor:
+    """What differences of these orders multiply the norm of a blurred spike by."""
+    whole, passed = _energies(blur, like, [[0] * blur.ndim, orders], blur.stride)
+    return (passed / whole).sqrt()
+
+
+def _energies(
+    blur: Convolution, like: Tensor, orders: Sequence[Sequence[int]], lags: Sequence[int]
+) -> Tensor:
+    return difference_energies(blur.kernel, orders, lags).to(like.real.dtype).to(like.device)

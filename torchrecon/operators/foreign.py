@@ -6,32 +6,40 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrecon._checks import as_float_tensor, as_shape
+from torchrecon._module import tensors_of
 from torchrecon.operators.base import Operator
-from torchrecon.operators.function import FunctionOperator
+from torchrecon.operators.function import FunctionOperator, in_domain, is_complex_dtype
 from torchrecon.operators.matrix import Matrix, is_scipy_sparse
 
 
-def as_operator(obj: Any, shape: Sequence[int] | None = None) -> Operator:
+def as_operator(obj: Any, shape: Sequence[int] | None = None, *, dtype: Any = None) -> Operator:
     """An `Operator` for a matrix, a SciPy or pylops `LinearOperator`, or a deepinv `LinearPhysics`.
 
     Solvers call this on their first argument. `shape` is that of one unknown. By default it is
-    (columns,) for SciPy, `dims` for pylops, and any (channels, height, width) for deepinv.
+    (columns,) for SciPy, `dims` for pylops, and any (channels, height, width) for deepinv. A real
+    or a complex `dtype` says which the unknown is, where the data's type does not.
 
     Example:
         >>> from scipy.sparse.linalg import aslinearoperator
         >>> tr.as_operator(aslinearoperator(2 * torch.eye(2).numpy())).adjoint(torch.ones(2))
         tensor([2., 2.])
+        >>> tr.as_operator(torch.tensor([[1 + 1j]]), dtype=float).adjoint(torch.tensor([2j]))
+        tensor([2.])
     """
-    if hasattr(obj, "A") and hasattr(obj, "A_adjoint"):
-        return _Physics(obj, None if shape is None else as_shape(shape))
     if hasattr(obj, "matvec") and hasattr(obj, "rmatvec"):
         products = _Products(obj, as_shape(shape or getattr(obj, "dims", obj.shape[1:])))
-        return FunctionOperator(
-            products.forward, products.shape, products.adjoint if products.has_adjoint() else None
-        )
+        adjoint = products.adjoint if products.has_adjoint() else None
+        return FunctionOperator(products.forward, products.shape, adjoint, dtype=dtype)
+    operator = _without_dtype(obj, shape)
+    return operator if dtype is None else operator @ _Domain(operator.ndim, is_complex_dtype(dtype))
+
+
+def _without_dtype(obj: Any, shape: Sequence[int] | None) -> Operator:
+    if hasattr(obj, "A") and hasattr(obj, "A_adjoint"):
+        return _Physics(obj, None if shape is None else as_shape(shape))
     if shape is not None:
         raise ValueError(f"{type(obj).__name__} has a shape of its own: leave out shape")
     if isinstance(obj, Operator):
@@ -42,6 +50,20 @@ def as_operator(obj: Any, shape: Sequence[int] | None = None) -> Operator:
         f"{type(obj).__name__} is no linear operator: use tr.Convolution(kernel), "
         "tr.Matrix(matrix) or tr.FunctionOperator(function, shape)"
     )
+
+
+class _Domain(Operator):
+    """The identity, on the real or on the complex unknowns."""
+
+    def __init__(self, ndim: int, is_complex: bool) -> None:
+        super().__init__(ndim)
+        self.is_complex = is_complex
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return in_domain(y, self.is_complex)
 
 
 class _Products:
@@ -69,19 +91,27 @@ class _Products:
         return self.source.rmatvec(np.asarray(y).ravel()).reshape(self.shape)
 
 
+def _image_shape(physics: Any) -> tuple[int, ...] | None:
+    """With its channels. An MRI physics has only its mask's to go by until it has been called."""
+    size = getattr(physics, "img_size", None)
+    if isinstance(size, tuple | list) and len(size) >= 3:
+        return as_shape(size)
+    mask = getattr(physics, "mask", None)
+    is_mri = isinstance(mask, Tensor) and hasattr(physics, "three_d")
+    return tuple(mask.shape[1:]) if is_mri else None  # type: ignore[union-attr]
+
+
 class _Physics(Operator):
     """A deepinv physics, which wants exactly one batch axis and its own precision."""
 
     def __init__(self, physics: Any, shape: tuple[int, ...] | None) -> None:
-        size = getattr(physics, "img_size", None)
-        if shape is None and isinstance(size, tuple | list) and len(size) >= 3:
-            shape = as_shape(size)
+        shape = shape or _image_shape(physics)
         super().__init__(3 if shape is None else len(shape))
         self.physics = physics
         if shape is not None:
-            self.out_ndim = self(as_float_tensor(np.zeros(shape, np.float32), "x")).ndim - (
-                self._count > 1
-            )
+            device = next((tensor.device for tensor in tensors_of(self)), None)
+            image = self(torch.zeros(shape, dtype=torch.float32, device=device))
+            self.out_ndim = image.ndim - (self._count > 1)
 
     def _call(self, method: Any, values: Tensor, ndim: int) -> Tensor:
         values = as_float_tensor(values, "the input")
@@ -91,7 +121,8 @@ class _Physics(Operator):
                 f"{tuple(values.shape)}"
             )
         own = next(
-            (t.real.dtype for t in self._tensors() if t.real.is_floating_point()), values.real.dtype
+            (t.real.dtype for t in tensors_of(self) if t.real.is_floating_point()),
+            values.real.dtype,
         )
         given = values.to(own.to_complex() if values.is_complex() else own)
         if (count := self._count) > 1:
@@ -111,13 +142,16 @@ class _Physics(Operator):
 
     @property
     def _count(self) -> int:
-        """The problems that it has a filter or a mask for."""
-        parts = (getattr(self.physics, name, None) for name in ("filter", "mask"))
+        """The problems that it has a filter, a mask or coil maps for."""
+        parts = (getattr(self.physics, name, None) for name in ("filter", "mask", "coil_maps"))
         return max(
             (len(t) for t in parts if isinstance(t, Tensor) and t.ndim > self.ndim), default=1
         )
 
-    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+    def _origin(self) -> nn.Module | None:
+        return self.physics if isinstance(self.physics, nn.Module) else self
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
         return self if self._count == 1 else _Member(self, number % self._count)
 
     def forward(self, x: Tensor) -> Tensor:

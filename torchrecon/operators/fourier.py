@@ -23,7 +23,7 @@ class Fourier(Operator):
         tensor([2.+0.j])
     """
 
-    chosen: Tensor
+    _index_names = ("chosen",)
 
     def __init__(self, mask: Any, *, real: bool = False) -> None:
         mask = as_float_tensor(mask, "mask")
@@ -33,7 +33,7 @@ class Fourier(Operator):
             )
         super().__init__(mask.ndim, 1)
         self.shape, self.real = tuple(mask.shape), bool(real)
-        self._keep("chosen", mask.flatten().nonzero()[:, 0])
+        self.chosen = mask.flatten().nonzero()[:, 0]
 
     def extra_repr(self) -> str:
         return f"{len(self.chosen)} of {self.shape}, real={self.real}"

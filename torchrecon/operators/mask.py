@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import as_float_tensor, require_count, require_finite
-from torchrecon.operators.base import Composition, Operator
+from torchrecon.operators.base import Composition, Operator, Structure, mean_square
 from torchrecon.ops import batch
-from torchrecon.ops.gram import Images
-from torchrecon.ops.separable import Separable
 
 
 class Mask(Operator):
@@ -50,27 +48,26 @@ class Mask(Operator):
         return self.forward(y)
 
     def __matmul__(self, inner: Operator) -> Operator:
-        if isinstance(inner, Operator) and inner.out_ndim == self.ndim and inner._weights() is None:
+        fits = isinstance(inner, Operator) and inner.out_ndim == self.ndim
+        if fits and inner.known_structure().measured is None:
             return _Sampled(self, inner)
         return super().__matmul__(inner)
 
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         return batch.norm(self.mask, self.ndim, torch.inf).to(like.real.dtype)
 
-    def _weights(self) -> Tensor:
-        return self.mask
+    def known_structure(self) -> Structure:
+        return Structure(self, measured=self.mask)
 
-    def _of_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        energy = mean_square(self.mask, self.ndim, like)
+        return energy, 2 * energy
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
         if self.mask.ndim == self.ndim:
             return self
         each = self.mask.expand(*batch, *self.mask.shape[-self.ndim :])
         return Mask(each[np.unravel_index(number, batch)])
-
-    def _coverage(self, like: Tensor) -> Tensor:
-        return batch.flatten(self.mask.to(like.real.dtype) ** 2, self.ndim).mean(-1)
-
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self._coverage(like), 2 * self._coverage(like)
 
 
 class _Sampled(Composition):
@@ -78,28 +75,6 @@ class _Sampled(Composition):
 
     outer: Mask
 
-    def _separable(self, x: Tensor) -> tuple[Separable, Tensor | None] | None:
-        parts = self.inner._separable(x)
-        if parts is None:
-            return None
-        mask = self.outer.mask.to(x.dtype)
-        if mask.ndim > self.ndim:
-            mask = mask.expand(x.shape[: -self.ndim] + mask.shape[-self.ndim :])
-        return parts[0], mask
-
-    def _reach(self) -> tuple[int, ...] | None:
-        return self.inner._reach()
-
-    def _images(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Images | None:
-        if (images := self.inner._images(columns, shape, like)) is None:
-            return None
-        weights = self.outer.mask.flatten()[images.places].to(images.values.device)
-        return images._replace(values=images.values * weights)
-
-    def _noise_level(self, y: Tensor, taken: Tensor | None = None) -> Tensor:
-        return self.inner._noise_level(y, self.outer.mask != 0)
-
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        # The mean over all positions, since the centre itself may lie in a hole.
-        energy, slope = self.inner._spike_response(like)
-        return energy * self.outer._coverage(like), slope * self.outer._coverage(like)
+    def known_structure(self) -> Structure:
+        mask = self.outer.mask
+        return self.inner.known_structure()._times(mask)._replace(measured=mask)

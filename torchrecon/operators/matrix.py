@@ -11,8 +11,7 @@ from torch import Tensor
 from torchrecon._checks import as_float_tensor, require_finite
 from torchrecon.operators.base import Operator
 from torchrecon.ops import batch
-from torchrecon.ops.gram import Gram
-from torchrecon.ops.products import multiply, pick_columns
+from torchrecon.ops.products import multiply
 
 
 def is_scipy_sparse(value: Any) -> bool:
@@ -99,21 +98,23 @@ class Matrix(Operator):
             return None
         if dtype == self.matrix.dtype:
             return self.matrix
-        return self._cache.get(dtype, [self.matrix], lambda: self.matrix.to(dtype))
+        return self._cache.get(dtype, [self.matrix], lambda: self.matrix.to(dtype), True)
 
-    def _unknown(self, y: Tensor) -> Tensor:
+    def zero_unknown(self, y: Tensor) -> Tensor:
         self._require_shape(y, self.matrix.shape[:1], "y")
         return y.new_zeros(*y.shape[:-1], self.matrix.shape[1], dtype=self._dtype(y))
 
-    def _gram(self, columns: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Gram:
-        return Gram.of_rows(pick_columns(self.matrix, torch.from_numpy(columns)))
-
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         def compute() -> tuple[Tensor, Tensor]:
             entries = self.matrix.coalesce().values() if self.matrix.is_sparse else self.matrix
             energy = batch.norm(entries, 1).square().sum() / self.matrix.shape[1]
-            centre, slope = Operator._spike_response(self, like)
+            centre, slope = Operator.spike_response(self, like)
             share = torch.where(centre > 0, batch.ratio(slope, centre), 2)
             return energy.to(centre), energy.to(centre) * share
 
-        return self._cache.get(("response", like.dtype), [self.matrix], compute)
+        return self._cache.get(("response", like.dtype), [self.matrix], compute, True)
+
+
+def dense_matrix_of(operator: Operator, like: Tensor) -> Tensor | None:
+    """In the precision of `like`, if the operator is a `Matrix` that is not sparse."""
+    return operator._dense(like) if isinstance(operator, Matrix) else None

@@ -1,12 +1,14 @@
 """Estimating white noise from what a blur cannot have produced."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchrecon.operators.base import Structure
+from torchrecon.operators.convolution import Convolution, leak_of
 from torchrecon.ops import batch
 from torchrecon.ops.differences import difference_median, difference_sizes
 
@@ -22,15 +24,13 @@ _FEWEST_SAMPLES = 30
 Leak = Callable[[list[int]], Tensor]
 
 
-def orders_for(shape: Sequence[int]) -> list[int]:
-    return [min(_ORDERS[len(shape)], n // 3) for n in shape]
-
-
-def shows_noise(
-    median: Any, leak: Any, size: Any, count: Any, typical: float = MEDIAN_DEVIATION
-) -> Any:
-    """Whether the median difference is more than a signal of this norm would leak."""
-    return median > leak * size * (_SIGNIFICANCE * typical / count**0.5)
+def shown_noise(structure: Structure, y: Tensor) -> Tensor:
+    """Each problem's noise deviation, or 0 where the operator could have made the like."""
+    blur = structure.core
+    if not isinstance(blur, Convolution):
+        return y.real.new_zeros(y.shape[: y.ndim - blur.out_ndim])
+    taken = None if structure.measured is None else structure.measured != 0
+    return noise_level(y, blur.ndim, partial(leak_of, blur, y), taken)
 
 
 def noise_level(
@@ -42,7 +42,7 @@ def noise_level(
     0.
     """
     shape = y.shape[-ndim:]
-    level = _estimate(y, orders_for(shape), leak, taken)
+    level = _estimate(y, [min(_ORDERS[ndim], n // 3) for n in shape], leak, taken)
     if taken is None:
         return level
     # Scattered holes leave few whole windows for the long differences.
@@ -64,7 +64,8 @@ def _estimate(y: Tensor, orders: list[int], leak: Leak | None, taken: Tensor | N
     # The modulus of complex noise has another median than that of real noise.
     typical = math.sqrt(math.log(2)) if y.is_complex() else MEDIAN_DEVIATION
     if leak is not None:
-        level = level * shows_noise(level, leak(orders), batch.norm(y, ndim), count, typical)
+        leaked = leak(orders) * batch.norm(y, ndim) * (_SIGNIFICANCE * typical / count**0.5)
+        level = level * (level > leaked)
     return level / (
         typical * math.sqrt(math.prod([math.comb(2 * order, order) for order in orders]))
     )

@@ -23,7 +23,7 @@ class RudinShapiro(Operator):
         torch.Size([300])
     """
 
-    chosen: Tensor
+    _index_names = ("chosen",)
 
     def __init__(self, shape: int | Sequence[int], rate: float = 0.2, seed: int = 0) -> None:
         self.shape = as_shape(shape)
@@ -34,7 +34,7 @@ class RudinShapiro(Operator):
             )
         size = math.prod(self.shape)
         chosen = np.random.default_rng(seed).permutation(size)[: max(1, round(rate * size))]
-        self._keep("chosen", torch.from_numpy(np.sort(chosen)))
+        self.chosen = torch.from_numpy(np.sort(chosen))
 
     def extra_repr(self) -> str:
         return f"{len(self.chosen)} of {self.shape}"
@@ -53,6 +53,6 @@ class RudinShapiro(Operator):
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         return like.real.new_ones(())
 
-    def _spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         rate = like.real.new_full((), len(self.chosen) / math.prod(self.shape))
         return rate, 2 * rate

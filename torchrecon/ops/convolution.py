@@ -1,17 +1,19 @@
 """Convolution by each method. All compute y[i] = Σ_t k[t] · x[i·stride + origin − t]."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchrecon.ops.gram import GRAM_BUDGET, Images
+from torchrecon.ops.dispatch import backend
+
+if TYPE_CHECKING:
+    from torchrecon.ops.cpu.spectral_plan import Spectrum
 
 BOUNDARIES = ("zero", "circular", "reflect", "replicate", "valid")
 
@@ -38,6 +40,10 @@ class Geometry:
 
     def extended(self, axis: int) -> int:
         return self.shape[axis] + sum(self.margins(axis))
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return tuple((self.extended(a) - self.taps[a]) // self.stride[a] + 1 for a in self.axes)
 
     def extension(self, axis: int, arange: Callable[[int, int], Any] = np.arange) -> Any:
         """The sample that stands at each place of the extended axis; −1 stands for zero."""
@@ -122,6 +128,44 @@ class Spectral:
     """By FFT: the cost does not depend on the kernel's size."""
 
     def __init__(self, kernel: Tensor, geometry: Geometry) -> None:
+        self.kernel = kernel
+        self.geometry = geometry
+        is_one_image = kernel.ndim == len(geometry.shape) > 1
+        self.is_compiled = is_one_image and backend(kernel) == "cpu"
+        self.spare: dict[Any, tuple[np.ndarray, int]] = {}  # see `run_block`
+        self._by_torch: _ByTorch | None = None
+
+    @cached_property
+    def compiled(self) -> "Spectrum":
+        """The tables that the Numba kernels read."""
+        from torchrecon.ops.cpu.spectral_plan import plan_spectrum
+
+        geometry = self.geometry
+        extensions = [geometry.extension(axis) for axis in geometry.axes]
+        return plan_spectrum(
+            self.kernel.numpy(force=True), extensions, geometry.shape, geometry.stride
+        )
+
+    def _apply(self, x: Tensor, adjoint: bool) -> Tensor:
+        if self.is_compiled and backend(x) == "cpu":
+            from torchrecon.ops.cpu import runtime, spectral
+
+            return torch.from_numpy(spectral.convolve(runtime.view(x), self.compiled, adjoint))
+        if self._by_torch is None:
+            self._by_torch = _ByTorch(self.kernel, self.geometry)
+        return self._by_torch.adjoint(x) if adjoint else self._by_torch.forward(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y, adjoint=True)
+
+
+class _ByTorch:
+    """The plain definition of `Spectral`."""
+
+    def __init__(self, kernel: Tensor, geometry: Geometry) -> None:
         self.geometry, self.extends = geometry, geometry.boundary in ("reflect", "replicate")
         self.lengths = [
             geometry.extended(a) if self.extends else geometry.shape[a] for a in geometry.axes
@@ -143,7 +187,6 @@ class Spectral:
         self.window: Any = (..., *window)
         transform = torch.fft.fftn if kernel.is_complex() else torch.fft.rfftn
         self.spectrum = transform(kernel, dim=geometry.axes)
-        self.spare: list[Any] = []  # see `run_spectral_block`
         self.adjoint_spectrum = self.spectrum.conj().resolve_conj()
 
     def _filter(self, x: Tensor, spectrum: Tensor) -> Tensor:
@@ -166,36 +209,3 @@ class Spectral:
         for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
             x = x.narrow(axis, 0, length)
         return fold(x, self.geometry) if self.extends else x
-
-
-def images_of(kernel: Tensor, geometry: Geometry, columns: np.ndarray) -> Images | None:
-    """Some columns by flat index, at a cost that does not depend on the size of the signal."""
-    owners, places = np.arange(len(columns)), np.unravel_index(columns, geometry.shape)
-    taps: list[np.ndarray] = []
-    reached, sizes = [], []
-    for axis in geometry.axes:
-        count, stride = geometry.taps[axis], geometry.stride[axis]
-        sizes.append((geometry.extended(axis) - count) // stride + 1)
-        # A boundary shows a sample more than once, and each copy adds to the column.
-        extension = geometry.extension(axis)
-        order = np.argsort(extension, kind="stable")
-        first, last = (
-            np.searchsorted(extension[order], places[axis][owners], s) for s in ("left", "right")
-        )
-        copies = np.repeat(np.arange(len(owners)), last - first)
-        at = order[first[copies] + np.arange(len(copies)) - np.searchsorted(copies, copies)]
-        outputs = np.unique(np.unique(at)[:, None] // stride - np.arange(-(-count // stride) + 1))
-        reached.append(outputs[(outputs >= 0) & (outputs < sizes[-1])])
-        own = count - 1 - (at[:, None] - stride * reached[-1])
-        taps = [*(each[copies] for each in taps), np.where((own >= 0) & (own < count), own, count)]
-        owners = owners[copies]
-    if len(owners) * math.prod(map(len, reached)) > GRAM_BUDGET:
-        return None
-    spread = [[-1 if other == axis else 1 for other in geometry.axes] for axis in geometry.axes]
-    index = tuple(own.reshape(len(owners), *shape) for own, shape in zip(taps, spread, strict=True))
-    padded = np.pad(kernel.numpy(force=True), [(0, 1)] * kernel.ndim)
-    values = padded[index].reshape(len(owners), -1)
-    if len(owners) > len(columns):
-        values = np.add.reduceat(values, np.searchsorted(owners, np.arange(len(columns))))
-    flat = np.ravel_multi_index(np.ix_(*reached), sizes).ravel()
-    return Images(torch.from_numpy(values), torch.from_numpy(flat))

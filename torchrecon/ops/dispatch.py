@@ -21,6 +21,8 @@ from torchrecon.ops.internals import (
 
 _IS_JIT_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 _OLDEST_GPU = 7, 0
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+_stretch: ContextVar[object] = ContextVar("stretch", default=None)
 _plain_only = ContextVar("plain_only", default=False)
 
 
@@ -41,7 +43,7 @@ def plain() -> Iterator[None]:
 
 def is_traced(*tensors: Tensor | None) -> bool:
     """Whether autograd, a function transform or the compiler must see what happens to these."""
-    if torch.compiler.is_compiling() or is_transformed():
+    if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return True
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
@@ -94,9 +96,74 @@ def can_ask(tensor: Tensor, step: int | None = 0) -> bool:
     return has_values(tensor) and (tensor.is_cpu or step is None or step % 25 == 24)
 
 
-def full_precision() -> AbstractContextManager[object]:
-    """A block without autocast: an iteration amplifies the rounding of half precision."""
-    for device in ("cpu", "cuda"):
+def single_precision(tensor: Tensor) -> Tensor:
+    """float32 for float64, and complex64 for complex128."""
+    return tensor.to(_SINGLE.get(tensor.dtype, tensor.dtype))
+
+
+def double_precision(tensor: Tensor) -> Tensor:
+    """A real tensor in float64, if its device has that."""
+    return tensor if tensor.is_mps else tensor.double()
+
+
+def to_host(tensor: Tensor) -> Tensor:
+    """On the CPU, unless it has no values to copy."""
+    return tensor.cpu() if has_values(tensor) else tensor
+
+
+def current_stretch() -> object:
+    """What stands for the enclosing `stretch_of_a_run`, or None."""
+    return _stretch.get()
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Without TF32, by torch's older switch too unless it refuses to be read beside the newer."""
+    switches = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, torch.backends.cudnn.conv  # type: ignore[attr-defined]
+    before = [switch.fp32_precision for switch in switches]
+    older = _matmul_precision()
+    try:
+        if older is not None:
+            torch.set_float32_matmul_precision("highest")
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        yield
+    finally:
+        if older is not None:
+            torch.set_float32_matmul_precision(older)
+        for switch, precision in zip(switches, before, strict=True):
+            switch.fp32_precision = precision
+
+
+def _matmul_precision() -> str | None:
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return None
+
+
+@contextmanager
+def _stretch_of_a_run() -> Iterator[None]:
+    # cuDNN takes TF32 unless it is told otherwise.
+    may_round = _matmul_precision() != "highest" or torch.cuda.is_initialized()
+    token = _stretch.set(_stretch.get() or object())
+    try:
+        with _without_autocast(), _exact_products() if may_round else nullcontext():
+            yield
+    finally:
+        _stretch.reset(token)
+
+
+def _without_autocast() -> AbstractContextManager[object]:
+    for device in ("cpu", "cuda", "mps"):
         if torch.is_autocast_enabled(device):
             return torch.autocast(device, enabled=False)
     return nullcontext()
+
+
+def stretch_of_a_run() -> AbstractContextManager[object]:
+    """A block in which no operator changes, and which has neither autocast nor TF32.
+
+    An iteration would amplify their rounding, and never converge.
+    """
+    return _without_autocast() if torch.compiler.is_compiling() else _stretch_of_a_run()

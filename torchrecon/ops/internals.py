@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.autograd import forward_ad
 
 # Loading it gives the symbols of all that torch links to, and so of its OpenMP runtime.
@@ -22,8 +21,3 @@ def constant_when_compiled(function: Any) -> Any:
 def is_forward_mode() -> bool:
     """Whether tensors may carry tangents."""
     return getattr(forward_ad, "_current_level", 0) >= 0
-
-
-def version_of(tensor: Tensor) -> object:
-    """A value that changes when the tensor is written to."""
-    return None if tensor.is_inference() else getattr(tensor, "_version", object())

@@ -1,5 +1,6 @@
 """Matrix-free solvers for symmetric systems, on batches in which each problem stops on its own."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
-from torchrecon.ops.dispatch import can_ask
+from torchrecon.ops.dispatch import can_ask, to_host
 
 Map = Callable[[Tensor], Tensor]
+
+_LANCZOS_STEPS = 24
 
 
 class Search(NamedTuple):
@@ -51,6 +54,38 @@ def conjugate_gradient(apply: Map, target: Tensor, ndim: int, steps: int, tol: f
             break
         search = search.advance(apply, running.to(least))
     return search.x
+
+
+def largest_eigenvalue(apply: Map, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Of a positive map on problems of a shape, from below, by Lanczos iterations."""
+    ndim = len(shape)
+    # A chirp holds every frequency and needs no random state.
+    count = torch.arange(1, math.prod(shape) + 1, dtype=torch.float64)
+    chirp = (count * count * 0.6180339887498949 % 1 - 0.4).reshape(shape)
+    vector = (chirp / chirp.norm()).to(like.dtype).to(like.device)
+    last = torch.zeros_like(vector)
+    coupling = like.real.new_zeros(())
+    diagonal = []
+    couplings = []
+    for _ in range(min(_LANCZOS_STEPS, math.prod(shape))):
+        image = apply(vector)
+        diagonal.append(batch.dot(vector, image, ndim))
+        image = image - _times(diagonal[-1], vector, image) - _times(coupling, last, image)
+        # Measured in units of the first entry, so that squares stay within float32.
+        unit = diagonal[0].detach()
+        coupling = unit * batch.norm(batch.ratio(image, batch.per_problem(unit, image)), ndim)
+        coupling = torch.where(coupling > 1e-4 * unit, coupling, 0)
+        last = vector
+        vector = batch.ratio(image, batch.per_problem(coupling, image))
+        couplings.append(coupling)
+    beside = torch.diag_embed(torch.stack(couplings, -1)[..., :-1], -1)
+    matrix = torch.diag_embed(torch.stack(diagonal, -1)) + beside + beside.mT
+    # MPS has no eigenvalues, and CUDA would wait for them anyway.
+    return torch.linalg.eigvalsh(to_host(matrix))[..., -1].clamp(min=0).to(matrix.device)
+
+
+def _times(number: Tensor, vector: Tensor, like: Tensor) -> Tensor:
+    return batch.per_problem(number, like) * vector
 
 
 def minimal_residual(apply: Map, target: Tensor, ndim: int, steps: int, tol: float) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchrecon.ops.convolution import Geometry, Spectral
 from torchrecon.ops.dispatch import backend
-from torchrecon.ops.gram import Gram
 
 if TYPE_CHECKING:
     from torchrecon.ops.cpu.bands import Bands
@@ -34,13 +33,15 @@ def factorize(kernel: Tensor) -> list[np.ndarray] | None:
 class Separable:
     """A convolution given by its factors. No gradient reaches the kernel."""
 
+    is_compiled = True
+
     def __init__(self, kernel: Tensor, factors: list[np.ndarray], geometry: Geometry) -> None:
         self.kernel, self.factors, self.geometry = kernel.detach(), factors, geometry
         self.extensions = [geometry.extension(axis) for axis in geometry.axes]
         self.spare: dict[Any, tuple[np.ndarray, int]] = {}  # see `run_block`
 
     @cached_property
-    def bands(self) -> "Bands":
+    def compiled(self) -> "Bands":
         """The tiles that the Numba kernels read."""
         from torchrecon.ops.cpu.bands import plan_bands
 
@@ -66,15 +67,11 @@ class Separable:
             matrices.append(matrix[:, 1:].to(self.kernel))
         return matrices
 
-    def on_array(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
-        """By the Numba kernel."""
-        from torchrecon.ops.cpu.single import convolve
-
-        return convolve(np.ascontiguousarray(x), self.bands, adjoint)
-
     def _apply(self, x: Tensor, adjoint: bool) -> Tensor:
         if backend(x) == "cpu":
-            return torch.from_numpy(self.on_array(x.numpy(force=True), adjoint))
+            from torchrecon.ops.cpu import runtime, single
+
+            return torch.from_numpy(single.convolve(runtime.view(x), self.compiled, adjoint))
         if isinstance(self._plain, Spectral):
             return self._plain.adjoint(x) if adjoint else self._plain.forward(x)
         for axis, matrix in zip(self.geometry.axes, self._plain, strict=True):
@@ -87,25 +84,18 @@ class Separable:
     def adjoint(self, y: Tensor) -> Tensor:
         return self._apply(y, adjoint=True)
 
-    def correlation(self, y: np.ndarray) -> np.ndarray:
-        """Aᵀy of one problem, in the precision of `gram`."""
-        from torchrecon.ops.cpu.bands import axis_adjoint
-
-        shape, stride = self.geometry.shape, self.geometry.stride
-        for axis, samples in enumerate(y.shape):  # each in turn comes first, and then goes last
-            rows = np.ascontiguousarray(y.reshape(samples, -1), np.float64)
-            along = self.factors[axis], self.extensions[axis], stride[axis]
-            y = axis_adjoint(*along, rows, shape[axis]).T
-        return y.reshape(shape)
-
-    def gram(self, columns: np.ndarray) -> Gram:
-        """The inner products of some columns, given by flat index."""
-        from torchrecon.ops.cpu.bands import axis_gram
+    @cached_property
+    def gram_bands(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...], tuple[int, ...]]:
+        """For three axes: the results of `ops.cpu.gram.axis_band`, and the periods that it had."""
+        from torchrecon.ops.cpu.gram import axis_band
 
         geometry = self.geometry
-        places = np.unravel_index(columns, geometry.shape)
-        parts = [
-            axis_gram(self.factors[a], self.extensions[a], geometry.stride[a], places[a])
-            for a in geometry.axes
-        ]
-        return Gram(*zip(*parts, strict=True))
+        axes: list[Any] = [(np.ones((1, 1)), np.zeros(1, np.int64), 1)] * (3 - len(geometry.shape))
+        for factor, extension, length, stride in zip(
+            self.factors, self.extensions, geometry.shape, geometry.stride, strict=True
+        ):
+            period = length if geometry.boundary == "circular" else 2 * (length + len(factor))
+            band = axis_band(np.ascontiguousarray(factor), extension, length, stride, period)
+            axes.append((*band, period))
+        bands, rows, periods = zip(*axes, strict=True)
+        return bands, rows, periods

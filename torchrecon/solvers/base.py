@@ -1,9 +1,9 @@
 """The base of all solvers."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 import torch
@@ -16,18 +16,23 @@ from torchrecon._checks import (
     require_positive,
     warn_if_squares_are_lost,
 )
+from torchrecon._module import Module
+from torchrecon._records import replace
 from torchrecon.operators import Operator, as_operator
+from torchrecon.operators.convolution import warn_if_axes_are_swapped
+from torchrecon.operators.function import require_linear
 from torchrecon.ops import batch
-from torchrecon.ops.dispatch import can_ask, full_precision
+from torchrecon.ops.dispatch import can_ask, stretch_of_a_run
 from torchrecon.solvers import defaults, loop
 from torchrecon.solvers.callback import Callback, watch
+from torchrecon.solvers.policies.base import NEVER, Policy, next_multiple, reviewed
 from torchrecon.solvers.problem import Setting
 from torchrecon.solvers.state import Result, S, State, Status
 
 M = TypeVar("M", bound=nn.Module)
 
 
-class Solver(nn.Module, Generic[S]):
+class Solver(Module, Generic[S]):
     """An iterative method for y ≈ Ax: `init` and `step` on an explicit state.
 
     y has the shape (*batch, *data shape). Each problem of the batch has its own defaults and stops
@@ -53,7 +58,7 @@ class Solver(nn.Module, Generic[S]):
         super().__init__()
         require_positive(tol, "tol", or_zero=True)
         self.operator = as_operator(operator)
-        self.operator._require_linear()
+        require_linear(self.operator)
         self.max_iter = (
             self._default_max_iter if max_iter is None else require_count(max_iter, "max_iter", 0)
         )
@@ -71,10 +76,7 @@ class Solver(nn.Module, Generic[S]):
         self, y: Tensor, x0: Tensor | State | None = None, *, operator: Any = None
     ) -> Tensor:
         """The solution alone. With no status to return, a run that diverges raises an error."""
-        solver = self._for_call(None, operator)
-        if x0 is None and (x := solver._x_at_once(y)) is not None:
-            return x
-        result = solver.solve(y, x0=x0)
+        result = self._for_call(None, operator).solve(y, x0=x0)
         if result.status == "diverged":
             raise FloatingPointError(
                 f"{type(self).__name__} diverged: lower step or dt, or leave them out"
@@ -98,9 +100,6 @@ class Solver(nn.Module, Generic[S]):
         """
         if (solver := self._for_call(x0, operator)) is not self:
             return solver.solve(y, x0=x0, truth=truth, callbacks=callbacks)
-        is_bare = x0 is None and truth is None and not callbacks
-        if is_bare and (result := self._result_at_once(y)):
-            return result
         state = self._start(y, x0)
         if truth is not None:
             truth = _like_unknown(truth, state.x, "truth").detach()
@@ -109,7 +108,10 @@ class Solver(nn.Module, Generic[S]):
         state, history = watch(
             self, state, loop.blocks(self, state, truth, pauses), truth, callbacks
         )
-        return Result(state.x, state, history)
+        faults = tuple(fault for policy in self._policies for fault in policy.faults(state))
+        for fault in faults:
+            warnings.warn(fault, stacklevel=2)
+        return Result(state.x, state, history, warnings=faults)
 
     def iterate(
         self, y: Tensor, *, x0: Tensor | State | None = None, operator: Any = None
@@ -121,7 +123,7 @@ class Solver(nn.Module, Generic[S]):
     def first_state(self, y: Tensor, x0: Tensor | None = None) -> State:
         """A plain state at x0 or at zero, for `init` to return or to build on."""
         y = self._data(y)
-        return State(**self._first_fields(y, self.operator._unknown(y), x0))
+        return self._first_state(y, self.operator.zero_unknown(y), x0)
 
     def moved_to(self, state: S, x: Tensor) -> S:
         """The state one iteration on, at x, with its residual and its misfit."""
@@ -135,11 +137,13 @@ class Solver(nn.Module, Generic[S]):
 
     def next_review(self, state: S) -> int:
         """The iteration of the first review after this one; by default each hundredth."""
-        return state.iteration - state.iteration % 100 + 100
+        due = [policy.next_review(state, state.iteration) for policy in self._policies]
+        soonest = min(due, default=NEVER)
+        return next_multiple(state.iteration, 100) if soonest == NEVER else soonest
 
     def review(self, state: S) -> S:
         """The state after tests or adjustments that are too costly for every iteration."""
-        return state
+        return reviewed(self._policies, state)
 
     def extra_repr(self) -> str:
         names = (
@@ -152,11 +156,16 @@ class Solver(nn.Module, Generic[S]):
         """This solver, or a copy with the operator, whose adjoint has the shape of the guess."""
         chosen = self.operator if operator is None else as_operator(operator)
         if operator is not None:
-            chosen._require_linear()
+            require_linear(chosen)
         shape = getattr(x0.x if isinstance(x0, State) else x0, "shape", ())
         if len(shape) >= chosen.ndim:
-            chosen = chosen._for_unknown(tuple(shape[len(shape) - chosen.ndim :]))
+            chosen = chosen.for_unknown(tuple(shape[len(shape) - chosen.ndim :]))
         return self if chosen is self.operator else with_parts(self, operator=chosen)
+
+    @property
+    def _policies(self) -> Sequence[Policy[Any]]:
+        """What it does between its steps, in order, as its present settings ask."""
+        return ()
 
     @property
     def _runs_on_defaults(self) -> bool:
@@ -177,6 +186,7 @@ class Solver(nn.Module, Generic[S]):
         y = as_float_tensor(y, "y")
         require_finite(y, "y", "set them to 0 and leave them out with a Mask, or use tr.deconvolve")
         warn_if_squares_are_lost(y)
+        warn_if_axes_are_swapped(self.operator.known_structure().core, y)
         if isinstance(x0, State):
             if x0.y.shape != y.shape or not torch.equal(x0.y, y.to(x0.y)):
                 raise ValueError(
@@ -190,7 +200,7 @@ class Solver(nn.Module, Generic[S]):
             return x0  # type: ignore[return-value]
         if x0 is not None:
             require_finite(as_float_tensor(x0, "x0"), "x0")
-        with full_precision():
+        with stretch_of_a_run():
             return self.init(y, x0)
 
     @property
@@ -212,8 +222,8 @@ class Solver(nn.Module, Generic[S]):
             )
         return y.float() if y.element_size() == 2 else y
 
-    def _first_fields(self, y: Tensor, like: Tensor, x0: Tensor | None) -> dict[str, Any]:
-        """The fields that every state starts with, for an unknown such as `like`."""
+    def _first_state(self, y: Tensor, like: Tensor, x0: Tensor | None) -> State:
+        """`first_state`, for an unknown such as `like`."""
         size = batch.norm(y, self._data_ndim)
         if like.shape[: like.ndim - self._ndim] != size.shape:
             raise ValueError(
@@ -228,21 +238,25 @@ class Solver(nn.Module, Generic[S]):
             x = _like_unknown(x0, like, "x0")
             residual = self.operator(x) - y
             misfit = batch.norm(residual, self._data_ndim)
-        return {
-            "x": x,
-            "y": y,
-            "residual": residual,
-            "misfit": misfit,
-            "gap": torch.full_like(size, torch.inf),
-            "scale": size.detach(),
-            "floor": torch.zeros_like(size),
-            "ceiling": defaults.DIVERGENCE * (size + misfit).detach(),
-            "code": torch.full_like(size, int(Status.RUNNING), dtype=torch.int64),
-            "steps": torch.zeros_like(size, dtype=torch.int64),
-        }
+        return State(
+            x=x,
+            y=y,
+            residual=residual,
+            misfit=misfit,
+            gap=torch.full_like(size, torch.inf),
+            scale=size.detach(),
+            floor=torch.zeros_like(size),
+            ceiling=defaults.DIVERGENCE * (size + misfit).detach(),
+            code=torch.full_like(size, int(Status.RUNNING), dtype=torch.int64),
+            steps=torch.zeros_like(size, dtype=torch.int64),
+        )
 
     # `_first_fields`, `_moved_to` and `_learnable` were the first release's names for outside
     # solvers, so they stay.
+
+    def _first_fields(self, y: Tensor, like: Tensor, x0: Tensor | None) -> dict[str, Any]:
+        fields = vars(self._first_state(y, like, x0)).items()
+        return {name: value for name, value in fields if isinstance(value, Tensor)}
 
     def _moved_to(self, state: S, x: Tensor) -> S:
         return self.moved_to(state, x)
@@ -264,26 +278,8 @@ class Solver(nn.Module, Generic[S]):
     def _next_layer(self, state: Any) -> S:
         return self.step(state)
 
-    def _conclude(self, state: S, stopped: Tensor) -> S:
-        """The state after whatever is done once for the problems that have just stopped."""
-        return state
-
-    def _salvaged(self, before: S) -> S:
-        """What is left of a run on defaults that ran away after this state."""
-        return replace(before, code=torch.full_like(before.code, Status.STALLED))
-
-    def _result_at_once(self, y: Tensor) -> Result | None:
-        """A whole run without the loop, or None where the loop must make it."""
-        return None
-
-    def _x_at_once(self, y: Tensor) -> Tensor | None:
-        """The same for its solution alone."""
-        return None
-
-    def _fused_block(
-        self, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
-    ) -> tuple[S, Tensor, Tensor] | None:
-        """A block of iterations by one op, or None where `step` must make them."""
+    def _fused_block(self, state: S, stretch: loop.Stretch) -> loop.Block[S] | None:
+        """A stretch of iterations by one op, or None where `step` must make them."""
         return None
 
 

@@ -1,23 +1,44 @@
 """FPC Bregman and PDE-FPC Bregman (Mao, Dong and Osher, equations 4 and 21)."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrecon._checks import require_count
+from torchrecon._records import replace
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
-from torchrecon.ops.block import Recipe
-from torchrecon.solvers import defaults, opening, support_refinement
-from torchrecon.solvers.continuation import BregmanSolver, BregmanState
+from torchrecon.solvers import defaults
+from torchrecon.solvers.fused import fused_block
+from torchrecon.solvers.loop import Block, Stretch
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.continuation import (
+    Continuation,
+    ContinuationState,
+    bregman_patience,
+    with_no_checks,
+)
+from torchrecon.solvers.policies.noise_estimation import NoiseToStopAt
 from torchrecon.solvers.problem import Problem, Setting
-from torchrecon.solvers.state import Result
+from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
 
+# The fewest iterations between two checks of the progress, with transport and without.
+_PERIOD_WITH_TRANSPORT = 50
+_PERIOD_WITHOUT = 500
 
-class FPCBregman(BregmanSolver):
+
+@dataclass(frozen=True, kw_only=True)
+class BregmanState(ContinuationState):
+    """Has the Bregman variable b, as its excess over y."""
+
+    excess: Tensor
+    feedback: Tensor | None = None  # a share of the Bregman update to make at every iteration
+
+
+class FPCBregman(ThresholdingSolver[BregmanState]):
     """Minimise ‖x‖₁ subject to Ax = y, or to ‖Ax − y‖₂ ≤ noise · √(measurements).
 
     From b = y, each iteration is x ← shrink(x − step · Aᴴ(Ax − b), threshold), and after every
@@ -41,8 +62,9 @@ class FPCBregman(BregmanSolver):
         True
     """
 
+    threshold: Setting
+    noise: Setting
     _default_max_iter = 50_000
-    _also_learnable = ("momentum", "feedback")
 
     def __init__(
         self,
@@ -74,33 +96,51 @@ class FPCBregman(BregmanSolver):
     def init(self, y: Tensor, x0: Tensor | None = None) -> BregmanState:
         return self._begin(self._problem(y).with_noise(self.noise), x0)
 
+    def step(self, state: BregmanState) -> BregmanState:
+        z, residual = state.extrapolated()  # x itself, unless a net has learned a momentum
+        p = self.operator.adjoint(residual - state.excess)  # Aᴴ(Az − b)
+        x = self._update.descend(z, p, state)  # shrink(transport(z − step · p, p, dt), threshold)
+        state = self._advanced(state, x)
+        excess = state.excess
+        if state.iteration % self.inner_steps == 0:
+            excess = excess - state.residual  # b ← b + y − Ax
+        if state.feedback is not None:
+            excess = excess - batch.per_problem(state.feedback, excess) * state.residual
+        return replace(state, excess=excess, gap=state.misfit)
+
     def _begin(self, problem: Problem, x0: Tensor | None) -> BregmanState:
         gain = defaults.ODD_BREGMAN_GAIN if self.inner_steps % 2 else defaults.BREGMAN_GAIN
         step = defaults.step(problem, self.step_size, gain)
         threshold = defaults.bregman_threshold(problem, self.threshold, step, self.transport)
         dt_gain = defaults.bregman_dt_gain(problem, step, threshold)
-        fields = self._threshold_fields(problem, x0, step, threshold, dt_gain)
+        state = with_no_checks(self._threshold_state(problem, x0, step, threshold, dt_gain))
         # x would stay 0 until this many Bregman updates had added up to the default threshold.
         idles = self.threshold is None and x0 is None and not self.transport
-        excess = idles * defaults.LEVEL_WITHOUT * problem.y
-        return BregmanState(
-            **self._continuation_fields(fields, self.threshold is None), excess=excess
+        return state.extended(BregmanState, excess=idles * defaults.LEVEL_WITHOUT * problem.y)
+
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        least = _PERIOD_WITH_TRANSPORT if self.transport else _PERIOD_WITHOUT
+        period = self.inner_steps * -(-least // self.inner_steps)  # whole inner loops
+        policies = self._refinement
+        if self.noise is None and self.tol:
+            policies.append(NoiseToStopAt(period, self.tol, self._begin))
+        continuation = Continuation(
+            period,
+            stops=self.tol > 0,
+            patience=partial(bregman_patience, self.inner_steps),
+            lowers_threshold=self.threshold is None,
+            tunes_dt=self.transport and self.dt is None and self.threshold is None and self.limiter,
+            start=self._begin if self._runs_on_defaults else None,
         )
+        return [*policies, continuation]
 
-    def step(self, state: BregmanState) -> BregmanState:
-        z, residual = state.extrapolated()
-        state = self._descend(state, z, self.operator.adjoint(residual - state.excess))
-        excess = state.excess
-        if state.iteration % self.inner_steps == 0:
-            excess = excess - state.residual
-        if state.feedback is not None:
-            excess = excess - batch.per_problem(state.feedback, excess) * state.residual
-        return replace(state, excess=excess, gap=state.misfit)
+    def _learnable(self) -> tuple[str, ...]:
+        return (*super()._learnable(), "momentum", "feedback")
 
-    _fused_step = step
-
-    def _recipe(self) -> Recipe:
-        return Recipe(self.nonneg, self.limiter, inner_steps=self.inner_steps)
+    def _fused_block(self, state: BregmanState, stretch: Stretch) -> Block[BregmanState] | None:
+        is_own = type(self).step is FPCBregman.step
+        return fused_block(self, state, stretch, inner_steps=self.inner_steps) if is_own else None
 
 
 class PDEFPCBregman(FPCBregman):
@@ -113,7 +153,8 @@ class PDEFPCBregman(FPCBregman):
         dt: The transport's time step; by default it follows the data and the kernel's slope.
         limiter: Keep signs and ‖x‖₁ for any dt. False gives the paper's scheme.
         finish: At iterations 20, 50, 100, 200, … search for few cells whose least-squares fit
-            leaves only noise, and stop with that fit. A scene with no such cells is left alone.
+            leaves only noise, and stop with that fit. A scene with no such cells is left alone,
+            with a warning. The searches cost at most about three times what the iterations do.
             This is the default unless a threshold or a penalty is given, or `tol` is 0.
 
     Example:
@@ -156,23 +197,3 @@ class PDEFPCBregman(FPCBregman):
             finish=finish,
         )
         self._set_transport(True, dt, limiter)
-
-    def _opening(self, y: Tensor, length: int) -> dict[str, Any] | None:
-        is_default = self._runs_on_defaults and self.threshold is None and self.noise is None
-        is_default &= type(self) is PDEFPCBregman and self.inner_steps % 2 == 0
-        if (
-            is_default
-            and self.finish
-            and self.tol
-            and self.max_iter >= support_refinement.next_try(0)
-        ):
-            return opening.opening(self.operator, y, self._recipe(), self.tol, length)
-        return None
-
-    def _x_at_once(self, y: Tensor) -> Tensor | None:
-        run = self._opening(y, opening.EARLY)
-        return torch.from_numpy(run["x"]) if run else None
-
-    def _result_at_once(self, y: Tensor) -> Result | None:
-        run = self._opening(y, support_refinement.next_try(0))
-        return opening.result_of(run, self.operator, y, self.nonneg) if run else None

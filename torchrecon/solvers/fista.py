@@ -1,16 +1,26 @@
 """Iterative soft thresholding with Nesterov's momentum (Beck and Teboulle, 2009)."""
 
-import torch
+from typing import Any
+
 from torch import Tensor
 
 from torchrecon.operators import Operator
-from torchrecon.ops.block import Recipe
-from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
+from torchrecon.solvers.fused import fused_block
+from torchrecon.solvers.loop import Block, Stretch
+from torchrecon.solvers.penalized import (
+    PenalizedState,
+    at_rest,
+    first_penalized_state,
+    with_next_momentum,
+)
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.stopping import least_squares_policies
 from torchrecon.solvers.problem import Setting
+from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
 
 
-class FISTA(PenalizedSolver[PenalizedState]):
+class FISTA(ThresholdingSolver[PenalizedState]):
     """Minimise ½‖Ax − y‖² + λ‖x‖₁ by ISTA's step from z = x + (t − 1)/t′ · (x − previous x).
 
     Here t′ = (1 + √(1 + 4t²))/2. With `restart`, t returns to 1 whenever the momentum points uphill
@@ -23,8 +33,7 @@ class FISTA(PenalizedSolver[PenalizedState]):
         [1.0, 1.5, 1.8204]
     """
 
-    _also_learnable = ("momentum",)
-    _is_accelerated = True
+    lam: Setting
 
     def __init__(
         self,
@@ -56,15 +65,22 @@ class FISTA(PenalizedSolver[PenalizedState]):
         self.restart = bool(restart)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> PenalizedState:
-        fields = self._penalized_fields(self._problem(y), x0)
-        zero = torch.zeros_like(fields["gap"])
-        return PenalizedState(**fields, momentum=zero, age=zero + 1)
+        problem = self._problem(y)
+        return at_rest(first_penalized_state(self, problem, x0, self.lam, has_momentum=True))
 
     def step(self, state: PenalizedState) -> PenalizedState:
         z, residual = state.extrapolated()
-        return self._accelerated(state, z, self.operator.adjoint(residual), self.restart)
+        gradient = self.operator.adjoint(residual)
+        x = self._update.descend(z, gradient, state)  # shrink(z − step · gradient, step · λ)
+        return with_next_momentum(self._advanced(state, x), z, self.restart)
 
-    _fused_step = step
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        return least_squares_policies(self, self.lam, has_momentum=True)
 
-    def _recipe(self) -> Recipe:
-        return Recipe(self.nonneg, self.limiter, restart=self.restart)
+    def _learnable(self) -> tuple[str, ...]:
+        return (*super()._learnable(), "momentum")
+
+    def _fused_block(self, state: PenalizedState, stretch: Stretch) -> Block[PenalizedState] | None:
+        is_own = type(self).step is FISTA.step
+        return fused_block(self, state, stretch, self.restart) if is_own else None

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
 from torchrecon.ops.krylov import Map, conjugate_gradient
-from torchrecon.ops.linear import apply_linear
+from torchrecon.ops.linear import implicit_change
 from torchrecon.solvers.problem import Problem
 from torchrecon.terms import Penalty
 
@@ -51,9 +51,9 @@ def attach_gradient(
     def slope(v: Tensor, weight: Tensor) -> Tensor:
         return batch.per_problem(weight, v) * penalty._slope(v, ndim)
 
-    def pull_back(gradient: Tensor) -> Tensor:
+    def solve(gradient: Tensor) -> Tensor:
         curve = torch.func.vjp(lambda v: slope(v, lam.detach()), x)[1]
         return solve_on_support(operator, x != 0, gradient, ndim, lambda v: curve(v)[0])
 
     condition = operator.adjoint(operator(x) - y) + slope(x, lam)
-    return x - apply_linear(condition, torch.zeros_like, pull_back)
+    return x + implicit_change(condition, solve)

@@ -1,15 +1,21 @@
 """Iterative soft thresholding."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchrecon.operators import Operator
-from torchrecon.ops.block import Recipe
-from torchrecon.solvers.certificates import PenalizedSolver, PenalizedState
+from torchrecon.solvers.fused import fused_block
+from torchrecon.solvers.loop import Block, Stretch
+from torchrecon.solvers.penalized import PenalizedState, first_penalized_state
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.stopping import least_squares_policies
 from torchrecon.solvers.problem import Setting
+from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
 
 
-class ISTA(PenalizedSolver[PenalizedState]):
+class ISTA(ThresholdingSolver[PenalizedState]):
     """Minimise ½‖Ax − y‖² + λ‖x‖₁ by x ← shrink(x − step · Aᴴ(Ax − y), step · λ).
 
     y has the shape (*batch, *data shape). A problem has converged when its duality gap is at most
@@ -29,6 +35,8 @@ class ISTA(PenalizedSolver[PenalizedState]):
         >>> tr.ISTA(tr.Convolution([1.0]), lam=1.0)(torch.tensor([3.0, 0.5, 1.0]))
         tensor([2., 0., 0.])
     """
+
+    lam: Setting
 
     def __init__(
         self,
@@ -58,12 +66,16 @@ class ISTA(PenalizedSolver[PenalizedState]):
         self._keep("lam", lam, or_zero=True)
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> PenalizedState:
-        return PenalizedState(**self._penalized_fields(self._problem(y), x0))
+        return first_penalized_state(self, self._problem(y), x0, self.lam, has_momentum=False)
 
     def step(self, state: PenalizedState) -> PenalizedState:
-        return self._descend(state, state.x, self.operator.adjoint(state.residual))
+        gradient = self.operator.adjoint(state.residual)
+        x = self._update.descend(state.x, gradient, state)  # shrink(x − step · gradient, step · λ)
+        return self._advanced(state, x)
 
-    _fused_step = step
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        return least_squares_policies(self, self.lam, has_momentum=False)
 
-    def _recipe(self) -> Recipe:
-        return Recipe(self.nonneg, self.limiter)
+    def _fused_block(self, state: PenalizedState, stretch: Stretch) -> Block[PenalizedState] | None:
+        return fused_block(self, state, stretch) if type(self).step is ISTA.step else None

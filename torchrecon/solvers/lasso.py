@@ -1,35 +1,36 @@
 """The Lasso by the fastest means, with a certificate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrecon._checks import require_positive
+from torchrecon._records import replace
 from torchrecon.operators import Matrix, Operator
 from torchrecon.ops import batch
-from torchrecon.ops.block import Recipe
-from torchrecon.ops.dispatch import is_traced
-from torchrecon.solvers import defaults, working_set
+from torchrecon.ops.dispatch import is_traced, stretch_of_a_run
+from torchrecon.solvers import defaults
 from torchrecon.solvers.base import with_settings
 from torchrecon.solvers.callback import Callback
-from torchrecon.solvers.certificates import PenalizedSolver, duality_gap
+from torchrecon.solvers.certificates import duality_gap
+from torchrecon.solvers.fused import fused_block
 from torchrecon.solvers.implicit import attach_gradient, refit
+from torchrecon.solvers.loop import Block, Stretch
+from torchrecon.solvers.penalized import at_rest, with_next_momentum
+from torchrecon.solvers.policies import working_set
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.noise_estimation import NoiseForLam
+from torchrecon.solvers.policies.working_set import ExactSolves, LassoState
 from torchrecon.solvers.problem import Problem, Setting
 from torchrecon.solvers.state import Result, State
-from torchrecon.solvers.working_set import LassoState
+from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty, WeightedL1
 from torchrecon.terms.proximal import Proximal
 
-# FISTA starts from a high λ, and each check lowers it by this factor.
-_LOWERING = 0.2
-# Rounding in Aᴴ(Ax − y) hides a gap of this many ε·‖y‖².
-_ROUNDING = 8
 
-
-class Lasso(PenalizedSolver[LassoState]):
+class Lasso(ThresholdingSolver[LassoState]):
     """Minimise ½‖Ax − y‖² + λ‖x‖₁, and stop on the duality gap, which `result.gap` reports.
 
     For a real `Matrix` on the CPU, an iteration solves exactly on a working set of columns. So it
@@ -51,10 +52,10 @@ class Lasso(PenalizedSolver[LassoState]):
         (tensor([ 2.,  0., -1.]), tensor(0.))
     """
 
+    lam: Setting
     noise: Setting
     _default_max_iter = 20_000
     _default_tol = 1e-6
-    _also_learnable = ("momentum",)
 
     def __init__(
         self,
@@ -111,21 +112,21 @@ class Lasso(PenalizedSolver[LassoState]):
         # Working sets take no step, and the norm would cost more than they do.
         step = defaults.step(problem, 1.0 if by_working_sets else None, 1.0)
         lam = self._lam(problem)
-        first = lam if by_working_sets or x0 is not None else lam.maximum(_LOWERING * problem.peak)
-        fields = self._threshold_fields(problem, x0, step, step * first)
-        zero = torch.zeros_like(lam)
-        gradient = -problem.correlation if x0 is None else self.operator.adjoint(fields["residual"])
-        own: dict[str, Any] = {"lam": lam, "gradient": gradient, "by_working_sets": by_working_sets}
-        return LassoState(**fields | own, momentum=zero, age=zero + 1)
+        is_direct = by_working_sets or x0 is not None
+        first = lam if is_direct else lam.maximum(working_set.LOWERING * problem.peak)
+        state = at_rest(self._threshold_state(problem, x0, step, step * first))
+        gradient = -problem.correlation if x0 is None else self.operator.adjoint(state.residual)
+        return state.extended(
+            LassoState, lam=lam, gradient=gradient, by_working_sets=by_working_sets
+        )
 
     def step(self, state: LassoState) -> LassoState:
         if state.by_working_sets:
             solved = working_set.improve(state, self.tol, working_set.LARGEST)
             return replace(solved, iteration=state.iteration + 1)
         z, residual = state.extrapolated()
-        return self._accelerated(state, z, self.operator.adjoint(residual))
-
-    _fused_step = step
+        x = self._update.descend(z, self.operator.adjoint(residual), state)
+        return with_next_momentum(self._advanced(state, x), z)
 
     def solve(
         self,
@@ -141,8 +142,14 @@ class Lasso(PenalizedSolver[LassoState]):
         y = self._data(y)
         with torch.no_grad():
             result = super().solve(y.detach(), x0=x0, truth=truth, callbacks=callbacks)
-            state = result.state
-            assert isinstance(state, LassoState)
+        with stretch_of_a_run():
+            return self._completed(result, y)
+
+    def _completed(self, result: Result, y: Tensor) -> Result:
+        """With its gap, any refit, and the gradients of the exact solution."""
+        state = result.state
+        assert isinstance(state, LassoState)
+        with torch.no_grad():
             is_current = (state.by_working_sets or result.converged) and not self.finish
             gradient = state.gradient if is_current else self.operator.adjoint(state.residual)
             gap = duality_gap(
@@ -190,33 +197,16 @@ class Lasso(PenalizedSolver[LassoState]):
             x = result.state.x
         return lams, torch.stack(solutions)
 
-    def _recipe(self) -> Recipe:
-        return Recipe(self.nonneg, self.limiter, restart=True)
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        policies = [*self._refinement, ExactSolves(self.tol)]
+        if self.lam is None:
+            policies.append(NoiseForLam(working_set.schedule, self.tol, working_set.is_late))
+        return policies
 
-    def _next_check(self, state: LassoState, iteration: int) -> int:
-        period = 1 if state.by_working_sets or iteration == 0 else 10 if iteration < 100 else 50
-        return iteration - iteration % period + period
+    def _learnable(self) -> tuple[str, ...]:
+        return (*super()._learnable(), "momentum")
 
-    def _certified(self, state: LassoState, gradient: Tensor) -> LassoState:
-        x = state.x
-        residual = state.residual
-        size = batch.norm(state.y, self._data_ndim)
-        gap, scale = duality_gap(state.problem, x, residual, gradient, state.lam, residual)
-        rounding = _ROUNDING * torch.finfo(gap.dtype).eps * size**2
-        return replace(state, gap=(gap - rounding).relu(), scale=scale)
-
-    def _check(self, state: LassoState) -> LassoState:
-        if state.by_working_sets:
-            return self._with_noise(self._certified(state, state.gradient), state.iteration > 3)
-        state = replace(state, gradient=self.operator.adjoint(state.residual))
-        state = self._certified(state, state.gradient)
-        for _ in range(working_set.rounds_due(state)):
-            if not (is_open := state.gap > self.tol * state.scale).any():
-                break
-            solved = working_set.improve(state, self.tol, working_set.BETWEEN_STEPS)
-            is_moved = is_open & batch.flatten(solved.x != state.x, self._ndim).any(-1)
-            state = self._certified(solved, solved.gradient).where(is_moved, state)
-        state = replace(
-            state, threshold=(state.step * state.lam).maximum(_LOWERING * state.threshold)
-        )
-        return self._with_noise(state, state.iteration >= 100)
+    def _fused_block(self, state: LassoState, stretch: Stretch) -> Block[LassoState] | None:
+        is_fista = type(self).step is Lasso.step and not state.by_working_sets
+        return fused_block(self, state, stretch, restart=True) if is_fista else None

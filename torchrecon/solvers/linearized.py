@@ -1,18 +1,28 @@
 """Linearized Bregman iteration (Yin, Osher, Goldfarb and Darbon, 2008)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
 from torchrecon.ops.krylov import conjugate_gradient
 from torchrecon.solvers import defaults
-from torchrecon.solvers.continuation import ContinuationSolver, ContinuationState
 from torchrecon.solvers.momentum import next_momentum
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.continuation import Continuation, ContinuationState, with_no_checks
+from torchrecon.solvers.policies.noise_estimation import NoiseToStopAt
 from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
+
+# The iterations between two checks of the progress.
+_PERIOD = 100
+# The misfit stands still for this long while a faint entry builds up to the threshold.
+_PATIENCE = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +36,7 @@ class LinearizedState(ContinuationState):
     data_stride: Tensor
 
 
-class LinearizedBregman(ContinuationSolver[LinearizedState]):
+class LinearizedBregman(ThresholdingSolver[LinearizedState]):
     """Minimise ‖x‖₁ + ‖x‖²/(2·threshold) subject to Ax = y, which for a high threshold is min ‖x‖₁.
 
     An iteration is v ← v − step · Aᴴ(Ax − y) and x = shrink(v, threshold). Shapes, `noise`,
@@ -43,8 +53,9 @@ class LinearizedBregman(ContinuationSolver[LinearizedState]):
         True
     """
 
+    threshold: Setting
+    noise: Setting
     _default_max_iter = 20_000
-    _also_learnable = ("momentum",)
 
     def __init__(
         self,
@@ -100,15 +111,15 @@ class LinearizedBregman(ContinuationSolver[LinearizedState]):
     def _begin(self, problem: Problem, x0: Tensor | None) -> LinearizedState:
         step = defaults.step(problem, self.step_size, 1.0)
         threshold = defaults.linearized_threshold(problem, self.threshold)
-        fields = self._threshold_fields(problem, x0, step, threshold)
-        x = fields["x"]
+        state = with_no_checks(self._threshold_state(problem, x0, step, threshold))
+        x = state.x
         zero = torch.zeros_like(threshold)
         if x0 is None:  # nothing happens until v reaches the threshold, so it starts there
             v = batch.per_problem(batch.ratio(threshold, problem.peak), x) * problem.correlation
         else:
             v = x + batch.per_problem(threshold, x) * x.sgn()
-        return LinearizedState(
-            **self._continuation_fields(fields, may_lower=False),
+        return state.extended(
+            LinearizedState,
             momentum=zero,
             age=zero + 1,
             v=v,
@@ -128,16 +139,23 @@ class LinearizedBregman(ContinuationSolver[LinearizedState]):
             age, momentum = next_momentum(state.age, is_uphill)
             state = replace(state, age=age, momentum=momentum)
         v = state.v + batch.per_problem(state.momentum, stride) * stride - descent
-        x = self._shrink(v, state.threshold)
+        x = self._update.shrink(v, state.threshold)
         if state.dt is not None:
             dt = batch.per_problem(state.dt, x)
             ndim = self.operator.ndim
-            options = {"limiter": self.limiter, "circular": self.operator._circular}
-            moved = transport(x, gradient, dt, ndim=ndim, **options)
-            x, v = moved, v + moved - x
+            circular = state.problem.structure.is_circular
+            moved = transport(x, gradient, dt, ndim=ndim, limiter=self.limiter, circular=circular)
+            v = v + moved - x
+            x = moved
         state = self.moved_to(state, x)
         return replace(state, v=v, stride=stride, data_stride=data_stride, gap=state.misfit)
 
-    def _patience(self, state: LinearizedState) -> int:
-        """The misfit stands still while a faint entry builds up to the threshold."""
-        return self._default_max_iter // 4
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        policies = self._refinement
+        if self.noise is None and self.tol:
+            policies.append(NoiseToStopAt(_PERIOD, self.tol, self._begin))
+        return [*policies, Continuation(_PERIOD, stops=self.tol > 0, patience=lambda _: _PATIENCE)]
+
+    def _learnable(self) -> tuple[str, ...]:
+        return (*super()._learnable(), "momentum")

@@ -7,17 +7,35 @@ Reviews fall on fixed iterations, so the result does not depend on how the run i
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.ops import batch
-from torchrecon.ops.dispatch import full_precision
+from torchrecon.ops.dispatch import stretch_of_a_run
+from torchrecon.solvers.policies.base import Policy, concluded, next_multiple
 from torchrecon.solvers.state import S, State, Status
 
 TRACES = ("residual", "l1", "error")
+
+
+class Stretch(NamedTuple):
+    """The iterations that the loop asks for next."""
+
+    running: Tensor  # the problems that take part
+    goal: Tensor  # the gap at which each halts
+    length: int
+    truth: Tensor | None
+
+
+class Block(NamedTuple, Generic[S]):
+    """What came of them."""
+
+    state: S
+    steps: Tensor  # each problem's iterations
+    traces: Tensor  # (3, iterations, *batch), in the order of `TRACES`
 
 
 class Method(Protocol):
@@ -27,15 +45,13 @@ class Method(Protocol):
     tol: float
 
     @property
+    def _policies(self) -> Sequence[Policy[Any]]: ...
+    @property
     def _runs_on_defaults(self) -> bool: ...
     def step(self, state: Any) -> Any: ...
     def next_review(self, state: Any) -> int: ...
     def review(self, state: Any) -> Any: ...
-    def _conclude(self, state: Any, stopped: Tensor) -> Any: ...
-    def _salvaged(self, before: Any) -> Any: ...
-    def _fused_block(
-        self, state: Any, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
-    ) -> Any: ...
+    def _fused_block(self, state: Any, stretch: Stretch) -> Block[Any] | None: ...
 
 
 def blocks(
@@ -49,13 +65,12 @@ def blocks(
         before = state
         review = solver.next_review(state)
         goal = _goal(solver, state)
-        ends = (state.iteration - state.iteration % pause + pause for pause in pauses)
+        ends = (next_multiple(state.iteration, pause) for pause in pauses)
         length = min(solver.max_iter, review, *ends) - state.iteration
-        with full_precision():
-            block = solver._fused_block(state, running, goal, length, truth)
-            stepped, steps, traces = block or _plain_block(
-                solver, state, running, goal, length, truth
-            )
+        stretch = Stretch(running, goal, length, truth)
+        with stretch_of_a_run():
+            block = solver._fused_block(state, stretch) or _plain_block(solver, state, stretch)
+            stepped, steps, traces = block
             state = replace(stepped, steps=stepped.steps + steps)
             state = _stop_converged(solver, _stop_diverged(solver, state, before), goal)
             if state.iteration == review:
@@ -99,19 +114,16 @@ def _measure(state: State, truth: Tensor | None) -> Tensor:
     return torch.stack([misfit, batch.norm(x, ndim, 1), error])
 
 
-def _plain_block(
-    solver: Method, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
-) -> tuple[S, Tensor, Tensor]:
-    """A block by the solver's own `step`: the state, each problem's iterations, and the traces."""
-    stepped, steps, traces = take_steps(solver, state, running, goal, length, truth)
+def _plain_block(solver: Method, state: S, stretch: Stretch) -> Block[S]:
+    """By the solver's own `step`."""
+    stepped, steps, traces = take_steps(solver, state, stretch)
     made = int(steps.max())
-    return replace(stepped, iteration=state.iteration + made), steps, traces[:, :made]
+    return Block(replace(stepped, iteration=state.iteration + made), steps, traces[:, :made])
 
 
-def take_steps(
-    solver: Method, state: S, running: Tensor, goal: Tensor, length: int, truth: Tensor | None
-) -> tuple[S, Tensor, Tensor]:
+def take_steps(solver: Method, state: S, stretch: Stretch) -> Block[S]:
     """Step the running problems. Off the CPU, nothing here waits for the device."""
+    running, goal, length, truth = stretch
     steps = torch.zeros_like(state.steps)
     rows = []
     for _ in range(length):
@@ -122,7 +134,7 @@ def take_steps(
         running = running & ~(state.gap <= goal) & (state.misfit <= state.ceiling)
         if running.is_cpu and not running.any():
             break
-    return state, steps, torch.stack(rows, 1)
+    return Block(state, steps, torch.stack(rows, 1))
 
 
 def _hold_stopped(traces: Tensor, steps: Tensor, latest: Tensor) -> Tensor:
@@ -138,7 +150,8 @@ def _stop_converged(solver: Method, state: S, goal: Tensor) -> S:
     if not reached.any():
         return state
     code = torch.where(state.gap > solver.tol * state.scale, Status.NOISE_LEVEL, Status.CONVERGED)
-    return solver._conclude(replace(state, code=torch.where(reached, code, state.code)), reached)
+    state = replace(state, code=torch.where(reached, code, state.code))
+    return concluded(solver._policies, state, reached)
 
 
 def _stop_diverged(solver: Method, state: S, before: S) -> S:
@@ -147,7 +160,10 @@ def _stop_diverged(solver: Method, state: S, before: S) -> S:
     if not diverged.any():
         return state
     if solver._runs_on_defaults:
-        salvaged = replace(solver._salvaged(before), iteration=state.iteration, steps=state.steps)
+        remedies = (policy.salvage(before) for policy in solver._policies)
+        stalled = replace(before, code=torch.full_like(before.code, Status.STALLED))
+        salvaged = next(filter(None, remedies), stalled)
+        salvaged = replace(salvaged, iteration=state.iteration, steps=state.steps)
         return salvaged.where(diverged, state)
     message = (
         f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, "

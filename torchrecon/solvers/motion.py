@@ -1,10 +1,11 @@
 """The motion PDE alone (Mao, Dong and Osher, equation 19)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.operators import Operator
 from torchrecon.ops import batch, transport
 from torchrecon.solvers import defaults
@@ -74,10 +75,9 @@ class MotionFlow(Solver[MotionState]):
             wanted, made = (batch.norm(each, self._data_ndim, 1) for each in (y, self.operator(x0)))
             x0 = batch.per_problem(batch.ratio(wanted, made), x0) * x0
         x0 = torch.as_tensor(x0).relu() if self.nonneg else x0
-        fields = self._first_fields(y, correlation, x0)
-        return MotionState(
-            **fields, dt=defaults.dt(problem, self.dt, 1.0), reviewed=fields["misfit"]
-        )
+        state = self._first_state(y, correlation, x0)
+        dt = defaults.dt(problem, self.dt, 1.0)
+        return state.extended(MotionState, dt=dt, reviewed=state.misfit)
 
     def step(self, state: MotionState) -> MotionState:
         pressure = self.operator.adjoint(state.residual)
@@ -88,7 +88,7 @@ class MotionFlow(Solver[MotionState]):
             dt,
             ndim=self._ndim,
             limiter=self.limiter,
-            circular=self.operator._circular,
+            circular=self.operator.known_structure().is_circular,
         )
         moved = self.moved_to(state, x)
         if self.dt is None:

@@ -1,11 +1,12 @@
 """Finding the noise where it does not show in y: from what a fit leaves over."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
+from torchrecon.operators.convolution import as_convolution
 from torchrecon.operators.noise import noise_level
 from torchrecon.ops import batch
 from torchrecon.solvers import defaults
@@ -35,15 +36,15 @@ ROUNDING = 30
 
 def colours_misfits(problem: Problem) -> Tensor:
     """Whether signal that is left over can be told from noise, as it can after a blur."""
-    redundancy = problem.unknowns / torch.as_tensor(problem.operator._measurements(problem.y))
+    redundancy = problem.unknowns / torch.as_tensor(problem.measurements_of_a_vector)
     mean = problem.spike_response[0] * redundancy.clamp(min=1)
     return (problem.norm**2 > _COLOURING * mean).expand_as(problem.peak)
 
 
 def _taken(problem: Problem) -> Tensor:
-    weights = problem.operator._weights()
+    measured = problem.structure.measured
     ones = torch.ones_like(problem.y.real)
-    return ones if weights is None else ones * (weights != 0)
+    return ones if measured is None else ones * (measured != 0)
 
 
 def is_white(problem: Problem, residual: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ def is_white(problem: Problem, residual: Tensor) -> Tensor:
         return torch.stack([batch.dot(values, values.roll(*shift), ndim) for shift in shifts])
 
     count = torch.as_tensor(float(math.prod(residual.shape[-ndim:])))
-    pairs = count if problem.operator._weights() is None else products(_taken(problem))
+    pairs = count if problem.structure.measured is None else products(_taken(problem))
     variance = batch.dot(residual, residual, ndim) / problem.measurements
     return (products(residual).abs() <= variance * (_CORRELATION * pairs + 3 * pairs.sqrt())).all(0)
 
@@ -172,13 +173,13 @@ def from_path(problem: Problem, wanted: Tensor, harmless: Tensor) -> Problem:
     """
     wanted = wanted & ~problem.is_noise_sought
     problem = replace(problem, is_noise_sought=problem.is_noise_sought | wanted)
-    if 1 <= problem.data_ndim <= 3 and problem.operator._weights() is None and wanted.any():
+    if 1 <= problem.data_ndim <= 3 and problem.structure.measured is None and wanted.any():
         wanted = wanted & (noise_level(problem.y, problem.data_ndim) >= harmless)
     if not wanted.any():
         return problem
     is_blur = colours_misfits(problem)
     found = problem
-    is_doubtful = wanted & (~is_blur | (problem.operator._reach() is None))
+    is_doubtful = wanted & (~is_blur | (as_convolution(problem.structure.core) is None))
     lowest = problem.peak * torch.where(is_blur, _LOWEST_FOR_BLURS, _LOWEST)
     x = torch.zeros_like(problem.correlation)
     lam = problem.peak

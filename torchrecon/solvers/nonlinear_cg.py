@@ -1,10 +1,11 @@
 """Nonlinear conjugate gradients for a smoothed ℓp prior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.operators import FiniteDifference, Operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask
@@ -90,16 +91,13 @@ class NonlinearCG(Solver[DescentState]):
         problem = Problem.of(self.operator, self._data(y))
         if self.noise is not None or (estimates_noise and self.lam is None):
             problem = problem.with_noise(self.noise)
-        fields = self._first_fields(problem.y, problem.correlation, x0)
-        x = fields["x"]
+        start = self._first_state(problem.y, problem.correlation, x0)
+        x = start.x
         zero = torch.zeros_like(problem.peak)
-        levels = schedule.first_levels(
-            problem, self.prior, fields["residual"], self.lam, self.smoothing
-        )
-        fields.update(levels, scale=zero + 1)
-        return DescentState(
-            **fields,
-            problem=problem,
+        smoothed = schedule.with_first_levels(start, problem, self.prior, self.lam, self.smoothing)
+        return smoothed.extended(
+            DescentState,
+            scale=zero + 1,
             z=self.prior.transform(x),
             gradient=torch.zeros_like(x),
             direction=torch.zeros_like(x),

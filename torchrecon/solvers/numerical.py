@@ -1,5 +1,7 @@
 """ISTA with a numerical gradient (Shah and Majumdar)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,13 +9,18 @@ from torchrecon._checks import require_choice, require_positive
 from torchrecon.operators import Operator
 from torchrecon.operators.base import NoAdjointError
 from torchrecon.operators.columns import Columns
+from torchrecon.solvers.penalized import at_rest, first_penalized_state, with_next_momentum
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.other_losses import PoissonGap, SecondOpinion
+from torchrecon.solvers.policies.smoothing_schedule import NumericalState, SmoothingSchedule
+from torchrecon.solvers.policies.stopping import fading, least_squares_policies
 from torchrecon.solvers.problem import Setting
-from torchrecon.solvers.smoothing_schedule import NumericalState, SmoothingScheduleSolver
-from torchrecon.terms import losses
+from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.terms import WeightedL1, losses
 from torchrecon.terms.proximal import PenaltyLike
 
 
-class NumericalGradISTA(SmoothingScheduleSolver):
+class NumericalGradISTA(ThresholdingSolver[NumericalState]):
     """Minimise F(x) + λ‖x‖₁, where F = Σ loss(Ax, y), with no adjoint and no autograd.
 
     Entry i of the gradient is (F(x + h·eᵢ) − F(x − h·eᵢ)) / 2h, from the column Aeᵢ. With the ℓ2
@@ -44,8 +51,10 @@ class NumericalGradISTA(SmoothingScheduleSolver):
         True
     """
 
+    lam: Setting
+    h: Setting
+    delta: Setting
     background: Setting
-    _also_learnable = ("momentum",)
 
     def __init__(
         self,
@@ -97,7 +106,40 @@ class NumericalGradISTA(SmoothingScheduleSolver):
         self.loss = loss
         self.momentum = bool(momentum)
         self.memory = memory
-        self._is_accelerated = self.momentum
+
+    def init(self, y: Tensor, x0: Tensor | None = None) -> NumericalState:
+        y = self._data(y)
+        columns = Columns(self.operator, self.operator.zero_unknown(y), self.memory)
+        try:
+            problem = self._problem(y)
+        except NoAdjointError:
+            problem = self._problem(y, columns)
+        start = at_rest(first_penalized_state(self, problem, x0, self.lam, self.momentum))
+        zero = torch.zeros_like(problem.peak)
+        state = start.extended(
+            NumericalState,
+            columns=columns,
+            h=zero + 1,
+            first_h=zero + 1,
+            delta=zero,
+            entry=zero + 1,
+            first_lam=start.lam,
+            point=start.x,
+            gradient=torch.zeros_like(start.x),
+        )
+        return schedule.started(state) if (schedule := self._schedule) else state
+
+    def step(self, state: NumericalState) -> NumericalState:
+        schedule = self._schedule
+        z, residual = state.extrapolated()
+        gradient = self._loss.gradient(state.probe(z, residual))  # (F(z + h·eᵢ) − F(z − h·eᵢ))/2h
+        if schedule:
+            state = schedule.following_curvature(state, z, gradient)
+        x = self._update.descend(z, gradient, state)  # shrink(z − step · gradient, step · λ)
+        state = self._advanced(state, x)
+        if self.momentum:
+            state = with_next_momentum(state, z)
+        return schedule.narrowed(state, z) if schedule else state
 
     @property
     def _loss(self) -> losses.Loss:
@@ -107,33 +149,33 @@ class NumericalGradISTA(SmoothingScheduleSolver):
             return losses.NAMED[self.loss]()
         return losses.Poisson(self.background)
 
-    def init(self, y: Tensor, x0: Tensor | None = None) -> NumericalState:
-        y = self._data(y)
-        columns = Columns(self.operator, self.operator._unknown(y), self.memory)
-        try:
-            problem = self._problem(y)
-        except NoAdjointError:
-            problem = self._problem(y, columns)
-        fields = self._penalized_fields(problem, x0)
-        zero = torch.zeros_like(problem.peak)
-        state = NumericalState(
-            **fields,
-            momentum=zero,
-            age=zero + 1,
-            columns=columns,
-            h=zero + 1,
-            first_h=zero + 1,
-            delta=zero,
-            entry=zero + 1,
-            first_lam=fields["lam"],
-            point=fields["x"],
-            gradient=torch.zeros_like(fields["x"]),
+    @property
+    def _schedule(self) -> SmoothingSchedule | None:
+        if self.loss == "l2":
+            return None
+        is_linear = self.penalty is None or type(self.penalty) is WeightedL1
+        return SmoothingSchedule(
+            self._loss,
+            self.lam,
+            self.h,
+            self.delta,
+            self.step_size,
+            self.dt,
+            self.tol,
+            has_duality_gap=self.loss == "poisson" and self.h is None and is_linear,
         )
-        return state if self._is_squared else self._fitted_to_loss(state)
 
-    def step(self, state: NumericalState) -> NumericalState:
-        z, residual = state.extrapolated()
-        gradient = self._loss.gradient(state.probe(z, residual))
-        state = self._following_curvature(state, z, gradient)
-        state = (self._accelerated if self.momentum else self._descend)(state, z, gradient)
-        return state if self._is_squared else self._narrowed(state, z)
+    @property
+    def _policies(self) -> list[Policy[Any]]:
+        if (schedule := self._schedule) is None:
+            return least_squares_policies(self, self.lam, self.momentum)
+        policies: list[Policy[Any]] = []
+        if schedule.has_duality_gap and self.tol:
+            background = 0.0 if self.background is None else self.background
+            policies.append(PoissonGap(self.tol, background))
+        if isinstance(schedule.loss, losses.Absolute) and self.h is None:
+            policies.append(SecondOpinion(self._update, self.step_size is not None))
+        return policies + fading(self, self.momentum)
+
+    def _learnable(self) -> tuple[str, ...]:
+        return (*super()._learnable(), "momentum")

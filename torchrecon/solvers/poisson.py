@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import double_precision
 from torchrecon.terms.losses import poisson
 
 _LUCY_STEPS = 30
@@ -22,7 +23,7 @@ _KNEE = 1e-7
 
 
 class PoissonProblem(NamedTuple):
-    """Minimise Σ (p − y·log p) + Σ lam·x over x ≥ 0, for p = Ax + background; in float64."""
+    """Minimise Σ (p − y·log p) + Σ lam·x over x ≥ 0, for p = Ax + background."""
 
     operator: Operator
     y: Tensor
@@ -33,8 +34,8 @@ class PoissonProblem(NamedTuple):
     def of(
         cls, operator: Operator, y: Tensor, background: Tensor | float, lam: Tensor
     ) -> "PoissonProblem":
-        y = y.detach().double()
-        lam = lam.detach().double()
+        y = double_precision(y.detach())
+        lam = double_precision(lam.detach())
         level = torch.as_tensor(background).detach().to(y).expand_as(y)
         # A count that nothing could have made says nothing about x.
         return cls(operator, y * (operator(torch.ones_like(lam)) + level > 0), level, lam)
@@ -49,7 +50,7 @@ class PoissonProblem(NamedTuple):
 
     def gap(self, x: Tensor) -> Tensor:
         """To the dual point s·y/p, with the largest feasible s."""
-        x = x.detach().double()
+        x = double_precision(x.detach())
         ndim = self.operator.ndim
         data_ndim = self.operator.out_ndim
         shares = self.shares(x)
@@ -86,7 +87,7 @@ def _quasi_newton(problem: PoissonProblem, x: Tensor) -> Tensor:
 @torch.no_grad()
 def solve(problem: PoissonProblem, x: Tensor, goal: float) -> Tensor:
     """One problem, from x, until its gap is down to the goal or the rounds are over."""
-    x = x.double()
+    x = double_precision(x)
     linear_term = problem.linear_term()
     x = x + 0.01 * problem.y.sum() / linear_term.sum()
     for _ in range(_LUCY_STEPS):

@@ -1,14 +1,18 @@
 """What is known about a problem. Defaults, continuation and support refinement go by it."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrecon._checks import broadcasts_to
-from torchrecon.operators import Operator
+from torchrecon._records import replace
+from torchrecon.operators import Operator, Structure
+from torchrecon.operators.check import check_adjoint_once
+from torchrecon.operators.noise import shown_noise
 from torchrecon.ops import batch
 from torchrecon.terms import Penalty
 
@@ -18,11 +22,24 @@ Setting = float | Tensor | None
 L1 = Penalty()
 
 
+class Searches(NamedTuple):
+    """What is remembered of the searches over supports that have failed.
+
+    The arrays have one value a problem, in a flat order. Work is in iterations' worth.
+    """
+
+    spent: np.ndarray  # all their work
+    need: np.ndarray  # the least with which another is worth starting
+    ran_out: np.ndarray  # whether the last one did
+    start: Tensor  # the iterate that it started from
+
+
 @dataclass(frozen=True)
 class Problem:
     """y ≈ Ax for a batch. The peak and the noise have one value a problem."""
 
     operator: Operator
+    structure: Structure
     penalty: Penalty
     nonneg: bool
     y: Tensor
@@ -31,8 +48,9 @@ class Problem:
     noise: Tensor  # the deviation that is allowed for
     is_noise_known: Tensor  # where it is not, none is allowed for until it has been found
     is_noise_sought: Tensor  # whether the one costly search for it is over
-    is_dense: Tensor  # whether it was found not to be made of few spikes
+    is_refined: Tensor  # whether a fit on few cells has explained it
     is_noise_given: bool = False
+    searches: Searches | None = None  # None until one has failed
 
     @classmethod
     def of(
@@ -41,23 +59,41 @@ class Problem:
         """With nothing known of the noise."""
         penalty = penalty or L1
         correlation = operator.adjoint(y)
+        check_adjoint_once(operator, correlation)
         peak = penalty.dual_norm(correlation, operator.ndim + penalty.extra_axes)
         no = torch.zeros_like(peak, dtype=torch.bool)
         zero = torch.zeros_like(peak)
-        return cls(operator, penalty, nonneg, y, correlation, peak, zero, no, no, no)
+        return cls(
+            operator=operator,
+            structure=operator.known_structure(),
+            penalty=penalty,
+            nonneg=nonneg,
+            y=y,
+            correlation=correlation,
+            peak=peak,
+            noise=zero,
+            is_noise_known=no,
+            is_noise_sought=no,
+            is_refined=no,
+        )
 
     def with_noise(self, given: Setting) -> Self:
         """With the noise that was given, or else with what shows in y itself."""
         if given is None:
-            level = self.operator._noise_level(self.y)
+            level = shown_noise(self.structure, self.y)
             level = level.mean(-1) if self.penalty.extra_axes else level
             noise = each_problem(level, self.peak, "noise")
             is_known = level > 0
         else:
             noise = each_problem(given, self.peak, "noise")
             is_known = torch.ones_like(self.is_noise_known)
-        flags = {"is_noise_known": is_known, "is_noise_sought": is_known}
-        return replace(self, noise=noise, is_noise_given=given is not None, **flags)  # type: ignore[arg-type]
+        return replace(
+            self,
+            noise=noise,
+            is_noise_given=given is not None,
+            is_noise_known=is_known,
+            is_noise_sought=is_known,
+        )
 
     def having_found(self, noise: Tensor, where: Tensor) -> Self:
         """With this noise for some problems, unless it was given."""
@@ -71,10 +107,17 @@ class Problem:
         )
 
     def where(self, condition: Tensor, other: Self) -> Self:
-        """This for the problems that meet the condition, and the other for the rest."""
-        names = "noise", "is_noise_known", "is_noise_sought", "is_dense"
-        mixed = {n: torch.where(condition, getattr(self, n), getattr(other, n)) for n in names}
-        return replace(self, **mixed)  # type: ignore[arg-type]
+        """This for the problems that meet the condition, and the other for the rest.
+
+        The searches are kept whole: they change only for the problems that were searched.
+        """
+        return replace(
+            self,
+            noise=self.noise.where(condition, other.noise),
+            is_noise_known=self.is_noise_known.where(condition, other.is_noise_known),
+            is_noise_sought=self.is_noise_sought.where(condition, other.is_noise_sought),
+            is_refined=self.is_refined.where(condition, other.is_refined),
+        )
 
     @property
     def ndim(self) -> int:
@@ -92,7 +135,16 @@ class Problem:
     @property
     def measurements(self) -> Tensor | int:
         vectors = self.y.shape[-self.data_ndim] if self.penalty.extra_axes else 1
-        return vectors * self.operator._measurements(self.y)
+        return vectors * self.measurements_of_a_vector
+
+    @property
+    def measurements_of_a_vector(self) -> Tensor | int:
+        ndim = self.operator.out_ndim
+        shape = self.y.shape[self.y.ndim - ndim :]
+        if (measured := self.structure.measured) is None:
+            return math.prod(shape)
+        taken = (measured != 0).expand(torch.broadcast_shapes(measured.shape, shape))
+        return batch.flatten(taken, ndim).sum(-1).to(self.y.real.dtype)
 
     @property
     def norm(self) -> Tensor:
@@ -102,7 +154,7 @@ class Problem:
     @property
     def spike_response(self) -> tuple[Tensor, Tensor]:
         """‖a‖² for a typical column a, and κ, the squared change from one column to the next."""
-        return self.operator._spike_response(self.correlation)
+        return self.operator.spike_response(self.correlation)
 
     @property
     def noise_norm(self) -> Tensor:

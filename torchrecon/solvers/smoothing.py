@@ -1,12 +1,13 @@
 """λ and the smoothing of an ℓp prior: where they start, and how far they come down."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask
 from torchrecon.solvers.problem import Problem, Setting, each_problem
@@ -41,10 +42,11 @@ class SmoothedState(State):
 D = TypeVar("D", bound=SmoothedState)
 
 
-def first_levels(
-    problem: Problem, prior: SmoothedLp, residual: Tensor, lam: Setting, smoothing: Setting
-) -> dict[str, Any]:
-    """The fields of a `SmoothedState`, for a start with this residual and the given settings."""
+def with_first_levels(
+    start: State, problem: Problem, prior: SmoothedLp, lam: Setting, smoothing: Setting
+) -> SmoothedState:
+    """A first state with λ and the smoothing, as given or as high as its error suggests."""
+    residual = start.residual
     ndim = problem.ndim
     data_ndim = problem.data_ndim
     norm = problem.norm
@@ -70,7 +72,14 @@ def first_levels(
         )
     least_lam = each_problem(lam, problem.peak, "lam")
     first_lam = torch.maximum(least_lam, curvature * first ** (1 - p / 2))
-    return {"lam": first_lam, "least_lam": least_lam, "smoothing": first, "least_smoothing": least}
+    return start.extended(
+        SmoothedState,
+        problem=problem,
+        lam=first_lam,
+        least_lam=least_lam,
+        smoothing=first,
+        least_smoothing=least,
+    )
 
 
 def narrowed(state: D, base: Tensor, p: float, tol: float, lam: Setting, smoothing: Setting) -> D:

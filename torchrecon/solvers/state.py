@@ -1,6 +1,6 @@
 """What a run knows while it goes, and what it returns."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, Self, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrecon._records import replace
 from torchrecon.ops.batch import per_problem
 from torchrecon.solvers.problem import Problem
 
@@ -23,6 +24,8 @@ class Status(IntEnum):
 
 
 _STATUS_NAMES = np.array(["converged", "noise_level", "max_iter", "stalled", "diverged"])
+
+S = TypeVar("S", bound="State")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +59,10 @@ class State:
     steps: Tensor  # the iterations that this problem took part in
     problem: Problem | None = None
 
+    def extended(self, kind: type[S], /, **added: Any) -> S:
+        """This state as one of a subclass, with the fields that this adds or changes."""
+        return kind(**vars(self) | added)
+
     def where(self, condition: Tensor, other: Self) -> Self:
         """This state for the problems that meet the condition, and the other for the rest."""
         mixed: dict[str, Any] = {}
@@ -73,7 +80,17 @@ class State:
         return unknown if self.problem is None else self.problem.reported_noise()
 
 
-S = TypeVar("S", bound=State)
+def plain_state(state: State) -> State:
+    """Without the fields that its algorithm has added."""
+    return State(**{field.name: getattr(state, field.name) for field in fields(State)})
+
+
+def of_problems(chosen: Tensor) -> str:
+    """Words that say which problems of a batch a message is about."""
+    if chosen.ndim == 0:
+        return ""
+    first = ", ".join(map(str, chosen.nonzero()[0].tolist()))
+    return f" of {int(chosen.sum())} of the {chosen.numel()} problems, first [{first}],"
 
 
 @dataclass(frozen=True)
@@ -87,12 +104,14 @@ class Result:
             shape (iterations of this call, *batch). A problem that has stopped repeats its last
             value.
         gap: From `Lasso`, the duality gap: the most by which the objective exceeds its minimum.
+        warnings: What `solve` warned of: an x that is not sparse, or a residual that is not noise.
     """
 
     x: Tensor
     state: State
     history: dict[str, Tensor]
     gap: Tensor | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def iterations(self) -> int:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import as_float_tensor, broadcasts_to, require_positive
+from torchrecon._module import Module
 from torchrecon.ops import batch, shrink
 
 
-class Penalty(nn.Module):
+class Penalty(Module):
     """‖x‖₁, and the base of the norms that a solver takes as `penalty=`.
 
     In each method, the last `ndim` axes make one problem. A solver's `nonneg` adds x ≥ 0 to any.
@@ -118,14 +119,14 @@ class GroupL1(_Grouped):
         tensor([2.4000, 3.2000, 0.0000])
     """
 
-    groups: Tensor
+    _index_names = ("groups",)
 
     def __init__(self, groups: Any) -> None:
         super().__init__()
         labels = as_float_tensor(groups, "groups")
         if labels.is_complex() or (labels != labels.round()).any():
             raise ValueError("groups must hold one integer label for each entry of the unknown")
-        self.register_buffer("groups", labels.unique(return_inverse=True)[1])
+        self.groups = labels.unique(return_inverse=True)[1]
 
     def _squares(self, squares: Tensor, ndim: int) -> Tensor:
         if self.groups.shape != squares.shape[-ndim:]:

@@ -137,7 +137,10 @@ def _at_work(
         stack.enter_context(on_compiling(on_a_first_run))
         work = Work.of(frames, family, options, known)
         if not known:
-            journal.begin(work.calibrations)
+            try:
+                journal.begin(work.calibrations)
+            except OSError as error:  # the outputs may still have room
+                console.out(f"This run cannot be resumed: {error.strerror}", highlight=False)
         left = [number for number in range(len(work)) if not journal.has(number)]
         done = len(work) - len(left)
         bar.update(task, description="Deconvolving", total=len(work), completed=done)

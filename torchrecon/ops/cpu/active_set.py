@@ -8,18 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import inline, inner, kernel, vectorized
+from torchrecon.ops.cpu.gram import fill_row, work_of_an_entry
+from torchrecon.ops.cpu.runtime import helper, inner, kernel, vectorized
 
 # A column is taken as dependent on the active ones below this share of its squared norm.
 _INDEPENDENCE = 1e-11
 # A slope below this share of the first one counts as none.
 _FLAT = 1e-11
-
-
-@inline
-def _entry(gram: Any, i: int, j: int) -> float:
-    (a, b, c), (p, q, r), signs = gram
-    return signs[i] * signs[j] * a[p[i], p[j]] * b[q[i], q[j]] * c[r[i], r[j]]
 
 
 @vectorized
@@ -47,6 +42,22 @@ def _factor_row(factor: np.ndarray, columns: np.ndarray, active: np.ndarray, row
 
 
 @inner
+def _drop_row(factor: np.ndarray, gone: int, count: int, turns: np.ndarray) -> None:
+    """Make it the factor of one column fewer, by Givens rotations."""
+    for row in range(gone, count - 1):
+        line, old = factor[row], factor[row + 1]
+        for k in range(gone):
+            line[k] = old[k]
+        carried = old[gone]
+        for k in range(gone, row):
+            line[k] = turns[0, k] * carried + turns[1, k] * old[k + 1]
+            carried = turns[0, k] * old[k + 1] - turns[1, k] * carried
+        line[row] = math.sqrt(carried**2 + old[row + 1] ** 2)
+        turns[0, row] = carried / line[row]
+        turns[1, row] = old[row + 1] / line[row]
+
+
+@inner
 def _solve_active(
     factor: np.ndarray, target: np.ndarray, active: np.ndarray, count: int, out: np.ndarray
 ) -> None:
@@ -54,8 +65,9 @@ def _solve_active(
         out[row] = (target[active[row]] - _dot(factor[row], out, row)) / factor[row, row]
     for row in range(count - 1, -1, -1):
         out[row] /= factor[row, row]
+        line, value = factor[row], out[row]
         for k in range(row):
-            out[k] -= factor[row, k] * out[row]
+            out[k] -= line[k] * value
 
 
 @inner
@@ -76,43 +88,48 @@ def _slopes(
             out[i] -= a[i] * p + b[i] * q
 
 
-@inner
-def _fill_column(gram: Any, column: int, barred: np.ndarray, out: np.ndarray) -> None:
-    (a, b, c), (p, q, r), signs = gram
-    u, v, w, sign = a[p[column]], b[q[column]], c[r[column]], signs[column]
-    for i in range(len(out)):
-        at = np.uint64(p[i]), np.uint64(q[i]), np.uint64(r[i])
-        out[i] = 0.0 if barred[i] else sign * signs[i] * u[at[0]] * v[at[1]] * w[at[2]]
-
-
-@kernel
+@helper
 def _lawson_hanson(
-    gram: Any, target: np.ndarray, barred: np.ndarray, least_slope: float, most: int
-) -> np.ndarray:
+    gram: Any,
+    signs: np.ndarray,
+    target: np.ndarray,
+    barred: np.ndarray,
+    columns: np.ndarray,
+    known: np.ndarray,
+    most_work: float,
+) -> tuple[np.ndarray, float]:
     """Add the steepest column, solve on the active ones, and drop those that reach zero."""
     size = len(target)
     x, trial, slope = np.zeros(size), np.zeros(size), np.zeros(size)
-    factor, active = np.empty((size, size)), np.zeros(size, np.int64)
-    columns, known = np.empty((size, size)), np.zeros(size, np.bool_)  # made as they are needed
+    factor, turns, active = np.empty((size, size)), np.empty((2, size)), np.zeros(size, np.int64)
+    least_slope = work = 0.0
+    for i in range(size):
+        least_slope = max(least_slope, _FLAT * target[i])
     count = np.int64(0)
     for _ in range(5 * size):
         _slopes(target, columns, active, count, x, slope)
+        work += size * (count + 8)
         steepest, highest = -1, least_slope
         for i in range(size):
             if slope[i] > highest and x[i] == 0 and not barred[i]:
                 steepest, highest = i, slope[i]
-        if steepest < 0 or count >= most:
+        if steepest < 0 or work >= most_work:
             break
         active[count] = steepest
         if not known[steepest]:
             known[steepest] = True
-            _fill_column(gram, steepest, barred, columns[steepest])
+            column = columns[steepest]
+            fill_row(gram, steepest, column)
+            for i in range(size):
+                column[i] *= signs[steepest] * signs[i]
+            work += size * work_of_an_entry(gram)
         if not _factor_row(factor, columns, active, count):
             barred[steepest] = True
             continue
         count += 1
         while True:
             _solve_active(factor, target, active, count, trial)
+            work += 3 * count * (count + 50)
             reach, blocking = 1.0, -1
             for k in range(count):
                 if trial[k] <= 0 and x[active[k]] <= reach * (x[active[k]] - trial[k]):
@@ -123,34 +140,35 @@ def _lawson_hanson(
                 break
             x[active[blocking]] = 0
             barred[active[blocking]] = reach == 0
+            _drop_row(factor, blocking, count, turns)
             count -= 1
             for k in range(blocking, count):
                 active[k] = active[k + 1]
-                _factor_row(factor, columns, active, k)
-    return x
+    return x, work
 
 
 @kernel
 def signed_fit(
-    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, least_share: float, most: int
-) -> np.ndarray:
+    gram: Any, signs: np.ndarray, correlation: np.ndarray, least_share: float, most_work: float
+) -> tuple[np.ndarray, float]:
     """See `ops.gram.signed_fit`."""
-    size = len(x)
-    signs, target, barred = np.empty(size), np.empty(size), np.zeros(size, np.bool_)
+    size = len(signs)
+    target, barred = np.empty(size), np.zeros(size, np.bool_)
+    columns, known = np.empty((size, size)), np.zeros(size, np.bool_)  # made as they are needed
     for i in range(size):
-        signs[i] = math.copysign(1.0, x[i])
-        target[i] = -signs[i] * gradient[i]
-    gram, steepest = (factors, rows, signs), 0.0
-    for j in range(size):
-        for i in range(size if x[j] else 0):
-            target[i] += _entry(gram, j, i) * abs(x[j])
-    for i in range(size):
-        steepest = max(steepest, target[i])
-    for _ in range(2 if least_share >= 0 else 1):
-        fit, largest = _lawson_hanson(gram, target, barred, _FLAT * steepest, most), 0.0
+        target[i] = signs[i] * correlation[i]
+    spent = 0.0
+    for _ in range(2):
+        fit, work = _lawson_hanson(gram, signs, target, barred, columns, known, most_work - spent)
+        spent += work
+        largest = 0.0
         for i in range(size):
             largest = max(largest, fit[i])
+        has_dust = False
         for i in range(size):
             barred[i] = fit[i] <= least_share * largest
+            has_dust |= barred[i] and fit[i] > 0
             fit[i] *= signs[i]
-    return fit
+        if not has_dust or spent >= most_work:
+            break
+    return fit, spent

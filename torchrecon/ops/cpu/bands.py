@@ -159,47 +159,6 @@ def _tile_all(
     return tiles, sources, weights
 
 
-@kernel
-def axis_gram(
-    factor: np.ndarray, extension: np.ndarray, stride: int, places: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Gram matrix of one axis's distinct columns among `places`, and each place's row in it."""
-    row_of, rows, count = np.full(len(extension), -1), np.empty(len(places), np.int64), 0
-    for index in range(len(places)):
-        if row_of[places[index]] < 0:
-            row_of[places[index]], count = count, count + 1
-        rows[index] = row_of[places[index]]
-    gram, weights = np.zeros((count, count)), np.zeros(count)
-    for first in range(0, len(extension) - len(factor) + 1, stride):
-        reads = extension[first : first + len(factor)]
-        for tap in range(len(factor)):
-            if reads[tap] >= 0 and row_of[reads[tap]] >= 0:
-                weights[row_of[reads[tap]]] += factor[len(factor) - 1 - tap]
-        for row in range(count):
-            weight = weights[row]
-            if weight != 0:
-                line = gram[row]
-                for column in range(count):
-                    line[column] += weight * weights[column]
-        for row in range(count):
-            weights[row] = 0
-    return gram, rows
-
-
-@kernel
-def axis_adjoint(
-    factor: np.ndarray, extension: np.ndarray, stride: int, rows: np.ndarray, length: int
-) -> np.ndarray:
-    """One axis's adjoint along the first of two axes, in float64."""
-    out = np.zeros((length, rows.shape[1]))
-    for sample in range(len(rows)):
-        for tap in range(len(factor)):
-            cell, weight = extension[sample * stride + tap], factor[len(factor) - 1 - tap]
-            for i in range(rows.shape[1] if cell >= 0 else 0):
-                out[cell, i] += weight * rows[sample, i]
-    return out
-
-
 @inline
 def _accumulate(sums: Any, scalars: np.ndarray, at: int, step: int, vector: Any) -> Any:
     return (

@@ -1,38 +1,53 @@
-"""Whole blocks of thresholding iterations on a separable convolution, in one call."""
+"""Whole blocks of thresholding iterations on a convolution, in one call."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.block_tables import FIELDS, INPUTS, NUMBERS
+from torchrecon.ops.block_tables import Fields, Inputs, Numbers
+from torchrecon.ops.cpu import spectral, spectral_plan
 from torchrecon.ops.cpu.bands import Bands
-from torchrecon.ops.cpu.layout import Layout, copy_in, copy_out, strip_count, tiles_in
+from torchrecon.ops.cpu.layout import (
+    Layout,
+    copy_in,
+    copy_out,
+    start_of,
+    strip_count,
+    tiles_in,
+    workspaces,
+)
 from torchrecon.ops.cpu.parallel import in_parallel
 from torchrecon.ops.cpu.runtime import inline, inner, kernel, share
+from torchrecon.ops.cpu.spectral_plan import Sizes, Spectrum
 from torchrecon.ops.cpu.sweeps import (
     BLUR_DEPTH,
     DATA,
     EXCESS,
+    HALFWAY,
     MASK,
     MEASURE,
     RESIDUALS,
     RESUME,
+    SLOTS,
     UNBLUR_DEPTH,
     is_pipelined,
     sweep_part,
 )
-from torchrecon.ops.cpu.update import ERROR, L1, RESIDUAL, TRUTH, UPHILL, Switches, Update
+from torchrecon.ops.cpu.update import ERROR, GRADIENT, L1, RESIDUAL, TRUTH, UPHILL, Switches, Update
 
 # Rows of the table that holds each problem's numbers.
-STEP, THRESHOLD, DT = map(NUMBERS.index, ("step", "threshold", "dt"))
-MOMENTUM, AGE = map(NUMBERS.index, ("momentum", "age"))
-GOAL, CEILING, MISFIT = map(NUMBERS.index, ("goal", "ceiling", "misfit"))
-STEPS = len(NUMBERS)
+STEP, THRESHOLD, DT = map(Numbers._fields.index, ("step", "threshold", "dt"))
+MOMENTUM, AGE = map(Numbers._fields.index, ("momentum", "age"))
+GOAL, CEILING, MISFIT = map(Numbers._fields.index, ("goal", "ceiling", "misfit"))
+STEPS = len(Numbers._fields)
 # Where each field lies in the workspace when a block starts.
 _HOMES = {"x": 0, "previous": 1, "residual": RESIDUALS, "previous_residual": RESIDUALS + 1}
 _HOMES |= {"excess": EXCESS, "y": DATA, "mask": MASK, "truth": TRUTH}
-_SLOTS, _RESULTS = tuple(_HOMES[name] for name in FIELDS + INPUTS), len(FIELDS)
+_SLOTS, _RESULTS = (
+    tuple(_HOMES[name] for name in Fields._fields + Inputs._fields),
+    len(Fields._fields),
+)
 
 
 class Schedule(NamedTuple):
@@ -54,6 +69,25 @@ def _column_sum(sums: np.ndarray, strips: int, column: int) -> float:
     return result
 
 
+@inner
+def _convolve_if_due(
+    sweep: int, work: np.ndarray, current: int, threads: int, plan: Spectrum
+) -> None:
+    """By FFT, each convolution takes the place of the sweep along the depth."""
+    layout = plan.layout
+    start = start_of(current if sweep == BLUR_DEPTH else GRADIENT, layout)
+    steps = layout.plane, layout.pitch
+    x = spectral.Array(np.int64(spectral_plan.UNKNOWN), start, *steps, layout.width)
+    y = spectral.Array(
+        np.int64(spectral_plan.DATA), start_of(HALFWAY, layout), *steps, layout.data_width
+    )
+    if sweep in (BLUR_DEPTH, UNBLUR_DEPTH):
+        arrays = (x, y) if sweep == BLUR_DEPTH else (y, x)
+        spectral.convolve_between(
+            (work, work), arrays, work, start_of(SLOTS, layout), threads, plan
+        )
+
+
 @inline
 def _iterate(
     work: np.ndarray,
@@ -62,16 +96,17 @@ def _iterate(
     traces: np.ndarray,
     schedule: Schedule,
     on: Switches,
-    bands: Bands,
+    layout: Layout,
+    bands: Bands | None,
+    spectrum: Spectrum | None,
 ) -> int:
     """Iterate on the problem in the workspace, and return the slot of its iterate."""
-    layout = bands.layout
     strips = strip_count(layout)
     data_strips = layout.data_depth * tiles_in(layout.data_height, layout.rows)
     floor = -np.inf if schedule.nonneg else -own[THRESHOLD]
-    deep = layout.ndim == 3
-    staged = on.transport == 1 and not is_pipelined(schedule.threads, on, layout)
-    needed = (deep, True, staged, staged, deep, True, True)
+    deep = np.bool_(bands is not None and layout.ndim == 3)
+    staged = on.transport == 1 and (bands is None or not is_pipelined(schedule.threads, on, layout))
+    needed = (deep, True, np.bool_(staged), np.bool_(staged), deep, True, True)
     current, feedback = np.int64(0), np.bool_(False)
     for done in range(schedule.length + 1):
         for sweep in range(UNBLUR_DEPTH, MEASURE + 1) if done else range(RESUME, RESUME + 1):
@@ -86,12 +121,14 @@ def _iterate(
                     # Rounded as the state stores it, so that a pause changes nothing.
                     own[AGE] = work.dtype.type((1 + math.sqrt(1 + 4 * age * age)) / 2)
                     own[MOMENTUM] = (age - 1) / own[AGE]
+            if spectrum is not None:
+                _convolve_if_due(sweep, work, current, schedule.threads, spectrum)
             if needed[sweep]:
                 update = Update(own[STEP], own[THRESHOLD], floor, own[DT], own[MOMENTUM])
                 in_parallel(
                     sweep_part,
                     schedule.threads,
-                    (sweep, work, sums, current, feedback, update, on, bands),
+                    (sweep, work, sums, current, feedback, update, on, layout, bands),
                 )
         if done:
             own[MISFIT] = math.sqrt(_column_sum(sums, data_strips, RESIDUAL))
@@ -116,9 +153,11 @@ def _run_problems(
     traces: np.ndarray,
     schedule: Schedule,
     on: Switches,
-    bands: Bands,
+    layout: Layout,
+    bands: Bands | None,
+    spectrum: Spectrum | None,
 ) -> None:
-    work, layout = works[part], bands.layout
+    work = works[part]
     slots = _SLOTS
     # Runs of neighbours, since alternate problems would share cache lines in the tables.
     for turn in range(*share(len(problems), part, parts)):
@@ -127,7 +166,15 @@ def _run_problems(
             if len(fields[index]):
                 copy_in(work, slots[index], fields[index][problem % len(fields[index])], layout)
         current = _iterate(
-            work, sums[part], numbers[:, problem], traces[:, :, problem], schedule, on, bands
+            work,
+            sums[part],
+            numbers[:, problem],
+            traces[:, :, problem],
+            schedule,
+            on,
+            layout,
+            bands,
+            spectrum,
         )
         for index in range(_RESULTS):
             slot = slots[index]
@@ -157,12 +204,67 @@ def run_block(
 ) -> None:
     """Advance the listed problems, as many at a time as there are workspaces.
 
-    `fields` holds the `FIELDS` and the `INPUTS`, and then room for the new values of the former,
+    `fields` holds the `Fields` and the `Inputs`, and then room for the new values of the former,
     each of shape (problems, depth, height, width), or empty where unused.
     Tuples come in plain, since Numba is slow to recognise named ones.
     """
     tiled = Bands(tiles, sources, weights, Layout(*layout))
     sums = np.zeros((len(works), strip_count(tiled.layout), 8))
     plan, switches = Schedule(*schedule), Switches(*on)
-    arguments = problems, works, sums, fields, numbers, traces, plan, switches, tiled
+    arguments = (
+        problems,
+        works,
+        sums,
+        fields,
+        numbers,
+        traces,
+        plan,
+        switches,
+        tiled.layout,
+        tiled,
+        None,
+    )
     in_parallel(_run_problems, len(works), arguments)
+
+
+@kernel
+def run_spectral_block(
+    problems: np.ndarray,
+    works: np.ndarray,
+    fields: tuple[np.ndarray, ...],
+    numbers: np.ndarray,
+    traces: np.ndarray,
+    schedule: tuple[int, ...],
+    on: tuple[int, ...],
+    table: np.ndarray,
+    rows: np.ndarray,
+    samples: np.ndarray,
+    sizes: tuple[int, ...],
+    layout: tuple[int, ...],
+) -> None:
+    """The same by FFT."""
+    blur = Spectrum(table, rows, samples, Sizes(*sizes), Layout(*layout))
+    sums = np.zeros((len(works), strip_count(blur.layout), 8))
+    plan, switches = Schedule(*schedule), Switches(*on)
+    arguments = (
+        problems,
+        works,
+        sums,
+        fields,
+        numbers,
+        traces,
+        plan,
+        switches,
+        blur.layout,
+        None,
+        blur,
+    )
+    in_parallel(_run_problems, len(works), arguments)
+
+
+def room_for(
+    blur: Bands | Spectrum, problems: int, threads: int, dtype: np.dtype
+) -> tuple[np.ndarray, int]:
+    """The `workspaces` of a block."""
+    extra = blur.room(threads) if isinstance(blur, Spectrum) else 0
+    return workspaces(blur.layout, SLOTS, problems, threads, dtype, extra)

@@ -5,7 +5,7 @@ and planes to whole strips, with a zero guard all round. No loop then needs a ta
 case. One flat array holds every field of a problem, each in a slot of the same size.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,19 +100,29 @@ def as_volumes(array: np.ndarray, ndim: int) -> np.ndarray:
     return array.reshape((-1,) + (1,) * (3 - ndim) + array.shape[array.ndim - ndim :])
 
 
-def workspaces(
-    layout: Layout, slots: int, problems: int, threads: int, dtype: np.dtype
-) -> tuple[np.ndarray, int]:
-    """Zeroed room for `slots` fields, a row for each problem that runs at the same time.
-
-    Also returns the threads on each problem: they share one only when problems are few.
-    """
+def spread_over(problems: int, threads: int, layout: Layout) -> tuple[int, int]:
+    """The problems to run at a time, and the threads on each, which share one if they are few."""
     side_by_side = problems % threads == 0 or problems > 4 * threads or layout.rows == 1
-    count, threads = (min(threads, problems), 1) if side_by_side else (1, threads)
-    size = slots * layout.slot + layout.guard + 2 * threads * layout.rows * layout.pitch
-    raw = np.zeros(count * size + VECTOR_BYTES, dtype)
-    skip = -raw.__array_interface__["data"][0] % VECTOR_BYTES // dtype.itemsize
-    return raw[skip : skip + count * size].reshape(count, size), threads
+    return (min(threads, problems), 1) if side_by_side else (1, threads)
+
+
+def aligned_rows(count: int, size: int, dtype: np.dtype, make: Any = np.zeros) -> np.ndarray:
+    """Of whole vectors, which start on a vector boundary."""
+    raw = make(count * size + VECTOR_BYTES, dtype)
+    skip = -raw.ctypes.data % VECTOR_BYTES // dtype.itemsize
+    return raw[skip : skip + count * size].reshape(count, size)
+
+
+def workspaces(
+    layout: Layout, slots: int, problems: int, threads: int, dtype: np.dtype, extra: int = 0
+) -> tuple[np.ndarray, int]:
+    """Zeroed room for `slots` fields and `extra` floats after them, and the threads on each row.
+
+    There is a row for each problem that runs at the same time.
+    """
+    count, threads = spread_over(problems, threads, layout)
+    size = slots * layout.slot + layout.guard + extra + 2 * threads * layout.rows * layout.pitch
+    return aligned_rows(count, size, dtype), threads
 
 
 @inline

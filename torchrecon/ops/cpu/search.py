@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import helper, inline, kernel
+from torchrecon.ops.cpu.gram import entry, fill_row, work_of_an_entry
+from torchrecon.ops.cpu.runtime import helper, inline, kernel, vectorized
 
 # A column is taken as dependent on the members below this share of its squared norm.
 _INDEPENDENCE = 1e-10
@@ -30,6 +31,7 @@ class Sweep(NamedTuple):
     diagonal: np.ndarray  # of M
     norms: np.ndarray  # the diagonal of G
     correlation: np.ndarray  # c
+    work: np.ndarray  # so far, in an array like the count
 
 
 class Choice(NamedTuple):
@@ -39,12 +41,6 @@ class Choice(NamedTuple):
     size: np.ndarray
     gain: np.ndarray
     margins: np.ndarray
-
-
-@inline
-def _entry(gram: Any, i: int, j: int) -> float:
-    (a, b, c), (p, q, r) = gram
-    return a[p[i], p[j]] * b[q[i], q[j]] * c[r[i], r[j]]
 
 
 @inline
@@ -59,7 +55,7 @@ def _swept(fit: Sweep, gram: Any, i: int, j: int) -> float:
         return fit.rows[fit.slots[i], j]
     if _is_member(fit, j):
         return fit.rows[fit.slots[j], i]
-    value = _entry(gram, i, j)
+    value = entry(gram, i, j)
     for slot in range(fit.count[0]):
         value -= fit.raw[slot, i] * fit.rows[slot, j]
     return value
@@ -70,6 +66,7 @@ def _toggle(fit: Sweep, gram: Any, column: int) -> None:
     """Take a column in or out."""
     count, width, leaves = fit.count[0], len(fit.correlation), _is_member(fit, column)
     line = np.empty(width)
+    fit.work[0] += width * (count + 8 if leaves else 2 * count + 8 + work_of_an_entry(gram))
     if leaves:
         own, count = fit.slots[column], count - 1
         for j in range(width):
@@ -78,8 +75,9 @@ def _toggle(fit: Sweep, gram: Any, column: int) -> None:
         fit.members[own] = fit.members[count]
         fit.slots[fit.members[own]], fit.slots[column] = own, width
     else:
+        fill_row(gram, column, line)
         for j in range(width):
-            line[j] = fit.raw[count, j] = _entry(gram, column, j)
+            fit.raw[count, j] = line[j]
         for slot in range(count):
             factor, row = fit.raw[slot, column], fit.rows[slot]
             for j in range(width):
@@ -114,14 +112,33 @@ def _eliminate(matrix: np.ndarray, size: int, pivot: int) -> None:
                 matrix[i, j] -= factor * matrix[pivot, j]
 
 
+@vectorized
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
 @helper
 def _restricted(fit: Sweep, gram: Any, columns: np.ndarray, size: int) -> np.ndarray:
     """M on some columns, with c beside it."""
+    count = fit.count[0]
     matrix = np.empty((size, size + 1))
+    raw, swept = np.empty((size, count)), np.empty((size, count))
     for i in range(size):
+        column = columns[i]
+        for slot in range(count):
+            raw[i, slot] = fit.raw[slot, column]
+            swept[i, slot] = fit.rows[slot, column]
         for j in range(i + 1):
-            matrix[i, j] = matrix[j, i] = _swept(fit, gram, columns[i], columns[j])
-        matrix[i, size] = fit.correlation[columns[i]]
+            if _is_member(fit, column) or _is_member(fit, columns[j]):
+                value = _swept(fit, gram, column, columns[j])
+            else:
+                value = entry(gram, column, columns[j]) - _dot(raw[i], swept[j])
+            matrix[i, j] = matrix[j, i] = value
+        matrix[i, size] = fit.correlation[column]
+    fit.work[0] += 500 + size * (8 * count + size * (count + work_of_an_entry(gram) + 60) / 2)
     return matrix
 
 
@@ -163,10 +180,23 @@ def _matters(best: Choice, member: int, gain: float) -> bool:
     return gain > best.gain[0] or (best.size[0] == 0 and -gain < best.margins[member])
 
 
+@vectorized
+def _has_rival(fit: Sweep, row: np.ndarray, inverse: float, value: float, needed: float) -> bool:
+    """Whether some column would gain more than is needed, once the member of this row is out."""
+    diagonal, correlation, norms = fit.diagonal, fit.correlation, fit.norms
+    rivals = 0
+    for j in range(len(row)):
+        left = diagonal[j] - row[j] * row[j] * inverse
+        product = correlation[j] - row[j] * (value * inverse)
+        rivals += (left > _INDEPENDENCE * norms[j]) & (product * product > needed * left)
+    return rivals > 0
+
+
 @helper
 def _single_moves(fit: Sweep, gram: Any, best: Choice, penalty: float, nonneg: bool) -> None:
     """Add a column, drop a member, or replace one."""
     move, width, one, two = np.empty(2, np.int64), len(fit.correlation), np.int64(1), np.int64(2)
+    fit.work[0] += width * (2 * fit.count[0] + 12)
     has_room = fit.count[0] + 1 < len(fit.members)
     for j in range(width):
         is_member, move[0] = _is_member(fit, j), j
@@ -177,6 +207,10 @@ def _single_moves(fit: Sweep, gram: Any, best: Choice, penalty: float, nonneg: b
     for slot in range(fit.count[0]):
         member, row = fit.members[slot], fit.rows[slot]
         inverse, value, move[0] = 1 / fit.diagonal[member], fit.correlation[member], member
+        least = best.gain[0] if best.size[0] else min(best.gain[0], -best.margins[member])
+        if not _has_rival(fit, row, inverse, value, least - value * value * inverse):
+            continue
+        fit.work[0] += 12 * width
         for j in range(width):
             left = fit.diagonal[j] - row[j] * row[j] * inverse
             gain = (
@@ -194,9 +228,11 @@ def _nearest(fit: Sweep, slot: int, of_members: bool, most: int) -> np.ndarray:
     """The members, or else the other columns, that are most like a member."""
     own, count = fit.members[slot], 0
     found, likeness = np.empty(most + 1, np.int64), np.empty(most + 1)
-    for j in range(len(fit.correlation)):
-        cosine = fit.raw[slot, j] ** 2 / (fit.norms[j] * fit.norms[own])
-        if cosine > _NEAR and j != own and _is_member(fit, j) == of_members:
+    row, least = fit.raw[slot], _NEAR * fit.norms[own]
+    fit.work[0] += 5 * len(row)
+    for j in range(len(row)):
+        if row[j] ** 2 > least * fit.norms[j] and j != own and _is_member(fit, j) == of_members:
+            cosine = row[j] ** 2 / fit.norms[j]
             at = count
             while at > 0 and likeness[at - 1] < cosine:
                 found[at], likeness[at] = found[at - 1], likeness[at - 1]
@@ -256,19 +292,21 @@ def _double_moves(fit: Sweep, gram: Any, best: Choice, penalty: float, nonneg: b
 
 @kernel
 def search(
-    factors: Any, rows: Any, x: np.ndarray, gradient: np.ndarray, penalty: float, nonneg: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    gram: Any, x: np.ndarray, gradient: np.ndarray, penalty: float, nonneg: bool, most_work: float
+) -> tuple[np.ndarray, np.ndarray, float]:
     """See `ops.gram.search_supports`."""
-    gram, width, start = (factors, rows), len(x), 0
+    width, start = len(x), 0
     norms, diagonal, correlation = np.empty(width), np.empty(width), np.empty(width)
     slots = np.empty(width, np.int64)
     for j in range(width):
-        norms[j] = diagonal[j] = _entry(gram, j, j)
+        norms[j] = diagonal[j] = entry(gram, j, j)
         correlation[j], slots[j], start = -gradient[j], width, start + (x[j] != 0)
+    if start * width * (start + work_of_an_entry(gram)) >= most_work:  # too much even to begin
+        return x, np.zeros(width), most_work
     room = 2 * start + 32
     members, count = np.empty(room, np.int64), np.zeros(1, np.int64)
     swept, raw = np.empty((room, width)), np.empty((room, width))
-    fit = Sweep(members, slots, count, swept, raw, diagonal, norms, correlation)
+    fit = Sweep(members, slots, count, swept, raw, diagonal, norms, correlation, np.zeros(1))
     for j in range(width):
         if x[j] != 0 and diagonal[j] > _INDEPENDENCE * norms[j]:
             _toggle(fit, gram, j)
@@ -276,8 +314,10 @@ def search(
         elif x[j] != 0:  # its light goes back into the residual
             for i in range(width):
                 correlation[i] += x[j] * _swept(fit, gram, i, j)
-    best = Choice(np.empty(4, np.int64), np.zeros(1, np.int64), np.zeros(1), np.empty(width))
+    best = Choice(np.empty(4, np.int64), np.zeros(1, np.int64), np.zeros(1), np.zeros(width))
     for _ in range(10 * room):
+        if fit.work[0] >= most_work:
+            break
         best.size[0], best.gain[0] = 0, 1e-3 * penalty
         for j in range(width):
             best.margins[j] = penalty
@@ -292,4 +332,4 @@ def search(
             _toggle(fit, gram, best.columns[i])
     for j in range(width):
         correlation[j] *= _is_member(fit, j)
-    return correlation, best.margins
+    return correlation, best.margins, fit.work[0]

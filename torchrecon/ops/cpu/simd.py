@@ -202,47 +202,20 @@ def times_sign(typer: Any, a: Any, b: Any) -> Any:
     return a(a, b), generate
 
 
-def _shuffled(builder: Any, values: Any, order: Callable[[int], int], other: Any = None) -> Any:
-    count = values.type.count
-    lanes = ir.Constant(ir.VectorType(_INT32, count), [order(lane) for lane in range(count)])
-    return builder.shuffle_vector(values, other or values, lanes)
-
-
 @intrinsic
-def complex_product(typer: Any, a: Any, b: Any) -> Any:
-    """Of the complex numbers that pairs of lanes hold."""
+def exchanged(typer: Any, a: Any, distance: Any) -> Any:
+    """Each lane k from lane k xor distance. For a constant distance that is one instruction."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one, other = args
-        signed = _shuffled(builder, builder.fneg(one), lambda k: (k ^ 1) + k % 2 * a.lanes, one)
-        crossed = builder.fmul(signed, _shuffled(builder, other, lambda k: k | 1))
-        return call_llvm(
-            builder, "fmuladd", a, [one, _shuffled(builder, other, lambda k: k & ~1), crossed]
-        )
+        result = args[0]
+        for lane in range(a.lanes):
+            other = builder.xor(args[1], args[1].type(lane))
+            result = builder.insert_element(
+                result, builder.extract_element(args[0], other), _INT32(lane)
+            )
+        return result
 
-    return a(a, b), generate
-
-
-def _permutation(order: Callable[[int, int], int], negated: int) -> Any:
-    """Lanes in another order, and then the real (0) or the imaginary (1) parts negated."""
-
-    @intrinsic
-    def apply(typer: Any, a: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            def source(lane: int) -> int:
-                return order(lane, a.lanes) + (lane % 2 == negated) * a.lanes
-
-            return _shuffled(builder, args[0], source, builder.fneg(args[0]))
-
-        return a(a), generate
-
-    return apply
-
-
-# Of those numbers: the conjugates, the same in reverse order, and the products with i.
-conjugate = _permutation(lambda lane, _: lane, 1)
-mirrored = _permutation(lambda lane, count: (count - 1 - lane) ^ 1, 1)
-times_i = _permutation(lambda lane, _: lane ^ 1, 0)
+    return a(a, distance), generate
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:

@@ -1,6 +1,8 @@
 """The passes over memory that make up an iteration, on one thread or several.
 
-A sweep works on independent strips, so threads meet only between sweeps.
+A sweep works on independent strips, so threads meet only between sweeps. A separable
+convolution is part of the sweeps. Without its `bands`, they leave both convolutions to the caller:
+Ax comes in `HALFWAY`, Az − b is left there, and Aᵀ of that comes in `GRADIENT`.
 """
 
 import numpy as np
@@ -123,35 +125,27 @@ def _measure(
     feedback: bool,
     update: Update,
     on: Switches,
-    bands: Bands,
+    layout: Layout,
+    bands: Bands | None,
 ) -> None:
     """Compute the residual, and take the adjoint along the last axis while it is in cache."""
-    layout = bands.layout
     first, second = scratch_of(work, part, layout)
     tiles = tiles_in(layout.data_height, layout.rows)
     for strip in range(*share(layout.data_depth * tiles, part, parts)):
         plane, tile = divmod(strip, tiles)
         at = plane * layout.plane + tile * layout.rows * layout.pitch
-        if fresh:
-            blur_strip(
-                work,
-                second,
-                first,
-                start_of(DEEP if layout.ndim == 3 else current, layout),
-                plane,
-                tile,
-                bands,
-            )
+        image = start_of(HALFWAY, layout) + at
+        if bands is not None:
+            image = second
+            if fresh:
+                source = start_of(DEEP if layout.ndim == 3 else current, layout)
+                blur_strip(work, image, first, source, plane, tile, bands)
         sums[strip, RESIDUAL] = _residual_strip(
-            work, at, second, current, fresh, feedback, update.momentum, on, layout
+            work, at, image, current, fresh, feedback, update.momentum, on, layout
         )
-        mix_columns(
-            work,
-            start_of(HALFWAY if layout.ndim > 1 else GRADIENT, layout) + at,
-            second,
-            ADJOINT,
-            bands,
-        )
+        if bands is not None:
+            target = start_of(HALFWAY if layout.ndim > 1 else GRADIENT, layout) + at
+            mix_columns(work, target, image, ADJOINT, bands)
 
 
 @inner
@@ -223,18 +217,19 @@ def _stage(
     current: int,
     update: Update,
     on: Switches,
-    bands: Bands,
+    layout: Layout,
+    bands: Bands | None,
 ) -> None:
     """One of DESCEND, LIMIT and SHRINK."""
-    layout, places = bands.layout, in_slots(bands.layout)
+    places = in_slots(layout)
     for strip in range(*share(strip_count(layout), part, parts)):
         at = strip_offset(strip, layout)
         slope = places.gradient + at
-        if sweep == DESCEND and layout.ndim > 1:
-            slope = slope if on.transport else scratch_of(work, part, layout)[0]
-            unblur_strip(
-                work, slope, start_of(DEEP if layout.ndim == 3 else HALFWAY, layout), strip, bands
-            )
+        if bands is not None:  # noqa: SIM102  (Numba drops a branch on None only if it stands alone)
+            if sweep == DESCEND and layout.ndim > 1:
+                slope = slope if on.transport else scratch_of(work, part, layout)[0]
+                source = start_of(DEEP if layout.ndim == 3 else HALFWAY, layout)
+                unblur_strip(work, slope, source, strip, bands)
         if sweep == LIMIT:
             limit_strip(work, at, update, on.limiter, places, layout)
         elif sweep == DESCEND and on.transport:
@@ -254,24 +249,27 @@ def sweep_part(
     feedback: bool,
     update: Update,
     on: Switches,
-    bands: Bands,
+    layout: Layout,
+    bands: Bands | None,
 ) -> None:
     """Do one thread's share of a sweep; `current` is the slot of the iterate."""
-    layout, mode = bands.layout, flush_denormals()
-    if sweep == BLUR_DEPTH:
-        begin, end = share(layout.height, part, parts)
-        mix_planes(
-            work, start_of(DEEP, layout), start_of(current, layout), FORWARD, begin, end, bands
+    mode = flush_denormals()
+    is_done = sweep in (MEASURE, RESUME)
+    if is_done:
+        _measure(
+            work, sums, part, parts, current, sweep == MEASURE, feedback, update, on, layout, bands
         )
-    elif sweep == UNBLUR_DEPTH:
-        begin, end = share(layout.data_height, part, parts)
-        mix_planes(
-            work, start_of(DEEP, layout), start_of(HALFWAY, layout), ADJOINT, begin, end, bands
-        )
-    elif sweep in (MEASURE, RESUME):
-        _measure(work, sums, part, parts, current, sweep == MEASURE, feedback, update, on, bands)
-    elif is_pipelined(parts, on, layout):
-        _pipeline(work, sums, part, parts, current, update, on, bands)
-    else:
-        _stage(work, sums, part, parts, sweep, current, update, on, bands)
+    elif bands is not None:
+        is_done = sweep in (BLUR_DEPTH, UNBLUR_DEPTH) or is_pipelined(parts, on, layout)
+        deep = start_of(DEEP, layout)
+        if sweep == BLUR_DEPTH:
+            begin, end = share(layout.height, part, parts)
+            mix_planes(work, deep, start_of(current, layout), FORWARD, begin, end, bands)
+        elif sweep == UNBLUR_DEPTH:
+            begin, end = share(layout.data_height, part, parts)
+            mix_planes(work, deep, start_of(HALFWAY, layout), ADJOINT, begin, end, bands)
+        elif is_done:
+            _pipeline(work, sums, part, parts, current, update, on, bands)
+    if not is_done:
+        _stage(work, sums, part, parts, sweep, current, update, on, layout, bands)
     restore_denormals(mode)

@@ -10,8 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline.common import background, flags, masking
-from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import (
     aperture,
     crowding,

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline import catalog
-from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Fit, Scene

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline.common import background, flags, masking
 from torchrecon.pipeline.common.background import lower_background
 from torchrecon.pipeline.common.filters import largest
-from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Fit

@@ -1,6 +1,6 @@
 """The discretised Newton flow (Kleinsteuber and Hawe, equations 23 to 26)."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrecon.ops import batch
 from torchrecon.ops.krylov import Map, Search
 from torchrecon.solvers.nonlinear_cg import NonlinearCG
-from torchrecon.solvers.state import State
+from torchrecon.solvers.state import State, plain_state
 from torchrecon.solvers.tracking.state import TrackerState
 
 # By order: the weights of the last four measurements in the next one.
@@ -79,10 +79,14 @@ def begin_prediction(
     hessian, target = newton_system(solver, state, order, majorizer)
     search = Search.start(target, solver.operator.ndim)
     zero = torch.zeros_like(state.misfit)
-    common = {field.name: getattr(state, field.name) for field in fields(State)}
-    common.update(iteration=0, y=extrapolate(state, order))
-    return PredictionState(
-        **common, hessian=hessian, search=search._replace(x=state.x), step=zero + 1, momentum=zero
+    return plain_state(state).extended(
+        PredictionState,
+        iteration=0,
+        y=extrapolate(state, order),
+        hessian=hessian,
+        search=search._replace(x=state.x),
+        step=zero + 1,
+        momentum=zero,
     )
 
 

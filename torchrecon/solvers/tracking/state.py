@@ -16,7 +16,19 @@ PREDICTORS = ("hold", "newton", "transport")
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrackerState(State):
+class FrameState(State):
+    """The solve of one frame."""
+
+    lam: Tensor
+    smoothing: Tensor
+    noise: Tensor  # as `Result.noise` has it
+
+    def _noise(self) -> Tensor:
+        return self.noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackerState(FrameState):
     """A tracker after some frames: `x` is the latest, and `iteration` counts them.
 
     Example:
@@ -32,12 +44,6 @@ class TrackerState(State):
     velocity: Tensor  # (*batch, axes, *shape)
     misses: Tensor  # the recent squared errors of the `PREDICTORS`: (*batch, 3)
     change: Tensor  # how far the last measurement was from the one before
-    lam: Tensor
-    smoothing: Tensor
-    noise: Tensor  # of the last frame, as `Result.noise` has it
-
-    def _noise(self) -> Tensor:
-        return self.noise
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that every later release opens."""

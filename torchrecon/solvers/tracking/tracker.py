@@ -1,7 +1,7 @@
 """Tracking the solution of a time-varying inverse problem (Kleinsteuber and Hawe)."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -17,16 +17,17 @@ from torchrecon._checks import (
 )
 from torchrecon.operators import Operator
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import stretch_of_a_run
 from torchrecon.ops.krylov import conjugate_gradient, minimal_residual
 from torchrecon.solvers import loop
 from torchrecon.solvers.base import with_settings
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.nonlinear_cg import DescentState, NonlinearCG
 from torchrecon.solvers.problem import Setting
-from torchrecon.solvers.state import Result, State, Status
+from torchrecon.solvers.state import Result, State, Status, plain_state
 from torchrecon.solvers.tracking import newton
 from torchrecon.solvers.tracking.advection import carry, velocity_between
-from torchrecon.solvers.tracking.state import PREDICTORS, TrackerState
+from torchrecon.solvers.tracking.state import PREDICTORS, FrameState, TrackerState
 
 # "auto" leaves holding only for a predictor whose squared error is below this share of holding's.
 _CLEAR_GAIN = 0.7
@@ -124,8 +125,8 @@ class NewtonFlowTracker(nn.Module):
         x = solved.x
         zero = torch.zeros_like(solved.misfit)
         axis = solved.misfit.ndim
-        return TrackerState(
-            **_outcome(solved),
+        return _as_frame(solved).extended(
+            TrackerState,
             iteration=1,
             previous=x,
             past=torch.stack([solved.y] * 4, axis),
@@ -137,7 +138,10 @@ class NewtonFlowTracker(nn.Module):
 
     def step(self, state: TrackerState, y: Tensor | None) -> TrackerState:
         """Take the next measurement, and correct."""
-        y, missing = self._measurement(state, y)
+        with stretch_of_a_run():
+            return self._step(state, *self._measurement(state, y))
+
+    def _step(self, state: TrackerState, y: Tensor, missing: Tensor) -> TrackerState:
         wants_prediction = self.start == "prediction" or self.prior_weight > 0 or missing.any()
         prediction = self.predict(state)[0] if wants_prediction else state.x
         if not missing.any():
@@ -150,7 +154,10 @@ class NewtonFlowTracker(nn.Module):
 
     def predict(self, state: TrackerState, steps: int = 1) -> Tensor:
         """The next frames, of shape (steps, *batch, *shape)."""
-        require_count(steps, "steps")
+        with stretch_of_a_run():
+            return self._predict(state, require_count(steps, "steps"))
+
+    def _predict(self, state: TrackerState, steps: int) -> Tensor:
         if self.predictor != "auto":
             return self._predict_by(self.predictor, state, steps)
         handicaps = [_CLEAR_GAIN if name == "hold" else 1 for name in PREDICTORS]
@@ -309,8 +316,8 @@ class NewtonFlowTracker(nn.Module):
         depth = torch.where((state.depth == 2) & was_jump, 1, state.depth)
         depth = torch.where(cut, 1, (depth + 1).clamp(max=4))
         previous = torch.where(batch.per_problem(cut, x0), solving.x, state.x)
-        return TrackerState(
-            **_outcome(solving),
+        return _as_frame(solving).extended(
+            TrackerState,
             iteration=state.iteration + 1,
             previous=previous,
             past=newton.remember(state, y),
@@ -321,8 +328,8 @@ class NewtonFlowTracker(nn.Module):
         )
 
 
-def _outcome(solved: DescentState) -> dict[str, Any]:
-    """The fields that a tracker's state takes from the solve of its frame."""
-    names = [field.name for field in fields(State) if field.name not in ("iteration", "problem")]
-    taken = {name: getattr(solved, name) for name in (*names, "lam", "smoothing")}
-    return taken | {"noise": solved._noise()}
+def _as_frame(solved: DescentState) -> FrameState:
+    """What a tracker's state takes from the solve of its frame."""
+    return plain_state(solved).extended(
+        FrameState, problem=None, lam=solved.lam, smoothing=solved.smoothing, noise=solved._noise()
+    )

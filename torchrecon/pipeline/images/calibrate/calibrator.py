@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline.common.background import (
     LONG_SMOOTHING,
     fit_background,
@@ -13,7 +14,6 @@ from torchrecon.pipeline.common.background import (
     smoothing_lengths,
 )
 from torchrecon.pipeline.common.robust_stats import shrunk
-from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.images import driver as image_driver
 from torchrecon.pipeline.images import focus
 from torchrecon.pipeline.images.calibrate import noise, psf_error

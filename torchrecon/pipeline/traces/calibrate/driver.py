@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline import diagnostics
 from torchrecon.pipeline.common.sample import Sample
-from torchrecon.pipeline.common.threads import for_each
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings, Traces
