@@ -283,6 +283,12 @@ class Solver(Module, Generic[S]):
         return None
 
 
+def last_state(solver: Solver[S], y: Tensor, x0: Tensor | None = None) -> S:
+    """That of a run which only starts another method, so that its faults are not reported."""
+    state = solver._start(y, x0)
+    return watch(solver, state, loop.blocks(solver, state, None, ()), None, ())[0]
+
+
 def with_parts(module: M, **parts: nn.Module) -> M:
     """A light copy for one call, with these in place of its children."""
     other = object.__new__(type(module))

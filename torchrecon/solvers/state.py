@@ -87,7 +87,7 @@ def plain_state(state: State) -> State:
 
 def of_problems(chosen: Tensor) -> str:
     """Words that say which problems of a batch a message is about."""
-    if chosen.ndim == 0:
+    if chosen.numel() == 1:
         return ""
     first = ", ".join(map(str, chosen.nonzero()[0].tolist()))
     return f" of {int(chosen.sum())} of the {chosen.numel()} problems, first [{first}],"

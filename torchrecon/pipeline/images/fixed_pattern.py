@@ -24,8 +24,8 @@ _ABRUPT = 0.3
 # The two halves of the lines show stripes if they correlate by this, and by so many errors.
 _LEAST_CORRELATION = 1 / 3
 _STANDARD_ERRORS = 5
-# They show sources if their spread follows their level by this share of that correlation.
-_MOST_VARYING = 0.3
+# From line to line, the spread changes by under this share of the level. White noise gives 0.48.
+_MOST_VARYING = 0.4
 # The widths in lines at which stripes are sought.
 _BANDS = (1, 4)
 
@@ -144,18 +144,15 @@ def _rises(values: np.ndarray, width: int) -> np.ndarray:
     return (sums[..., width:] - sums[..., :-width]).reshape(2, -1)
 
 
-def _correlation(one: np.ndarray, other: np.ndarray) -> float:
-    """Of each half of the lines in one with the opposite half in the other."""
-    return float(np.vdot(one, other[::-1]) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30))
-
-
 def _has_offsets(medians: np.ndarray, spreads: np.ndarray, width: int) -> bool:
     """An offset moves both halves of a line alike. So do aligned sources, but they also vary."""
     levels = _rises(medians, width)
+    alike = np.vdot(levels, levels[::-1]) / (np.vdot(levels, levels) + 1e-30)
     chance = _STANDARD_ERRORS * (width / max(levels.shape[1], 1)) ** 0.5
-    alike = _correlation(levels, levels)
-    varying = _correlation(levels, _rises(spreads, width))
-    return alike > max(_LEAST_CORRELATION, chance) and varying < _MOST_VARYING * alike
+    if alike <= max(_LEAST_CORRELATION, chance):
+        return False
+    varying = np.median(np.abs(_rises(spreads, width)))
+    return bool(varying < _MOST_VARYING * np.median(np.abs(levels)))
 
 
 def striped_axes(scenes: Sequence[Scene]) -> tuple[int, ...]:

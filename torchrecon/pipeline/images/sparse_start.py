@@ -12,6 +12,7 @@ from torchrecon.pipeline.common.peaks import local_maxima, reach_in_samples
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Scene
 from torchrecon.solvers import PDEFPCBregman
+from torchrecon.solvers.base import last_state
 
 # Once the instrument is known, the fit that follows gains little from more.
 ITERATIONS = 30
@@ -49,7 +50,7 @@ def solve_on_grid(scenes: Sequence[Scene], settings: Settings, iterations: int) 
     )
     data = torch.from_numpy(residuals).reshape(len(scenes), *residuals.shape[-settings.psf.ndim :])
     with torch.no_grad():
-        return solver(data).numpy().reshape(residuals.shape)
+        return last_state(solver, data).x.numpy().reshape(residuals.shape)
 
 
 def add_maxima(scene: Scene, x: np.ndarray, settings: Settings) -> None:
