@@ -1,6 +1,7 @@
 """Other kernels and shapes: a measured PSF, a volume, and long traces."""
 
 import os
+from functools import partial
 
 import deepinv
 import numpy as np
@@ -53,15 +54,20 @@ def not_separable():
         -((x.hypot(y) - 20) ** 2) / 20
     ).exp()
     kernel, data, count = kernel / kernel.sum(), steps.problem()[1], steps.STEPS
-    assert torch.allclose(steps.ours(kernel, data, 20), steps.by_hand(kernel, data, 20), atol=1e-3)
     rows = []
-    for boundary in "circular", "zero":
-        work = {
-            "ours": lambda boundary=boundary: steps.ours(kernel, data, count, boundary=boundary),
-            "A circular torch loop with one FFT pair": lambda: steps.by_hand(kernel, data, count),
-        }
+    for boundary, peer, by_hand in (
+        ("circular", "A torch loop with one FFT pair", steps.by_hand),
+        ("zero", "A torch loop with two padded FFT pairs", steps.by_hand_padded),
+    ):
+        ours = partial(steps.ours, kernel, data, boundary=boundary)
+        assert torch.allclose(ours(20), by_hand(kernel, data, 20), atol=1e-3)
+        work = {"ours": partial(ours, count), peer: partial(by_hand, kernel, data, count)}
         rows += compare(f"A FISTA step, 512², 65×65 not separable, {boundary}", work, count)
-    return rows
+    work = {
+        "ours": partial(steps.ours_with_transport, kernel, data, count),
+        "That loop, which has no transport": partial(steps.by_hand_padded, kernel, data, count),
+    }
+    return rows + compare("A PDE-FPC step, the same", work, count)
 
 
 def volume():

@@ -47,11 +47,11 @@ def in_new_process(code, *words, **settings):
 
 def threads():
     A, before = tr.Convolution(tr.gaussian_kernel((2, 2))), torch.get_num_threads()
-    y = A((torch.rand(1000, 64, 64) < 0.005).float()) + 1e-3 * torch.randn(1000, 64, 64)
+    y = A((torch.rand(200, 64, 64) < 0.005).float()) + 1e-3 * torch.randn(200, 64, 64)
 
     def solve(count, **options):
         torch.set_num_threads(count)
-        tr.PDEFPCBregman(A, **options)(y)
+        tr.PDEFPCBregman(A, **options).solve(y)
 
     rows = []
     for name, options in (
@@ -63,12 +63,12 @@ def threads():
                 count: lambda count=count, options=options: solve(count, **options)
                 for count in (1, 2)
             },
-            2,
+            5,
         )
         rows.append([name, f"{times[1]:.2f}", f"{times[2]:.2f}", f"{times[1] / times[2]:.2f}×"])
     torch.set_num_threads(before)
     return table(
-        "", ["`PDEFPCBregman` on 1,000 frames of 64²", "One thread, s", "Two, s", "Gain"], rows
+        "", ["`PDEFPCBregman` on 200 noisy frames of 64²", "One thread, s", "Two, s", "Gain"], rows
     )
 
 

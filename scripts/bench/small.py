@@ -38,10 +38,7 @@ class Scene:
         return tr.PDEFPCBregman(A, **options)
 
     def ours(self, y=None, **options):
-        return self.solver(**options)(self.problem.y if y is None else y)
-
-    def with_history(self):
-        return self.solver().solve(self.problem.y)
+        return self.solver(**options).solve(self.problem.y if y is None else y).x
 
     def lars(self, share):
         model = LassoLars(
@@ -112,13 +109,12 @@ def trials(scene, runs):
 
 
 def run():
-    scenes, ratios, by_solve, rows = [Scene(seed) for seed in range(SCENES)], [], [], []
+    scenes, ratios, rows = [Scene(seed) for seed in range(SCENES)], [], []
     for seed, scene in enumerate(scenes):
         lars = trials(scene, [partial(scene.lars, share) for share in np.logspace(-1.5, -6, 19)])
         assert lars[-1][1] < 0.01
         assert scene.error(scene.ours()) < 0.01
-        times = race({"ours": scene.ours, "solve": scene.with_history, "lars": lars[-1][2]}, 7)
-        by_solve.append(times["lars"] / times["solve"])
+        times = race({"ours": scene.ours, "lars": lars[-1][2]}, 7)
         ratios.append(times["lars"] / times["ours"])
         rows.append(
             [
@@ -167,7 +163,6 @@ def run():
     figure.savefig(PICTURES / "race.png", dpi=90)
     header = ["Problem", "Peer", "Peer, ms", "torchrecon, ms", "Ratio"]
     rows.append(["Median", "The fastest peer", "", "", f"**{np.median(ratios):.0f}×**"])
-    rows.append(["Median, by `solve`", "The fastest peer", "", "", f"{np.median(by_solve):.0f}×"])
     noisy, ratios = zip(*map(under_noise, range(SCENES)), strict=True)
     rows += [*noisy, ["Median at 40 dB", "`LassoLars`", "", "", f"**{np.median(ratios):.0f}×**"]]
     return table("", header, rows)

@@ -1,10 +1,12 @@
 """The cost of one iteration, against peers and against the machine."""
 
+import math
 import tempfile
 
 import deepinv
 import torch
 from common import race, table
+from scipy.fft import next_fast_len
 
 import torchrecon as tr
 from bench.limits import bandwidth, fma_rate
@@ -34,6 +36,32 @@ def by_hand(kernel, y, steps):
         t, last = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
         x, z = new, torch.lerp(x, new, 1 + (last - 1) / t)
     return x
+
+
+def by_hand_padded(kernel, y, steps):
+    """FISTA with a zero boundary: two FFT pairs a step, on a fast size that holds the overhang."""
+    reach = len(kernel) // 2
+    size = [next_fast_len(n + reach, real=True) for n in y.shape]
+    padded = torch.zeros(size)
+    padded[: len(kernel), : len(kernel)] = kernel
+    spectrum = torch.fft.rfft2(padded.roll([-reach] * 2, (0, 1)))
+    conjugate = spectrum.conj().resolve_conj()
+
+    def filtered(values, by):
+        return torch.fft.irfft2(torch.fft.rfft2(values, size).mul_(by), size)[: len(y), : len(y)]
+
+    x, z, t = torch.zeros_like(y), torch.zeros_like(y), 1.0
+    for _ in range(steps):
+        gradient = filtered(filtered(z, spectrum) - y, conjugate)
+        new = torch.nn.functional.softshrink(z - gradient, LAM)
+        t, last = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
+        x, z = new, torch.lerp(x, new, 1 + (last - 1) / t)
+    return x
+
+
+def ours_with_transport(kernel, y, steps):
+    A = tr.Convolution(kernel)
+    return tr.PDEFPCBregman(A, threshold=1e-3, noise=0, max_iter=steps, tol=0).solve(y).x
 
 
 def by_deepinv(kernel, y, steps):
@@ -127,19 +155,23 @@ def run():
 def limits():
     kernel, y = problem()
     matrix, r, signals = torch.randn(3000, 5000), torch.randn(3000), torch.randn(16, 65536)
-    A, rough = tr.Convolution(kernel), torch.rand(65, 65) / 65**2
+    rough = torch.rand(65, 65) / 65**2
     decay, traces = tr.Convolution(tr.rise_decay_kernel(1.5, 16), origin=0), torch.randn(8, 100_000)
     times = race(
         {
-            "spectral": lambda: ours(rough, y, STEPS),
+            "spectral": lambda: ours(rough, y, STEPS, boundary="zero"),
+            "spectral pde": lambda: ours_with_transport(rough, y, STEPS),
             "recursion": lambda: decay(traces),
             "fista": lambda: ours(kernel, y, STEPS),
-            "pde": lambda: tr.PDEFPCBregman(A, threshold=1e-3, noise=0, max_iter=STEPS, tol=0)(y),
+            "pde": lambda: ours_with_transport(kernel, y, STEPS),
             "central": lambda: tr.ops.central_difference(matrix, r, 0.1),
             "rudin": lambda: tr.ops.rudin_shapiro(signals),
         }
     )
     rate = fma_rate()
+    # Four real FFTs, padded, of about 1.25·log₂ n multiply-adds a sample and two passes each.
+    padded = (SIZE + len(rough) // 2) ** 2
+    by_fft = 4 * 1.25 * math.log2(padded) * padded
     # A step is four passes of the taps, and touches some fields of the image's size.
     work = {
         "A FISTA step": (times["fista"] / STEPS, 4 * TAPS * y.numel(), 12 * y.nbytes, 6 * y.nbytes),
@@ -149,12 +181,17 @@ def limits():
             10 * y.nbytes,
             7 * y.nbytes,
         ),
-        # A real FFT takes about 1.25·log₂ n multiply-adds a sample, and two passes.
         "A FISTA step by FFT": (
             times["spectral"] / STEPS,
-            (45 + 20) * y.numel(),
-            19 * y.nbytes,
+            by_fft + 10 * y.numel(),
+            26 * y.nbytes,
             8 * y.nbytes,
+        ),
+        "A PDE-FPC step by FFT": (
+            times["spectral pde"] / STEPS,
+            by_fft + 30 * y.numel(),
+            24 * y.nbytes,
+            9 * y.nbytes,
         ),
         "A rise and a decay, 8 × 100,000": (
             times["recursion"],

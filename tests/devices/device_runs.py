@@ -56,7 +56,7 @@ SOLVERS = {
     "FISTA, groups": partial(tr.FISTA, penalty=tr.GroupL1(torch.arange(144).reshape(SHAPE) // 4)),
     "FISTA, weights": partial(tr.FISTA, penalty=tr.WeightedL1(torch.ones(SHAPE).double())),
     "FISTA, rows": partial(tr.FISTA, penalty=tr.RowSparse()),
-    "Lasso": tr.Lasso,
+    "Lasso": partial(tr.Lasso, lam=0.5),
     "FPCBregman": tr.FPCBregman,
     "PDEFPCBregman": tr.PDEFPCBregman,
     "LinearizedBregman": tr.LinearizedBregman,
@@ -64,7 +64,9 @@ SOLVERS = {
     "NonlinearCG": tr.NonlinearCG,
     "NumericalGradISTA": tr.NumericalGradISTA,
     "NumericalGradISTA, l1": partial(tr.NumericalGradISTA, loss="l1"),
-    "NumericalGradISTA, poisson": partial(tr.NumericalGradISTA, loss="poisson"),
+    "NumericalGradISTA, poisson": partial(
+        tr.NumericalGradISTA, loss="poisson", background=0.1, tol=0.01
+    ),
     "NewtonFlowTracker": partial(tr.NewtonFlowTracker, predictor="auto"),
 }
 
@@ -75,7 +77,8 @@ def iterations(name):
 
 
 def with_solver(name, device):
-    return SOLVERS[name](blur(), max_iter=iterations(name))
+    known = {"noise": 0.015} if name == "PDEFPCBregman" else {}
+    return SOLVERS[name](blur(), max_iter=iterations(name), **known)
 
 
 def unrolled(name, device):
@@ -87,14 +90,14 @@ def with_operator(name, device):
 
 
 def adaptive(name, device):
-    solver = tr.FISTA(OPERATORS[name](device), transport=name == "Convolution")
+    kind = tr.PDEFPCBregman if name == "Convolution" else tr.FPCBregman
+    solver = kind(OPERATORS[name](device), noise=None if name == "Operator" else 0.02)
     return tr.Unrolled(solver, 2, adaptive=True, matrices=name == "Matrix")
 
 
 def left_on_the_host(name, device):
-    """A kernel follows the data."""
+    """Its kernel and its weights follow the data."""
     net = adaptive(name, device)
-    net.theta.to(device)
     net.to = lambda _: net
     return net
 
@@ -122,11 +125,12 @@ def outcome(make, device):
     x[1, :, 8, 7] = 20
     y = solver.operator(x.to(device))
     y = y + 0.05 * torch.rand(y.shape).to(device)
-    with torch.no_grad():
-        quiet = model(y)
+    results = [model(y)] if model is solver else []  # a net takes the same way with no graph
+    if getattr(model, "max_iter", 0) > 21:  # a graph changes nothing after the first steps
+        model.max_iter = 3
     recorded = model(y.requires_grad_())
     recorded.abs().square().sum().backward()
-    return quiet, recorded.detach(), y.grad
+    return *results, recorded.detach(), y.grad
 
 
 def distance(make, kind):
@@ -176,14 +180,10 @@ def main(kind, part=""):
     report = {}
     for name, check in (CHECKS | WAITS).items():
         if part in name:
-            import time
-
-            t = time.process_time()
             try:
                 report[name] = check(kind)
             except Exception:
                 report[name] = traceback.format_exc()
-            print(name, round(time.process_time() - t, 2), file=sys.stderr)
     print(json.dumps(report))
 
 

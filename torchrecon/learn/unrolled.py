@@ -9,8 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchrecon._checks import as_float_tensor, require_count
 from torchrecon._module import Module
-from torchrecon.learn import adaptive as adapting
 from torchrecon._records import replace
+from torchrecon.learn import adaptive as adapting
 from torchrecon.learn.parts import ChangedAdjoint, in_units, no_changes, proximal_steps
 from torchrecon.ops.dispatch import stretch_of_a_run
 from torchrecon.solvers import (
@@ -202,7 +202,7 @@ class Unrolled(Module):
 
     def _layers(self, solver: Any, state: State) -> Iterator[State]:
         values = {
-            name: value.to(state.misfit.dtype).unbind()
+            name: value.to(state.misfit).unbind()
             for name, value in self._values(state.misfit.dtype).items()
         }
         for layer in range(self.layers):

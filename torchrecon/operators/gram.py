@@ -27,6 +27,12 @@ def in_three(values: tuple[int, ...]) -> tuple[int, ...]:
     return (1,) * (3 - len(values)) + values
 
 
+def _convolving_work(plan: object, cells: int) -> float:
+    """That of an iteration in a fused block."""
+    taps_work = sum(plan.geometry.taps) / 2 if isinstance(plan, Separable) else _FFT_WORK
+    return _CALL_WORK + (_CELL_WORK + taps_work) * cells
+
+
 class Grams:
     """Those of one problem's operator, whose columns are found by applying it to spikes.
 
@@ -88,13 +94,13 @@ class _OfSeparable(Grams):
 
     def __init__(self, operator: Operator, like: Tensor, plan: Separable, factor: float) -> None:
         super().__init__(operator, like)
-        self.taps = plan.geometry.taps
+        self.plan = plan
         (first, *others), self.rows, self.periods = plan.gram_bands
         self.bands = factor**2 * first, *others
 
     @property
     def iteration_work(self) -> float:
-        return _CALL_WORK + (_CELL_WORK + sum(self.taps) / 2) * self.cells
+        return _convolving_work(self.plan, self.cells)
 
     def work_for(self, columns: np.ndarray) -> float:
         return 100 * len(columns) + 6 * min(len(columns), max(self.shape)) ** 2 * (
@@ -112,8 +118,11 @@ class _OfConvolution(Grams):
 
     is_thread_safe = True
 
-    def __init__(self, blur: Convolution, like: Tensor, weights: Tensor | None) -> None:
+    def __init__(
+        self, blur: Convolution, like: Tensor, plan: object, weights: Tensor | None
+    ) -> None:
         super().__init__(blur, like)
+        self.plan = plan
         geometry = geometry_of(blur, self.shape)
         kernel = blur.kernel.numpy(force=True).astype(np.float64)
         self.flipped = np.flip(kernel).reshape(in_three(geometry.taps)).copy()
@@ -133,7 +142,7 @@ class _OfConvolution(Grams):
 
     @property
     def iteration_work(self) -> float:
-        return _CALL_WORK + (_CELL_WORK + _FFT_WORK) * self.cells
+        return _convolving_work(self.plan, self.cells)
 
     def work_for(self, columns: np.ndarray) -> float:
         return (1000 + 8 * self.patch) * len(columns)
@@ -159,4 +168,4 @@ def grams_of(operator: Operator, like: Tensor) -> Grams:
     plan = plan_of(blur, like if like.is_cpu else torch.empty(like.shape, dtype=like.dtype))
     if isinstance(plan, Separable) and (weights is None or weights.ndim == 0):
         return _OfSeparable(blur, like, plan, 1.0 if weights is None else float(weights))
-    return _OfConvolution(blur, like, weights)
+    return _OfConvolution(blur, like, plan, weights)

@@ -119,7 +119,7 @@ def put_back(
     margins: np.ndarray,
     least_margin: float,
 ) -> tuple[int, int]:
-    """Write the part of a fit that lies in a box. Counts its members, and those of little margin."""
+    """Write the part of a fit that lies in a box. Counts its members, and the unsettled ones."""
     members = unsettled = 0
     for k, column in enumerate(columns):
         row, i = divmod(column, x.shape[2])

@@ -127,6 +127,8 @@ class Continuation(Policy[ContinuationState]):
         return _without_transport(before, self.start).where(_has_transport(before), stalled)
 
     def faults(self, state: ContinuationState) -> list[str]:
+        if state.problem.is_refined.all():
+            return []
         ended = (state.code == Status.NOISE_LEVEL) | (state.code == Status.STALLED)
         ended &= ~state.problem.is_refined
         if not ended.any():
