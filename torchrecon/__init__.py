@@ -34,7 +34,8 @@ _EXPORTS = {
     "pipeline": "Deconvolution deconvolve",
     "solvers": (
         "Callback FISTA FPCBregman ISTA Lasso LinearizedBregman MotionFlow NewtonFlowTracker "
-        "NonlinearCG NumericalGradISTA PDEFPCBregman Result Solver State TrackerState"
+        "NonlinearCG NumericalGradISTA PDEFPCBregman ParticleFlow Result Solver Spikes State "
+        "TrackerState"
     ),
     "terms": "GroupL1 Penalty RowSparse SmoothedLp WeightedL1",
     "learn": "SpikeScenes Unrolled load_checkpoint save_checkpoint",

@@ -61,6 +61,7 @@ SOLVERS = {
     "PDEFPCBregman": tr.PDEFPCBregman,
     "LinearizedBregman": tr.LinearizedBregman,
     "MotionFlow": tr.MotionFlow,
+    "ParticleFlow": partial(tr.ParticleFlow, noise=0.5),
     "NonlinearCG": tr.NonlinearCG,
     "NumericalGradISTA": tr.NumericalGradISTA,
     "NumericalGradISTA, l1": partial(tr.NumericalGradISTA, loss="l1"),
@@ -73,7 +74,7 @@ SOLVERS = {
 
 def iterations(name):
     """Enough for the costly reviews: the search over supports, and the solve for counts."""
-    return {"PDEFPCBregman": 21, "NumericalGradISTA, poisson": 51}.get(name, 3)
+    return {"PDEFPCBregman": 21, "ParticleFlow": 1, "NumericalGradISTA, poisson": 51}.get(name, 3)
 
 
 def with_solver(name, device):
@@ -106,7 +107,7 @@ RUNS = {
     f"{make.__name__}: {name}": partial(make, name)
     for make, names in [
         (with_solver, SOLVERS),
-        (unrolled, SOLVERS),
+        (unrolled, SOLVERS.keys() - {"ParticleFlow"}),
         (with_operator, OPERATORS),
         (adaptive, OPERATORS),
         (left_on_the_host, ["Convolution", "Convolution, any"]),
@@ -171,7 +172,9 @@ def waits_of_more_steps(name, kind):
 
 
 CHECKS = {name: partial(distance, make) for name, make in RUNS.items()}
-STEPPED = [name for name in SOLVERS if "," not in name and name != "NewtonFlowTracker"]
+# These choose what to do next at each step, so they wait at each.
+CHOOSING = "NewtonFlowTracker", "ParticleFlow"
+STEPPED = [name for name in SOLVERS if "," not in name and name not in CHOOSING]
 WAITS = {f"waits: {n}": partial(waits_of_more_steps, n) for n in (*STEPPED, "plain", "adaptive")}
 
 

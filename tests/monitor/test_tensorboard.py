@@ -53,3 +53,17 @@ def test_the_callers_writer_takes_solves_beside_its_own_curves():
     assert "validation/x" in events.Tags()["images"]
     logged = [event.value for event in events.Scalars("validation/residual")]
     assert logged == pytest.approx(result.history["residual"].tolist())
+
+
+@pytest.mark.parametrize("shape", [(64,), (32, 32), (8, 32, 32)])
+def test_particles_are_drawn_over_the_data_at_every_iteration(shape):
+    A = tr.Convolution(tr.gaussian_kernel([1.5] * len(shape)))
+    position = 0.75 * torch.tensor(shape) - 0.5
+    y = A.render(position.expand(2, 1, -1), torch.tensor([[1.0], [0.0]]), shape)
+    result = tr.ParticleFlow(A).solve(y, callbacks=[tr.TensorBoardLogger("run", problems=1)])
+    log = load("run")
+    assert [event.value for event in log.Scalars("spikes")] == [0.5] * result.iterations
+    assert len(log.Images("particles")) == result.iterations
+    pixels = np.asarray(Image.open(io.BytesIO(log.Images("particles")[-1].encoded_image_string)))
+    columns = np.nonzero(pixels[..., 0] != pixels[..., 1])[1]
+    assert columns.mean() / pixels.shape[1] == pytest.approx(0.75, abs=0.01)

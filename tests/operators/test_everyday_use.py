@@ -141,3 +141,28 @@ def test_an_outside_operator_gets_what_its_structure_offers():
     assert first[True].noise == pytest.approx(1e-3, rel=0.15)
     assert first[False].noise.isnan()
     assert torch.equal(tr.PDEFPCBregman(Camera(True))(y) != 0, x != 0)
+
+
+class Misdeclared(Camera):
+    def known_structure(self):
+        return tr.Structure(self.blur, torch.tensor(2.0))
+
+
+class Tripled(tr.Convolution):
+    def forward(self, x):
+        return 3 * super().forward(x)
+
+    def adjoint(self, y):
+        return 3 * super().adjoint(y)
+
+
+@pytest.mark.parametrize("make", [lambda: Misdeclared(True), lambda: Tripled(torch.ones(3, 3))])
+def test_a_wrong_structure_is_named(make):
+    with pytest.warns(RuntimeWarning, match="structure is off"):
+        tr.ISTA(make(), max_iter=1).solve(torch.rand(16, 16))
+
+
+def test_the_adjoint_of_a_batch_of_kernels():
+    A = tr.Convolution(torch.stack([tr.gaussian_kernel(s, 13) for s in (1, 2)]), ndim=1).H
+    x = tr.problems.spikes((80,), 3, separation=9, margin=8).expand(2, -1)
+    assert error(tr.PDEFPCBregman(A)(A(x)), x) < 1e-3

@@ -54,3 +54,9 @@ def test_a_second_implicit_derivative_is_refused(scene, what, power):
     each["adaptive"] = lambda t: tr.Unrolled(tr.ISTA(matrix + t * change), 2, adaptive=True)(y)
     with pytest.raises(NotImplementedError, match="first order only"):
         hessian(lambda t: each[what](t).pow(power).sum(), torch.zeros((), dtype=torch.float64))
+
+
+def test_a_tensor_that_a_function_only_refers_to_gets_its_gradient():
+    gain = torch.tensor(2.0, requires_grad=True)
+    x = tr.Lasso(tr.FunctionOperator(lambda v: gain * v, 3), lam=1e-6)(torch.ones(3))
+    assert_close(torch.autograd.grad(x.sum(), gain)[0], torch.tensor(-3 / 4), atol=1e-3, rtol=0)

@@ -153,3 +153,14 @@ def test_refusals():
     y[3, 4] = torch.nan
     with pytest.raises(ValueError, match=r"\(3, 4\)"):
         solver(y)
+
+
+def test_a_state_resumes_only_its_own_problem():
+    problem = tr.problems.compressed(40, 60, 4)
+    A, y = problem.operator, problem.y
+    rough = tr.FISTA(A, lam=0.05, tol=1e-1).solve(y)
+    for other in tr.FISTA(A, lam=0.001), tr.FISTA(A, lam=0.05, nonneg=True), tr.FISTA(2 * A, 0.05):
+        with pytest.raises(ValueError, match="warm start"):
+            other.solve(y, x0=rough.state)
+    fine = tr.FISTA(A, lam=0.05)
+    assert tr.metrics.relative_error(fine(y, x0=rough.state), fine(y)) < 1e-4

@@ -24,11 +24,12 @@ def _checksum(data: bytes) -> bytes:
 
 
 def _png(pixels: np.ndarray) -> bytes:
-    """A grey PNG, compressed only where that is quick: a dense picture takes many iterations."""
-    rows = np.pad(pixels, ((0, 0), (1, 0))).tobytes()  # each starts with filter 0
+    """A grey or RGB PNG, compressed only where that is quick."""
+    lines = pixels.reshape(len(pixels), -1)
+    rows = np.pad(lines, ((0, 0), (1, 0))).tobytes()  # each starts with filter 0
     data = zlib.compress(rows, int(np.count_nonzero(pixels) < pixels.size / 4))
     chunks = (
-        b"IHDR" + struct.pack(">2I5B", *pixels.shape[::-1], 8, 0, 0, 0, 0),
+        b"IHDR" + struct.pack(">2I5B", *pixels.shape[1::-1], 8, 2 * (pixels.ndim == 3), 0, 0, 0),
         b"IDAT" + data,
         b"IEND",
     )
@@ -63,10 +64,10 @@ class EventFile:
         self._file.flush()
 
     def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
-        """Write a grey (height, width) uint8 picture."""
+        """Write a uint8 picture of shape (height, width) or (height, width, 3)."""
         event = Event(wall_time=time.time(), step=step)
         image = event.summary.value.add(tag=self.prefix + tag).image
-        (image.height, image.width), image.colorspace = pixels.shape, 1
+        image.height, image.width, image.colorspace = np.atleast_3d(pixels).shape
         image.encoded_image_string = _png(pixels)
         self._write(event)
 
@@ -95,7 +96,7 @@ class Borrowed:
                 self.writer.add_scalar(self.prefix + tag, value, step)
 
     def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
-        self.writer.add_image(self.prefix + tag, pixels, step, dataformats="HW")
+        self.writer.add_image(self.prefix + tag, pixels, step, dataformats="HWC"[: pixels.ndim])
 
     def text(self, step: int, tag: str, markdown: str) -> None:
         self.writer.add_text(self.prefix + tag, markdown, step)

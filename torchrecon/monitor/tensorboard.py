@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from torchrecon._checks import require_count
-from torchrecon.monitor.pictures import picture
+from torchrecon.monitor.pictures import picture, picture_of_spikes
 from torchrecon.solvers import Callback, State
+from torchrecon.solvers.particles.flow import ParticleState
 
 if TYPE_CHECKING:
     from torchrecon.monitor.events import Borrowed, EventFile
@@ -20,7 +21,8 @@ class TensorBoardLogger(Callback):
     For a batch, those tags hold the mean; "residual/max" and so on hold the worst problem, and
     "residual/0", "residual/1", … the first few. Pictures of the iterate are taken ever less often,
     and at the end. A second run on one logger goes to the subfolder "2", unless it resumes the
-    first.
+    first. `ParticleFlow` adds "spikes", their mean count, and "particles", a picture of them over
+    the data, at every iteration.
 
     Args:
         logdir: The run's folder, or your own `SummaryWriter`, which stays open. A second run on
@@ -68,6 +70,8 @@ class TensorBoardLogger(Callback):
                     {f"{name}/{i}": own for i, own in enumerate(trace.T[: self.problems].tolist())}
                 )
         self._file.scalars(state.iteration - len(traces["residual"]) + 1, series)
+        if isinstance(state, ParticleState):
+            self._draw_spikes(state)
         if state.iteration >= 2 * self._pictured:
             self._draw("x", state.x, state)
             self._pictured = state.iteration
@@ -78,6 +82,15 @@ class TensorBoardLogger(Callback):
             self._draw("x", state.x, state)
         self._file.close()
         self._file = None
+
+    def _draw_spikes(self, state: ParticleState) -> None:
+        assert self._file is not None
+        spikes = state.fit.spikes
+        count = (spikes.amplitudes != 0).sum().item() / state.misfit.numel()
+        self._file.scalars(state.iteration, {"spikes": [count]})
+        shape = state.x.shape[state.misfit.ndim :]
+        image = picture_of_spikes(state.y, spikes, shape, self.problems)
+        self._file.image(state.iteration, "particles", image)
 
     def _draw(self, tag: str, signal: Tensor, state: State) -> None:
         assert self._file is not None

@@ -28,7 +28,8 @@ class Structure(NamedTuple):
 
     Attributes:
         core: A itself, if it is nothing simpler.
-        weights: One number, or one a measurement, that broadcasts against y. None means 1.
+        weights: A tensor that broadcasts against y. None means 1. If it or the core differs
+            between the problems of a batch, define `for_problem` too.
         measured: Broadcasts against y, and is 0 where nothing was measured. None means nowhere.
         is_circular: Whether the unknown's borders join up, so that transport crosses them.
         is_volatile: Whether A can change while its tensors do not, so that nothing is cached.
@@ -332,3 +333,7 @@ class _Adjoint(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.source(y)
+
+    def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
+        source = self.source.for_problem(number, batch)
+        return self if source is self.source else _Adjoint(source)

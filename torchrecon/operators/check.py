@@ -16,6 +16,7 @@ from torchrecon.ops.dispatch import can_ask
 _CURES = {
     "linearity": "A(ax + z) differs from a·A(x) + A(z): remove any offset, clipping or rounding",
     "adjoint": "⟨Ax, y⟩ differs from ⟨x, Aᴴy⟩: check the adjoint's flips, conjugates and borders",
+    "structure": "Solvers assume another A(x): correct known_structure, or derive from Operator",
     "normal": "normal(x) differs from adjoint(A(x)): correct it, or leave it to the base class",
 }
 
@@ -55,12 +56,25 @@ def _adjoint_error(operator: Operator, x: Tensor, image: Tensor, seed: int) -> f
     return float((left.sum() - right.sum()).abs() / left.norm().clamp(min=1e-30))
 
 
+def _structure_error(operator: Operator, x: Tensor, image: Tensor) -> float:
+    """How far Ax is from what its structure, or the class of ours that it derives from, gives."""
+    core, weights, *_ = operator.known_structure()
+    ours = next(kind for kind in type(core).__mro__ if kind.__module__.startswith("torchrecon."))
+    assumed = core(x) if ours is Operator else ours.forward(core, x)  # type: ignore[attr-defined]
+    return _distance(assumed if weights is None else weights * assumed, image)
+
+
+def foreign_parts(operator: Operator) -> list[nn.Module]:
+    """The modules from outside this package that its maps come from."""
+    origins = [part._origin() for part in operator.modules() if isinstance(part, Operator)]
+    return [origin for origin in origins if origin is not None]
+
+
 def check_adjoint_once(operator: Operator, like: Tensor) -> None:
-    """Warn if the adjoint is wrong, the first time that a solver meets a foreign part of it."""
+    """Warn of a wrong adjoint or structure, the first time that a solver meets a foreign part."""
     if not can_ask(like, None):
         return
-    origins = [part._origin() for part in operator.modules() if isinstance(part, Operator)]
-    new = [origin for origin in origins if origin is not None and origin not in _tested]
+    new = [origin for origin in foreign_parts(operator) if origin not in _tested]
     if not new:
         return
     _tested.update(new)
@@ -68,10 +82,12 @@ def check_adjoint_once(operator: Operator, like: Tensor) -> None:
     with torch.no_grad():
         image = operator(x)
         # One draw passes a wrong adjoint about once in a hundred.
-        error = max(_adjoint_error(operator, x, image, seed) for seed in (1, 2))
-    if error > _NOTABLE:
-        message = f"the operator's adjoint is off by {error:.1e}, so no result or status can be "
-        warnings.warn(f"{message}trusted. {_CURES['adjoint']}", RuntimeWarning, stacklevel=7)
+        errors = {"adjoint": max(_adjoint_error(operator, x, image, seed) for seed in (1, 2))}
+        errors["structure"] = _structure_error(operator, x, image)
+    for name, error in errors.items():
+        if error > _NOTABLE:
+            message = f"the operator's {name} is off by {error:.1e}, so no result or status can be "
+            warnings.warn(f"{message}trusted. {_CURES[name]}", RuntimeWarning, stacklevel=7)
 
 
 @torch.no_grad()
@@ -93,6 +109,7 @@ def check_operator(
         ['linearity', 'adjoint', 'normal']
     """
     shape = as_shape(shape)
+    operator = operator.for_unknown(shape[len(shape) - operator.ndim :])
     device = next((tensor.device for tensor in tensors_of(operator)), torch.device("cpu"))
     x = _draw(shape, torch.empty(0, dtype=dtype, device=device), seed + 1)
     errors = {"linearity": linearity_error(operator, x, seed)}

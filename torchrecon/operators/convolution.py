@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchrecon._checks import (
     as_float_tensor,
+    as_shape,
     per_axis,
     require_choice,
     require_count,
     require_finite,
 )
 from torchrecon.operators.base import Operator, Structure
+from torchrecon.operators.rendering import Renderer
 from torchrecon.ops.convolution import BOUNDARIES, Direct, Geometry, Spectral, fast_length
 from torchrecon.ops.differences import difference_energies
 from torchrecon.ops.dispatch import backend, has_values, is_traced
@@ -139,6 +141,33 @@ class Convolution(Operator):
                 y, [-((e - n) // s) for n, s, e in zip(shape, self.stride, extra, strict=True)], "y"
             )
         return self._plan(y, tuple(shape)).adjoint(y)
+
+    def render(self, positions: Tensor, amplitudes: Tensor, shape: int | Sequence[int]) -> Tensor:
+        """The image Σ amplitude · kernel(· − position) of spikes that may lie between the cells.
+
+        Positions are (*batch, spikes, axes), in cells of an x of this `shape`, and amplitudes are
+        (*batch, spikes). Spikes on the cells give A(x). Between them the kernel is interpolated by
+        polynomials through 12 taps. Gradients reach the positions, the amplitudes and the kernel.
+
+        Example:
+            >>> A = tr.Convolution(tr.gaussian_kernel(1.5))
+            >>> y = A.render(torch.tensor([[9.25]]), torch.tensor([1.0]), shape=20)
+            >>> round(float(y @ torch.arange(20.0)), 3)
+            9.25
+        """
+        positions = as_float_tensor(positions, "positions")
+        amplitudes = as_float_tensor(amplitudes, "amplitudes")
+        shape = as_shape(shape)
+        if positions.shape != (*amplitudes.shape, self.ndim) or amplitudes.ndim == 0:
+            raise ValueError(
+                f"a {self.ndim}-D kernel needs positions (*batch, spikes, {self.ndim}) and "
+                f"amplitudes (*batch, spikes), not {tuple(positions.shape)} and "
+                f"{tuple(amplitudes.shape)}"
+            )
+        if len(shape) < self.ndim:
+            raise ValueError(f"shape must have the {self.ndim} lengths of x, not {shape}")
+        geometry = geometry_of(self, shape[-self.ndim :])
+        return Renderer(self, geometry, self._taps)(positions, amplitudes)
 
     def _prepare(self, values: Tensor, name: str) -> Tensor:
         values = as_float_tensor(values, name)
@@ -295,7 +324,7 @@ def warn_if_axes_are_swapped(operator: Operator, y: Tensor) -> None:
     shape = tuple(y.shape[-operator.ndim :])
     taps = operator._taps[-1]
     is_short = shape[-1] * operator.stride[-1] < taps / 2 and operator.boundary != "valid"
-    if is_short and y.shape[-operator.ndim - 1] > taps:
+    if is_short and y.shape[-operator.ndim - 1] > taps and shape[-1] < reach_of(operator)[-1]:
         warnings.warn(
             f"y of shape {tuple(y.shape)} is taken as problems of shape {shape}, under a kernel of "
             f"{operator._taps}. The kernel acts on the last axes: if the last one counts traces or "

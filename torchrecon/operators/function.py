@@ -226,7 +226,7 @@ class FunctionOperator(Operator):
         return in_domain(zeros, self._is_complex)
 
     def _origin(self) -> nn.Module | None:
-        return self._adjoint
+        return self._adjoint or self._forward
 
 
 def require_linear(operator: Operator) -> None:

@@ -49,14 +49,19 @@ class Geometry:
         """The sample that stands at each place of the extended axis; −1 stands for zero."""
         length, (before, after) = self.shape[axis], self.margins(axis)
         places = arange(-before, length + after)
-        if self.boundary == "circular":
-            return places % length
-        if self.boundary == "reflect" and length > 1:
-            return length - 1 - abs(places % (2 * length - 2) - (length - 1))
-        if self.boundary in ("reflect", "replicate"):
-            return places.clip(0, length - 1)
+        if self.boundary not in ("zero", "valid"):
+            return source_of(places, length, self.boundary)
         places[:before] = places[before + length :] = -1
         return places
+
+
+def source_of(places: Any, length: int, boundary: str) -> Any:
+    """The sample that a circular, a reflecting or a replicating boundary puts at each place."""
+    if boundary == "circular":
+        return places % length
+    if boundary == "reflect" and length > 1:
+        return length - 1 - abs(places % (2 * length - 2) - (length - 1))
+    return places.clip(0, length - 1)
 
 
 def extend(x: Tensor, geometry: Geometry) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.ops import gauss_newton_limits as limits
-from torchrecon.ops.dispatch import backend
+from torchrecon.ops.batch import ratio
+from torchrecon.ops.dispatch import backend, can_ask
 from torchrecon.ops.point_sources import (
     AMPLITUDE,
     COLUMNS,
@@ -39,6 +40,7 @@ class GroupFit(NamedTuple):
     sources: Tensor  # (groups, sources, COLUMNS)
     errors: Tensor  # (groups, sources, PARAMETERS): standard errors, and 0 for what was not fitted
     cost: Tensor  # (groups,)
+    residual: Tensor  # (groups, samples): the data less the sources, and 0 where the weight is
 
 
 def fit_groups(
@@ -130,6 +132,7 @@ def _is_free(psf: PsfTable, sources: Tensor) -> Tensor:
 
 class _Linearized(NamedTuple):
     cost: Tensor
+    residual: Tensor  # times the root of the weight
     fisher: Tensor  # of the data alone, with a 1 on the diagonal for what is not fitted
     precision: Tensor  # of the priors
     descent: Tensor  # minus half the gradient of the cost
@@ -154,6 +157,7 @@ def _linearize(psf: PsfTable, sources: Tensor, windows: Windows, is_free: Tensor
     )
     return _Linearized(
         cost=(residual**2).sum(1) + (precision * offset**2).sum(1),
+        residual=residual,
         fisher=slopes @ slopes.mT + torch.diag_embed(~is_free.flatten(1)),
         precision=precision,
         descent=(slopes @ residual[..., None])[..., 0] - precision * offset,
@@ -221,6 +225,8 @@ def definition(
     for _ in range(steps):
         step = torch.linalg.solve(local.normal(damping), local.descent)
         is_running = is_running & ((step * local.descent).sum(1) >= limits.TOLERANCE)
+        if can_ask(is_running, None) and not is_running.any():
+            break
         step = step.view_as(is_free)
         moved = torch.where(is_free, _moved(psf, sources, step, bounds), sources[..., :PARAMETERS])
         trial = torch.cat([moved, sources[..., PARAMETERS:]], -1)
@@ -235,4 +241,4 @@ def definition(
         damping = torch.where(has_failed, raised, limits.RELAXATION * damping)
     covariance = torch.linalg.inv(local.normal(torch.zeros_like(damping)))
     errors = covariance.diagonal(dim1=-2, dim2=-1).sqrt().view_as(is_free) * is_free
-    return GroupFit(sources, errors, local.cost)
+    return GroupFit(sources, errors, local.cost, ratio(local.residual, windows.weights.sqrt()))

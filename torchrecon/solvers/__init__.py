@@ -10,6 +10,7 @@ from torchrecon.solvers.linearized import LinearizedBregman
 from torchrecon.solvers.motion import MotionFlow
 from torchrecon.solvers.nonlinear_cg import NonlinearCG
 from torchrecon.solvers.numerical import NumericalGradISTA
+from torchrecon.solvers.particles import ParticleFlow, Spikes
 from torchrecon.solvers.state import Result, State
 from torchrecon.solvers.tracking import NewtonFlowTracker, TrackerState
 
@@ -25,8 +26,10 @@ __all__ = [
     "NonlinearCG",
     "NumericalGradISTA",
     "PDEFPCBregman",
+    "ParticleFlow",
     "Result",
     "Solver",
+    "Spikes",
     "State",
     "TrackerState",
 ]

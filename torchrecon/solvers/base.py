@@ -30,6 +30,8 @@ from torchrecon.solvers.problem import Setting
 from torchrecon.solvers.state import Result, S, State, Status
 
 M = TypeVar("M", bound=nn.Module)
+# A resumed state's residual is right to this share of y, whatever the rounding.
+_SAME_OPERATOR = 1e-3
 
 
 class Solver(Module, Generic[S]):
@@ -108,6 +110,8 @@ class Solver(Module, Generic[S]):
         state, history = watch(
             self, state, loop.blocks(self, state, truth, pauses), truth, callbacks
         )
+        with stretch_of_a_run():
+            state = self._completed(state, y)
         faults = tuple(fault for policy in self._policies for fault in policy.faults(state))
         for fault in faults:
             warnings.warn(fault, stacklevel=2)
@@ -172,6 +176,10 @@ class Solver(Module, Generic[S]):
         """Whether no setting that bears on stability was given."""
         return False
 
+    def _completed(self, state: S, y: Tensor) -> S:
+        """The last state of `solve`, after whatever is done once for the whole batch."""
+        return state
+
     def _keep(
         self, name: str, value: Setting, *, or_zero: bool = False, label: str | None = None
     ) -> None:
@@ -188,20 +196,35 @@ class Solver(Module, Generic[S]):
         warn_if_squares_are_lost(y)
         warn_if_axes_are_swapped(self.operator.known_structure().core, y)
         if isinstance(x0, State):
-            if x0.y.shape != y.shape or not torch.equal(x0.y, y.to(x0.y)):
-                raise ValueError(
-                    "x0 is the state of a run on other data: pass x0=state.x for a warm start"
-                )
-            expected = type(self.init(y))
-            if type(x0) is not expected:
-                raise ValueError(
-                    "x0 is the state of another solver: pass x0=state.x for a warm start"
-                )
-            return x0  # type: ignore[return-value]
+            return self._resumed(x0, y)
         if x0 is not None:
             require_finite(as_float_tensor(x0, "x0"), "x0")
         with stretch_of_a_run():
-            return self.init(y, x0)
+            return replace(self.init(y, x0), settings=self._plain_settings)
+
+    @property
+    def _plain_settings(self) -> dict[str, Any]:
+        free = "max_iter", "finish", "debias", "training"  # a run may go on under others
+        plain = (item for item in vars(self).items() if isinstance(item[1], int | float | str))
+        return {name: value for name, value in plain if name not in free}
+
+    def _resumed(self, state: Any, y: Tensor) -> S:
+        """The state of a run on the same problem, or an error. A lower `tol` lets it go on."""
+        cure = "pass x0=state.x for a warm start"
+        if state.y.shape != y.shape or not torch.equal(state.y, y.to(state.y)):
+            raise ValueError(f"x0 is the state of a run on other data: {cure}")
+        now = self._plain_settings
+        before = state.settings or now
+        if type(state) is not type(self.init(y)) or before | {"tol": self.tol} != now:
+            raise ValueError(f"x0 is the state of another solver, or of other settings: {cure}")
+        miss = batch.norm(self._residual_of(state) - state.residual, self._data_ndim)
+        if (miss > _SAME_OPERATOR * (state.misfit + batch.norm(state.y, self._data_ndim))).any():
+            raise ValueError(f"x0 is the state of a run with another operator: {cure}")
+        goes_on = (state.code == Status.CONVERGED) & (self.tol < before["tol"])
+        return replace(state, settings=now, code=state.code.masked_fill(goes_on, Status.RUNNING))
+
+    def _residual_of(self, state: S) -> Tensor:
+        return self.operator(state.x) - state.y
 
     @property
     def _ndim(self) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrecon._checks import require_positive
 from torchrecon._records import replace
 from torchrecon.operators import Matrix, Operator
+from torchrecon.operators.check import foreign_parts
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import is_traced, stretch_of_a_run
 from torchrecon.solvers import defaults
@@ -143,9 +144,9 @@ class Lasso(ThresholdingSolver[LassoState]):
         with torch.no_grad():
             result = super().solve(y.detach(), x0=x0, truth=truth, callbacks=callbacks)
         with stretch_of_a_run():
-            return self._completed(result, y)
+            return self._certified(result, y)
 
-    def _completed(self, result: Result, y: Tensor) -> Result:
+    def _certified(self, result: Result, y: Tensor) -> Result:
         """With its gap, any refit, and the gradients of the exact solution."""
         state = result.state
         assert isinstance(state, LassoState)
@@ -157,7 +158,9 @@ class Lasso(ThresholdingSolver[LassoState]):
             )[0]
             x = refit(state.problem, state.x) if self.debias else state.x
         lam = self.lam if isinstance(self.lam, Tensor) else None
-        if is_traced(y, lam, *self.parameters(), *self.buffers()):
+        # A foreign operator may use tensors that it does not list.
+        image = self.operator(x) if foreign_parts(self.operator) else None
+        if is_traced(y, lam, image, *self.parameters(), *self.buffers()):
             problem = self._known(y)
             is_found = state.problem.is_noise_known & ~problem.is_noise_known
             lam = self._lam(problem.having_found(state.problem.noise, is_found))

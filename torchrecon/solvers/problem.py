@@ -163,7 +163,7 @@ class Problem:
     def chance_peak(self, noise: Tensor) -> Tensor:
         """About the dual norm of Aᴴe for white noise e of this deviation: σ‖a‖√(2 ln n) for ℓ1."""
         peak = noise * (2 * math.log(max(self.unknowns, 2)) * self.spike_response[0]).sqrt()
-        if self.penalty is L1:
+        if type(self.penalty) is Penalty:
             return peak
         return peak * self.penalty.dual_norm(torch.ones_like(self.correlation), self.ndim)
 

@@ -58,6 +58,7 @@ class State:
     code: Tensor  # a Status
     steps: Tensor  # the iterations that this problem took part in
     problem: Problem | None = None
+    settings: dict[str, Any] | None = None  # the plain ones of the solver that started the run
 
     def extended(self, kind: type[S], /, **added: Any) -> S:
         """This state as one of a subclass, with the fields that this adds or changes."""

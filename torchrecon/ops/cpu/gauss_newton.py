@@ -12,6 +12,7 @@ from torchrecon.ops.cpu.group_model import (
     COLUMN,
     DATA,
     PIVOTS,
+    RESIDUAL,
     ROOT_WEIGHT,
     SCRATCH,
     SOURCE,
@@ -38,6 +39,10 @@ from torchrecon.ops.point_sources import (
     STRETCH,
     PsfTable,
 )
+from torchrecon.ops.threads import for_each
+
+# The groups that a thread takes at a time.
+_SHARE = 32
 
 # A fit may still gain this many times the decrease that it predicts, and this much more.
 _OPTIMISM = 3.0
@@ -206,6 +211,7 @@ def _fit_groups(
     steps: int,
     errors: np.ndarray,
     costs: np.ndarray,
+    residuals: np.ndarray,
 ) -> None:
     samples = data.shape[1]
     work = new_workspace(samples, sources.shape[1], data[0])
@@ -224,8 +230,12 @@ def _fit_groups(
             work.window[ROOT_WEIGHT, i] = root = math.sqrt(weights[number, i])
             work.window[DATA, i] = root * data[number, i]
         length = close_window(work, samples)
-        fit(work, psf, group, size, length, True, bounds, steps, math.inf)
+        if steps:
+            fit(work, psf, group, size, length, True, bounds, steps, math.inf)
         costs[number], count = linearize(work, psf, group, size, length, True)
+        for i in range(samples):
+            root = work.window[ROOT_WEIGHT, i]
+            residuals[number, i] = work.window[RESIDUAL, i] / root if root else 0
         form_normal_equations(work, count, length)
         factorize(work, group, count, 0.0)
         for i in range(count):
@@ -242,12 +252,19 @@ def fit_each_group(
     weights: Tensor,
     bounds: Tensor,
     steps: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of a `GroupFit`, in float64."""
+) -> tuple[np.ndarray, ...]:
+    """The fields of a `GroupFit`."""
     fitted = view(sources).astype(np.float64)
-    errors = np.zeros((*fitted.shape[:2], PARAMETERS))
-    costs = np.empty(len(fitted))
     table = psf._replace(values=view(psf.values.to(data.dtype)))
-    windows = (view(each.to(data.dtype)) for each in (points, data, weights))
-    _fit_groups(table, fitted, *windows, view(bounds.double()), int(steps), errors, costs)
-    return fitted, errors, costs
+    windows = [view(each.to(data.dtype)) for each in (points, data, weights)]
+    errors = np.zeros((*fitted.shape[:2], PARAMETERS))
+    results = errors, np.empty(len(fitted)), np.empty_like(view(data))
+    settings = view(bounds.double()), int(steps)
+
+    def fit_some(first: int) -> None:
+        some = slice(first, first + _SHARE)
+        inputs = (each[some] for each in (fitted, *windows))
+        _fit_groups(table, *inputs, *settings, *(each[some] for each in results))
+
+    for_each(fit_some, range(0, len(fitted), _SHARE))
+    return fitted, *results

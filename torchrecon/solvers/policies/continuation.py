@@ -67,7 +67,8 @@ def with_no_checks(state: ThresholdState) -> ContinuationState:
 def restarted(state: C, start: Start) -> C:
     """From 0, with the defaults for all that is now known of the problem."""
     fresh = start(state.problem, None)
-    return replace(fresh, iteration=state.iteration, steps=state.steps, best_step=state.steps)
+    fresh = replace(fresh, iteration=state.iteration, settings=state.settings)
+    return replace(fresh, steps=state.steps, best_step=state.steps)
 
 
 def _at_best(state: C, code: Tensor) -> C:

@@ -19,9 +19,9 @@ from torchrecon.solvers.penalized import PenalizedState
 from torchrecon.solvers.policies.base import Policy
 from torchrecon.solvers.policies.noise_estimation import has_run_long
 from torchrecon.solvers.policies.stopping import often_at_first
-from torchrecon.solvers.problem import L1, Problem
+from torchrecon.solvers.problem import Problem
 from torchrecon.solvers.state import Status
-from torchrecon.terms import WeightedL1
+from torchrecon.terms import Penalty, WeightedL1
 
 # A working set holds the support and as many columns again, within these bounds.
 _FEWEST_NEW = 150
@@ -48,7 +48,7 @@ class LassoState(PenalizedState):
 def is_possible(problem: Problem) -> bool:
     operator = problem.operator
     is_one_operator = operator.for_problem(0, tuple(problem.peak.shape)) is operator
-    is_l1 = problem.penalty is L1 or type(problem.penalty) is WeightedL1
+    is_l1 = type(problem.penalty) in (Penalty, WeightedL1)
     return (
         is_one_operator and is_l1 and backend(problem.correlation, *tensors_of(operator)) == "cpu"
     )
@@ -58,7 +58,7 @@ def decay_of(problem: Problem) -> Recursive | None:
     """The operator, if it is a decay of positive spikes: then all columns are solved at once."""
     plan = plan_of(problem.operator, problem.correlation)
     is_decay = isinstance(plan, Recursive) and plan.is_a_decay
-    return plan if is_decay and problem.nonneg and problem.penalty is L1 else None  # type: ignore[return-value]
+    return plan if is_decay and problem.nonneg and type(problem.penalty) is Penalty else None  # type: ignore[return-value]
 
 
 def schedule(state: LassoState, iteration: int) -> int:
