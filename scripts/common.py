@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -99,6 +100,16 @@ def write_sections(
     _write_section(page, "machine", machine() + ".\n")
     for name in names or sections:
         _write_section(page, name, sections[name]())
+
+
+def write_pages(pages: Mapping[Path, Mapping[str, Callable[[], str]]]) -> None:
+    """The same for several pages, and the sections that the command line names."""
+    known = [name for sections in pages.values() for name in sections]
+    if unknown := set(sys.argv[1:]) - set(known):
+        raise SystemExit(f"No section {', '.join(unknown)}: choose from {', '.join(known)}.")
+    for page, sections in pages.items():
+        if names := [name for name in sys.argv[1:] or known if name in sections]:
+            write_sections(page, sections, names)
 
 
 def _write_section(page: Path, name: str, text: str) -> None:

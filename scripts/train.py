@@ -2,14 +2,18 @@
 
 python scripts/train.py --logdir runs/train
 torchrun --nproc-per-node 2 scripts/train.py --logdir runs/train
+
+`python scripts/train.py prior FOLDER` trains `LearnedShrink` on photographs instead.
 """
 
 import argparse
 import json
 import os
+import sys
 from pathlib import Path
 
 import torch
+import train_prior
 from torch import distributed, nn
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
@@ -164,4 +168,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["prior"]:
+        train_prior.main(sys.argv[2:])
+    else:
+        main()

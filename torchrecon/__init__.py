@@ -27,7 +27,8 @@ _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
     "operators": (
         "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator RudinShapiro "
-        "Structure Wavelet as_operator check_operator gaussian_kernel ricker_kernel "
+        "FilterBank MRI Spectrum Structure Wavelet as_operator check_operator gaussian_kernel "
+        "ricker_kernel "
         "rise_decay_kernel whitening_kernel"
     ),
     "ops": "shrink transport",
@@ -35,10 +36,10 @@ _EXPORTS = {
     "solvers": (
         "Callback FISTA FPCBregman ISTA Lasso LinearizedBregman MotionFlow NewtonFlowTracker "
         "NonlinearCG NumericalGradISTA PDEFPCBregman ParticleFlow Result Solver Spikes State "
-        "TrackerState"
+        "SplitBregman TrackerState"
     ),
     "terms": "GroupL1 Penalty RowSparse SmoothedLp WeightedL1",
-    "learn": "SpikeScenes Unrolled load_checkpoint save_checkpoint",
+    "learn": "LearnedShrink SpikeScenes Unrolled load_checkpoint save_checkpoint",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -1,15 +1,14 @@
 """Run the named sections, or all of them, and write their tables into docs/benchmarks.md."""
 
-import sys
+from common import ROOT, write_pages
 
-from common import ROOT, write_sections
-
-from bench import command, deconvolution, gpu, jobs, lasso, scaling, small, steps
+from bench import command, deconvolution, gpu, images, jobs, lasso, scaling, small, steps
 
 SECTIONS = {
     "jobs": jobs.run,
     "small": small.run,
     "steps": steps.run,
+    "images": images.run,
     "lasso": lasso.run,
     "threads": scaling.threads,
     "command": command.threads,
@@ -21,4 +20,4 @@ SECTIONS = {
     "gpu": gpu.run,
 }
 
-write_sections(ROOT / "docs" / "benchmarks.md", SECTIONS, sys.argv[1:])
+write_pages({ROOT / "docs" / "benchmarks.md": SECTIONS})

@@ -1,10 +1,8 @@
-"""Run the named sections, or all of them, and write their tables into docs/scoreboard.md."""
+"""Run the named sections, or all of them, and write their tables into the docs."""
 
-import sys
+from common import ROOT, one_thread, write_pages
 
-from common import ROOT, one_thread, write_sections
-
-from score import added, calcium, echoes, known, repeats
+from score import added, calcium, echoes, known, repeats, restored
 
 SECTIONS = {
     "images": known.run,
@@ -13,6 +11,7 @@ SECTIONS = {
     "calcium": calcium.run,
     "echoes": echoes.run,
 }
+OF_IMAGES = {"variation": restored.variation, "prior": restored.prior, "cine": restored.cine}
 
 with one_thread():
-    write_sections(ROOT / "docs" / "scoreboard.md", SECTIONS, sys.argv[1:])
+    write_pages({ROOT / "docs" / "scoreboard.md": SECTIONS, ROOT / "docs" / "images.md": OF_IMAGES})

@@ -45,6 +45,8 @@ OPERATORS = {
     "Fourier": lambda _: tr.Fourier(torch.rand(SHAPE) < 0.5),
     "RudinShapiro": lambda _: tr.RudinShapiro(SHAPE, 0.5),
     "FiniteDifference": lambda _: tr.FiniteDifference(),
+    "FilterBank": lambda _: tr.FilterBank(torch.randn(2, 1, 3, 3).double() / 3),
+    "MRI": lambda _: tr.MRI(torch.rand(SHAPE) < 0.5, torch.randn(2, *SHAPE, dtype=torch.cdouble)),
     "Wavelet": lambda _: tr.Wavelet(SHAPE, "haar", 1),
     "FunctionOperator": function,
     "Operator": lambda _: 2.0 * blur().H - blur(),
@@ -62,6 +64,10 @@ SOLVERS = {
     "LinearizedBregman": tr.LinearizedBregman,
     "MotionFlow": tr.MotionFlow,
     "ParticleFlow": partial(tr.ParticleFlow, noise=0.5),
+    "SplitBregman": partial(tr.SplitBregman, lam=0.1),
+    "SplitBregman, learned": lambda A, **options: tr.SplitBregman(
+        tr.Convolution(A.kernel, "circular"), penalty=tr.LearnedShrink(), noise=0.1, **options
+    ),
     "NonlinearCG": tr.NonlinearCG,
     "NumericalGradISTA": tr.NumericalGradISTA,
     "NumericalGradISTA, l1": partial(tr.NumericalGradISTA, loss="l1"),

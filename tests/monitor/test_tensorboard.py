@@ -26,7 +26,7 @@ def test_every_iteration_is_logged(shape, batch):
         np.testing.assert_allclose(
             [e.value for e in log.Scalars(tag)], trace.reshape(130, -1).mean(1), rtol=1e-5
         )
-    assert len(log.Tags()["scalars"]) == (18 if batch else 3)
+    assert len(log.Tags()["scalars"]) == (20 if batch else 5)
     assert log.Images("x")[-1].step == 130
     assert b"FISTA" in log.Tensors("settings")[0].tensor_proto.string_val[0]
     assert pickle.loads(pickle.dumps(logger)).logdir == logger.logdir

@@ -209,3 +209,27 @@ def test_the_script_learns_a_psf(monkeypatch, capsys):
     monkeypatch.setattr(learn_psf, "BATCH", 8)
     learn_psf.main()
     assert float(capsys.readouterr().out.split("within ")[1].split("%")[0]) < 6
+
+
+def test_a_faint_neighbour_is_not_added_and_dropped_for_ever():
+    A = tr.Convolution(tr.gaussian_kernel((1.0, 1.0)))
+    x = torch.zeros(24, 24)
+    x[10, 10] = 1
+    x[12, 12] = 0.02
+    assert tr.ParticleFlow(A).solve(A(x)).iterations < 5
+
+
+def test_light_from_outside_is_one_spike_there():
+    A = tr.Convolution(tr.gaussian_kernel(2.0))
+    positions = torch.tensor([[-1.5], [30.0]])
+    result = tr.ParticleFlow(A).solve(
+        A.render(positions, torch.ones(2), 60) + torch.randn(60) / 1e3
+    )
+    assert_found(result.state.fit.spikes, positions, 0.2)
+    assert not result.x[:20].any()
+
+
+def test_an_offset_that_spikes_tile_is_named():
+    y = SPARSE.operator().render(torch.tensor([[8.3, 9.1]]), torch.ones(1), (24, 24))
+    with pytest.warns(UserWarning, match="background=True"):
+        tr.ParticleFlow(SPARSE.operator()).solve(y + 0.15 + 0.015 * torch.randn(24, 24))

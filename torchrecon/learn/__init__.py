@@ -2,6 +2,7 @@
 
 from torchrecon.learn.checkpoints import load_checkpoint, save_checkpoint
 from torchrecon.learn.scenes import SpikeScenes
+from torchrecon.learn.shrink import LearnedShrink
 from torchrecon.learn.unrolled import Unrolled
 
-__all__ = ["SpikeScenes", "Unrolled", "load_checkpoint", "save_checkpoint"]
+__all__ = ["LearnedShrink", "SpikeScenes", "Unrolled", "load_checkpoint", "save_checkpoint"]

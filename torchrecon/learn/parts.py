@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchrecon.operators import Matrix, Operator
 from torchrecon.solvers.problem import Problem
+from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty
 from torchrecon.terms.proximal import Proximal, in_own_precision
@@ -38,9 +39,9 @@ def proximal_steps(solver: Any, shrink: Any, prox: Any, layers: int) -> list[Pen
         return []
     if shrink is not None and prox is not None:
         raise ValueError("give either shrink= or prox=, not both")
-    if not isinstance(solver, ThresholdingSolver) or solver.penalty is not None:
+    if not isinstance(solver, ThresholdingSolver | SplitBregman) or solver.penalty is not None:
         raise ValueError(
-            "shrink= or prox= needs a thresholding solver that has no penalty of its own"
+            "shrink= or prox= needs a thresholding solver or SplitBregman, with no penalty"
         )
     given = prox if shrink is None else shrink
     steps = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]

@@ -15,6 +15,7 @@ from torchrecon.operators import Convolution, Operator
 from torchrecon.operators.base import Multiple
 from torchrecon.operators.convolution import as_convolution
 from torchrecon.operators.matrix import dense_matrix_of
+from torchrecon.operators.normal_equations import NormalEquations
 from torchrecon.ops import batch
 from torchrecon.ops.convolution import Geometry, Spectral
 from torchrecon.ops.dispatch import is_traced, to_host
@@ -28,9 +29,11 @@ _DENSE, _AXIS = 2500, 1024
 _SHORT = 256
 # A kernel is an outer product to within this share.
 _SEPARABLE = 1e-5
-_STEPS = 12
-# The least d over ‖A‖²: for an exact inverse, and for one by so few steps.
-_LEAST_DAMPING, _LEAST_IF_ITERATED = 2e-6, 3e-3
+# The least d over ‖A‖².
+_LEAST_DAMPING = 2e-6
+# The same for the rough inverse, and its steps.
+_LEAST_IF_ROUGH = 3e-3
+_ROUGH_STEPS = 12
 
 # From a residual and each problem's d.
 Inverse = Callable[[Tensor, Tensor], Tensor]
@@ -102,16 +105,17 @@ def _of_axes(blur: Convolution, like: Tensor) -> _Factors | None:
     return _decomposed(matrices, like)._replace(grams=grams)
 
 
+def _is_one_matrix(operator: Operator, like: Tensor) -> bool:
+    """Not if it differs between problems, or is linear only over the reals."""
+    image = operator(like.new_zeros(like.shape[-operator.ndim :]))
+    return image.ndim == operator.out_ndim and image.is_complex() == like.is_complex()
+
+
 def _of_columns(operator: Operator, like: Tensor) -> _Factors | None:
     """If one small matrix serves the whole batch."""
     shape = like.shape[-operator.ndim :]
     if (matrix := dense_matrix_of(operator, like)) is None:
-        is_real_linear = like.is_complex() != operator(like).is_complex()
-        if (
-            math.prod(shape) > _DENSE
-            or is_real_linear
-            or operator(like.new_zeros(shape)).ndim > operator.out_ndim
-        ):
+        if math.prod(shape) > _DENSE or not _is_one_matrix(operator, like):
             return None
         spikes = torch.eye(math.prod(shape)).to(like).reshape(-1, *shape)
         matrix = batch.flatten(operator(spikes), operator.out_ndim).T
@@ -203,8 +207,8 @@ def _share_passed(problem: Problem, damping: Tensor) -> Tensor:
     return (power / (power + damping[..., None])).mean(-1)
 
 
-def _solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
-    """By conjugate gradients, which for a convolution its spectrum preconditions."""
+def _roughly_solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
+    """By a few steps of conjugate gradients, as nets that 0.2.0 stored were trained with."""
     operator, ndim, d = problem.operator, problem.ndim, batch.per_problem(damping, target)
     shape, axes = target.shape[-operator.ndim :], list(range(-operator.ndim, 0))
 
@@ -221,7 +225,7 @@ def _solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
     energy = batch.dot(left, direction, ndim)
     # Past this, a step would divide rounding by rounding.
     least = torch.finfo(energy.dtype).eps * energy.detach() + torch.finfo(energy.dtype).tiny ** 0.5
-    for _ in range(_STEPS):
+    for _ in range(_ROUGH_STEPS):
         image = operator.normal(direction) + d * direction
         length = batch.per_problem(energy / (batch.dot(direction, image, ndim) + least), x)
         x, left, before = x + length * direction, left - length * image, energy
@@ -230,32 +234,35 @@ def _solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
     return x
 
 
-def _by_iterating(problem: Problem, residual: Tensor, damping: Tensor) -> Tensor:
+def _by_solving(problem: Problem, solve: Inverse, residual: Tensor, damping: Tensor) -> Tensor:
     operator = problem.operator
-    correction = _solved(problem, operator.adjoint(residual), damping)
+    correction = solve(operator.adjoint(residual), damping)
     if isinstance(operator, Convolution):
         return correction / batch.per_problem(_share_passed(problem, damping), correction)
     probe = random_signs(problem)
-    passed = batch.dot(probe, _solved(problem, operator.normal(probe), damping), problem.ndim)
+    passed = batch.dot(probe, solve(operator.normal(probe), damping), problem.ndim)
     passed = passed / batch.dot(probe, probe, problem.ndim)
     return correction / batch.per_problem(passed.clamp(min=1e-3), correction)
 
 
-def inverse_of(problem: Problem) -> tuple[Inverse, float]:
-    """Exact for a matrix, a separable kernel or a small problem; else by a few iterations.
+def inverse_of(problem: Problem, is_old: bool = False) -> tuple[Inverse, float]:
+    """By factors for a matrix, a separable kernel or a small problem, which is quicker there.
 
-    Also returns the least d, over ‖A‖², at which it can be trusted.
+    Also returns the least d, over ‖A‖², at which it can be trusted. A net that `is_old` keeps its
+    rough inverse for an operator that had no exact one at any size.
     """
     operator = problem.operator
     if isinstance(operator, Multiple) and not operator.factor.is_complex():
-        inner, least = inverse_of(replace(problem, operator=operator.source))
+        inner, least = inverse_of(replace(problem, operator=operator.source), is_old)
         factor = operator.factor.to(problem.peak).where(operator.factor != 0, 1)
         return lambda residual, d: inner(residual / factor, d / factor**2), least
+    least = max(_LEAST_DAMPING, 16 * _rounding(operator) ** 2)
     if factors := _factors(operator, problem.correlation):
-        return partial(_by_factors, problem, factors), max(
-            _LEAST_DAMPING, 16 * _rounding(operator) ** 2
-        )
-    return partial(_by_iterating, problem), _LEAST_IF_ITERATED
+        return partial(_by_factors, problem, factors), least
+    like = problem.correlation
+    if is_old and (operator.known_structure().is_volatile or not _is_one_matrix(operator, like)):
+        return partial(_by_solving, problem, partial(_roughly_solved, problem)), _LEAST_IF_ROUGH
+    return partial(_by_solving, problem, NormalEquations(operator, like).solve), least
 
 
 def normal_of(problem: Problem) -> Map:

@@ -1,6 +1,7 @@
 """A fixed number of a solver's iterations, with learned settings."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchrecon._module import Module
 from torchrecon._records import replace
 from torchrecon.learn import adaptive as adapting
 from torchrecon.learn.parts import ChangedAdjoint, in_units, no_changes, proximal_steps
-from torchrecon.ops.dispatch import stretch_of_a_run
+from torchrecon.ops.dispatch import stretch_of_a_run, users_autocast
 from torchrecon.solvers import (
     FISTA,
     ISTA,
@@ -30,6 +31,7 @@ from torchrecon.solvers import (
 )
 from torchrecon.solvers.base import with_parts, with_settings
 from torchrecon.solvers.callback import watch
+from torchrecon.solvers.split_bregman import SplitState
 from torchrecon.solvers.thresholding import ThresholdingSolver
 
 # The settings to which a layer adds; it multiplies the others.
@@ -40,6 +42,8 @@ _BOUNDS, _WIDE = {"momentum": 1.0, "step": 2.5}, 8.0
 # No slope shows that a support is about to go wrong. Given more room, layers that refit would give
 # up the rare hard scenes for a little on all the others.
 _IF_REFITTING = 0.7
+# torch keeps this with a state dict. Under version 1, some adaptive layers had a rough inverse.
+_VERSION = 2
 _SCALE_FREE = ISTA, FISTA, Lasso, FPCBregman, PDEFPCBregman, LinearizedBregman
 
 
@@ -88,6 +92,7 @@ class Unrolled(Module):
         matrices: bool = False,
     ) -> None:
         super().__init__()
+        self._version = _VERSION
         if not isinstance(solver, Solver | NewtonFlowTracker):
             raise TypeError(
                 f"Unrolled needs a solver such as tr.FISTA(A), not {type(solver).__name__}"
@@ -101,17 +106,26 @@ class Unrolled(Module):
         steps = proximal_steps(solver, shrink, prox, layers)
         self.proximal = nn.ModuleList(steps if len(steps) > 1 else [])
         if len(steps) == 1:
-            solver = with_settings(solver, penalty=steps[0], finish=False)
+            solver = with_settings(solver, penalty=steps[0])
+            if isinstance(solver, ThresholdingSolver):
+                solver.finish = False
         self.adaptive, self.matrices = bool(adaptive), None
         if matrices:
             self.matrices = nn.Parameter(no_changes(solver.operator, 1 if tied else layers))
         self.solver, self.layers = solver, require_count(layers, "layers")
         self.tied, self.checkpointing = bool(tied), bool(checkpointing)
-        names = adapting.learnable(self._solver(None)) if adaptive else solver.learnable()
+        names = (
+            adapting.learnable(self._solver(None)) if adaptive else self._solver(None).learnable()
+        )
         self._refits = self.adaptive and adapting.refits(self._solver(None))
         self.theta = nn.ParameterDict(
             [(name, torch.zeros(1 if tied else layers)) for name in names]
         )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        metadata = rest[0]
+        self._version = metadata.get("version", self._version)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
@@ -133,6 +147,8 @@ class Unrolled(Module):
             for state in self._layers(solver, state):  # noqa: B007, B020
                 pass
         x = state.x if unit is None else state.x * unit
+        if x.requires_grad:  # DistributedDataParallel waits for every θ, even one with no effect
+            x = x + 0 * sum(theta.sum().to(x.real) for theta in self.theta.values())
         is_half = isinstance(y, Tensor) and y.is_floating_point() and y.element_size() == 2
         return x.to(y.dtype) if is_half and not x.is_complex() else x
 
@@ -196,9 +212,11 @@ class Unrolled(Module):
 
     def _start(self, solver: Any, y: Any, x0: Tensor | None) -> State:
         with stretch_of_a_run():
-            return (
-                adapting.first_layer(solver, y, x0) if self.adaptive else solver._first_layer(y, x0)
-            )
+            if self.adaptive:
+                return adapting.first_layer(solver, y, x0, is_old=self._version < _VERSION)
+            state = solver._first_layer(y, x0)
+        # A denoiser's level reaches the noise in the last layer.
+        return replace(state, length=self.layers) if isinstance(state, SplitState) else state
 
     def _layers(self, solver: Any, state: State) -> Iterator[State]:
         values = {
@@ -208,7 +226,15 @@ class Unrolled(Module):
         for layer in range(self.layers):
             own = {name: value[layer] for name, value in values.items()}
             if self.checkpointing and torch.is_grad_enabled():
-                state = checkpoint(self._layer, solver, layer, state, own, use_reentrant=False)
+                state = checkpoint(
+                    self._layer,
+                    solver,
+                    layer,
+                    state,
+                    own,
+                    use_reentrant=False,
+                    context_fn=_contexts,
+                )
             else:
                 state = self._layer(solver, layer, state, own)
             yield state
@@ -245,3 +271,8 @@ class Unrolled(Module):
             else:
                 changed[name] = after if name in _OFFSETS else after / value
         return replace(stepped, **changed)
+
+
+def _contexts() -> tuple[AbstractContextManager[object], AbstractContextManager[object]]:
+    """For a layer and for its recomputation, which must see the same autocast."""
+    return nullcontext(), users_autocast()

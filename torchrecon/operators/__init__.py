@@ -1,9 +1,10 @@
 """Linear operators: what was measured."""
 
-from torchrecon.operators.base import Operator, Structure
+from torchrecon.operators.base import Operator, Spectrum, Structure
 from torchrecon.operators.check import check_operator
 from torchrecon.operators.convolution import Convolution
 from torchrecon.operators.difference import FiniteDifference
+from torchrecon.operators.filter_bank import FilterBank
 from torchrecon.operators.foreign import as_operator
 from torchrecon.operators.fourier import Fourier
 from torchrecon.operators.function import FunctionOperator
@@ -15,11 +16,14 @@ from torchrecon.operators.kernels import (
 )
 from torchrecon.operators.mask import Mask
 from torchrecon.operators.matrix import Matrix
+from torchrecon.operators.mri import MRI
 from torchrecon.operators.rudin_shapiro import RudinShapiro
 from torchrecon.operators.wavelet import Wavelet
 
 __all__ = [
+    "MRI",
     "Convolution",
+    "FilterBank",
     "FiniteDifference",
     "Fourier",
     "FunctionOperator",
@@ -27,6 +31,7 @@ __all__ = [
     "Matrix",
     "Operator",
     "RudinShapiro",
+    "Spectrum",
     "Structure",
     "Wavelet",
     "as_operator",

@@ -33,6 +33,7 @@ class Structure(NamedTuple):
         measured: Broadcasts against y, and is 0 where nothing was measured. None means nowhere.
         is_circular: Whether the unknown's borders join up, so that transport crosses them.
         is_volatile: Whether A can change while its tensors do not, so that nothing is cached.
+        has_channels: Whether the unknown's first axis counts channels, and is no axis of the grid.
 
     Example:
         >>> class Camera(tr.Operator):
@@ -49,9 +50,26 @@ class Structure(NamedTuple):
     measured: Tensor | None = None
     is_circular: bool = False
     is_volatile: bool = False
+    has_channels: bool = False
 
     def _times(self, weights: Tensor) -> "Structure":
         return self._replace(weights=weights if self.weights is None else weights * self.weights)
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues of AᴴA, if the FFT over the unknown's grid makes it diagonal.
+
+    Attributes:
+        values: Real, in the order of `torch.fft.fftn`. They broadcast against x.
+        is_exact: False if AᴴA is only about that. It then speeds up an iterative solve.
+
+    Example:
+        >>> tr.Convolution([1.0, 1.0], "circular").normal_spectrum(torch.zeros(4)).values
+        tensor([4., 2., 0., 2.])
+    """
+
+    values: Tensor
+    is_exact: bool
 
 
 class Operator(Module):
@@ -61,8 +79,8 @@ class Operator(Module):
     `forward` and `adjoint`. `B @ A` applies A and then B, `A.H` is the adjoint as an operator, and
     `2 * A`, `A + B` and `A - B` are operators too.
 
-    A subclass may also define `known_structure`, `spike_response`, `zero_unknown`, `for_unknown`
-    and `for_problem`, which give solvers better defaults and faster paths.
+    A subclass may also define `known_structure`, `spike_response`, `normal_spectrum`,
+    `zero_unknown`, `for_unknown` and `for_problem`, which give better defaults and faster paths.
 
     Example:
         >>> class Double(tr.Operator):
@@ -123,6 +141,17 @@ class Operator(Module):
         moved = [self(spike.roll(1, axis) - spike) for axis in range(self.ndim)]
         slopes = torch.stack([batch.norm(image, self.out_ndim) for image in moved])
         return batch.norm(self(spike), self.out_ndim) ** 2, slopes.amax(0) ** 2
+
+    def normal_spectrum(self, like: Tensor) -> Spectrum | None:
+        """That of AᴴA for an unknown like this one, or None if it is not known."""
+        core, weights, *_ = self.known_structure()
+        if core is self or (spectrum := core.normal_spectrum(like)) is None:
+            return None
+        if weights is None:
+            return spectrum
+        gain = mean_square(weights, self.out_ndim, like)
+        gain = gain.reshape(*gain.shape, *[1] * self.ndim)
+        return Spectrum(gain * spectrum.values, spectrum.is_exact and weights.ndim == 0)
 
     def zero_unknown(self, y: Tensor) -> Tensor:
         """Zeros like the unknown for this data. An operator with no adjoint must define it."""
@@ -221,7 +250,8 @@ class Composition(Operator):
         outer = self.outer.known_structure()
         inner = self.inner.known_structure()
         is_volatile = outer.is_volatile or inner.is_volatile
-        return Structure(self, None, outer.measured, inner.is_circular, is_volatile)
+        has_channels = inner.has_channels if self.ndim == self.inner.ndim else outer.has_channels
+        return Structure(self, None, outer.measured, inner.is_circular, is_volatile, has_channels)
 
     def zero_unknown(self, y: Tensor) -> Tensor:
         return self.inner.zero_unknown(self.outer.zero_unknown(y))
@@ -303,6 +333,7 @@ class Sum(Operator):
             self,
             is_circular=first.is_circular and second.is_circular,
             is_volatile=first.is_volatile or second.is_volatile,
+            has_channels=first.has_channels or second.has_channels,
         )
 
     def for_unknown(self, shape: tuple[int, ...]) -> Operator:

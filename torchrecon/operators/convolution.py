@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchrecon._checks import (
     as_float_tensor,
@@ -18,11 +19,11 @@ from torchrecon._checks import (
     require_count,
     require_finite,
 )
-from torchrecon.operators.base import Operator, Structure
+from torchrecon.operators.base import Operator, Spectrum, Structure
 from torchrecon.operators.rendering import Renderer
 from torchrecon.ops.convolution import BOUNDARIES, Direct, Geometry, Spectral, fast_length
 from torchrecon.ops.differences import difference_energies
-from torchrecon.ops.dispatch import backend, has_values, is_traced
+from torchrecon.ops.dispatch import backend, can_ask, has_values, is_traced
 from torchrecon.ops.recursive import Recursive, recursion_of
 from torchrecon.ops.separable import Separable, factorize
 
@@ -167,6 +168,10 @@ class Convolution(Operator):
         if len(shape) < self.ndim:
             raise ValueError(f"shape must have the {self.ndim} lengths of x, not {shape}")
         geometry = geometry_of(self, shape[-self.ndim :])
+        if min(geometry.data_shape) < 1:
+            raise ValueError(f"shape {shape} is too small for this kernel and boundary='valid'")
+        if can_ask(positions):
+            require_finite(positions, "positions")
         return Renderer(self, geometry, self._taps)(positions, amplitudes)
 
     def _prepare(self, values: Tensor, name: str) -> Tensor:
@@ -267,6 +272,21 @@ class Convolution(Operator):
 
     def known_structure(self) -> Structure:
         return Structure(self, is_circular=self.boundary == "circular")
+
+    def normal_spectrum(self, like: Tensor) -> Spectrum | None:
+        if as_convolution(self) is None:
+            return None
+        kernel = self._kernel_like(like)
+        shape = like.shape[-self.ndim :]
+        for axis, length in enumerate(shape, -self.ndim):  # a longer kernel wraps round
+            kernel = functional.pad(
+                kernel, [0, 0] * (-1 - axis) + [0, -kernel.shape[axis] % length]
+            )
+            kernel = kernel.unflatten(axis, (-1, length)).sum(axis - 1)
+        response = torch.fft.fftn(kernel, dim=tuple(range(-self.ndim, 0)))
+        power = (response.real.square() + response.imag.square()) / math.prod(self.stride)
+        is_periodic = self.boundary == "circular" or max(self._taps) == 1
+        return Spectrum(power, is_periodic and max(self.stride) == 1)
 
     def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         def compute() -> tuple[Tensor, Tensor]:

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchrecon._checks import as_float_tensor, require_count
-from torchrecon.operators.base import Operator
+from torchrecon.operators.base import Operator, Spectrum
+from torchrecon.ops.total_variation import circular_gradient, circular_gradient_adjoint
 
 
 class FiniteDifference(Operator):
@@ -43,8 +44,30 @@ class FiniteDifference(Operator):
             x = x - _pad(slope.narrow(axis, 0, slope.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
         return x
 
+    def normal_spectrum(self, like: Tensor) -> Spectrum:
+        values = like.real.new_zeros(())
+        for length in like.shape[-self.ndim :]:
+            angles = (
+                torch.arange(length, dtype=values.dtype, device=values.device) * math.pi / length
+            )
+            values = values[..., None] + 4 * angles.sin() ** 2
+        return Spectrum(values, is_exact=False)
+
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         return like.real.new_full((), 2 * math.sqrt(self.ndim))
+
+
+class CircularDifference(FiniteDifference):
+    """With the difference from the last sample to the first at an axis's end."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return circular_gradient(x, self.ndim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return circular_gradient_adjoint(y, self.ndim)
+
+    def normal_spectrum(self, like: Tensor) -> Spectrum:
+        return super().normal_spectrum(like)._replace(is_exact=True)
 
 
 def _pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchrecon._checks import as_float_tensor, as_shape
 from torchrecon._module import tensors_of
-from torchrecon.operators.base import Operator
+from torchrecon.operators.base import Operator, Structure
 from torchrecon.operators.function import FunctionOperator, in_domain, is_complex_dtype
 from torchrecon.operators.matrix import Matrix, is_scipy_sparse
 
@@ -147,6 +147,9 @@ class _Physics(Operator):
         return max(
             (len(t) for t in parts if isinstance(t, Tensor) and t.ndim > self.ndim), default=1
         )
+
+    def known_structure(self) -> Structure:
+        return Structure(self, has_channels=True)
 
     def _origin(self) -> nn.Module | None:
         return self.physics if isinstance(self.physics, nn.Module) else self

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import as_float_tensor
-from torchrecon.operators.base import Operator
+from torchrecon.operators.base import Operator, Spectrum
 
 
 class Fourier(Operator):
@@ -52,6 +52,14 @@ class Fourier(Operator):
         spectrum = empty.index_add(-1, self.chosen, y).unflatten(-1, self.shape)
         x = torch.fft.ifftn(spectrum, self.shape, norm="ortho")
         return x.real.contiguous() if self.real else x
+
+    def normal_spectrum(self, like: Tensor) -> Spectrum:
+        values = like.real.new_zeros(self.shape).flatten().index_fill(0, self.chosen, 1)
+        values = values.view(self.shape)
+        if self.real:  # a frequency then tells of its mirror image too
+            axes = tuple(range(self.ndim))
+            values = (values + values.flip(axes).roll((1,) * self.ndim, axes)) / 2
+        return Spectrum(values, is_exact=True)
 
     def _norm(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         return like.real.new_ones(())

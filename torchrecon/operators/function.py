@@ -38,6 +38,8 @@ class _DeviceSpy(TorchFunctionMode):
 class _Callee(nn.Module):
     """A function of one problem, called in the way that trial calls showed it to need."""
 
+    is_vectorized = False
+
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], name: str) -> None:
         super().__init__()
         self.function = function
@@ -54,6 +56,7 @@ class _Callee(nn.Module):
                 # An empty tensor like the result, for each dtype that it takes.
                 self.results = {dtype: own for dtype, own in results.items() if own is not None}
                 if self.results:
+                    self.is_vectorized = self.differentiable and self._vectorizes()
                     return
         raise ValueError(
             f"{name} failed on a tensor and on an array of shape {shape} "
@@ -72,6 +75,20 @@ class _Callee(nn.Module):
         if self.differentiable and not result.requires_grad:
             return None
         return torch.empty(result.shape, dtype=result.dtype, device="meta")
+
+    @torch.no_grad()
+    def _vectorizes(self) -> bool:
+        """Whether `torch.vmap` gives, with no complaint, what a call for each problem does."""
+        generator = torch.Generator().manual_seed(0)
+        x = torch.randn(2, *self.shape, dtype=next(iter(self.results)), generator=generator)
+        x = x.to(self.trial_device)
+        try:
+            with warnings.catch_warnings(action="error"):
+                together = torch.vmap(self._call)(x)
+        except Exception:
+            return False
+        each = torch.stack([self._call(problem) for problem in x])
+        return bool((together - each).norm() <= 1e-4 * each.norm())
 
     def _call(self, x: Tensor) -> Tensor:
         result = self.function(x.numpy(force=True).copy() if self.through_numpy else x)
@@ -99,7 +116,10 @@ class _Callee(nn.Module):
         if not kinds:
             return self(x.real) + 1j * self(x.imag)
         problems = x.to(kinds[0]).reshape(-1, *self.shape)
-        result = torch.stack([self._call(problem) for problem in problems])
+        if self.is_vectorized and len(problems) > 1:
+            result = torch.vmap(self._call)(problems)
+        else:
+            result = torch.stack([self._call(problem) for problem in problems])
         result = result.reshape(x.shape[: x.ndim - len(self.shape)] + result.shape[1:])
         return result.to(x.dtype.to_complex() if result.is_complex() else x.real.dtype)
 
@@ -138,7 +158,8 @@ def _has_complex_unknown(forward: _Callee, adjoint: _Callee | None) -> bool | No
 class FunctionOperator(Operator):
     """y = forward(x), for a linear function in torch or NumPy.
 
-    The function is handed one problem at a time, of `shape`; the operator takes (*batch, *shape).
+    The function is handed one problem at a time, of `shape`; the operator takes (*batch, *shape),
+    in one call if `torch.vmap` can batch the function.
     A few trial calls find out whether it wants tensors or arrays, in which precision, and on which
     device. Between a real and a complex space, the adjoint has Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import as_float_tensor, require_count, require_finite
-from torchrecon.operators.base import Composition, Operator, Structure, mean_square
+from torchrecon.operators.base import Composition, Operator, Spectrum, Structure, mean_square
 from torchrecon.ops import batch
 
 
@@ -62,6 +62,10 @@ class Mask(Operator):
     def spike_response(self, like: Tensor) -> tuple[Tensor, Tensor]:
         energy = mean_square(self.mask, self.ndim, like)
         return energy, 2 * energy
+
+    def normal_spectrum(self, like: Tensor) -> Spectrum:
+        energy = mean_square(self.mask, self.ndim, like)
+        return Spectrum(energy.reshape(*energy.shape, *[1] * self.ndim), is_exact=False)
 
     def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
         if self.mask.ndim == self.ndim:

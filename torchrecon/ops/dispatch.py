@@ -23,6 +23,7 @@ _IS_JIT_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 _OLDEST_GPU = 7, 0
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 _stretch: ContextVar[object] = ContextVar("stretch", default=None)
+_outer_autocast: ContextVar[str | None] = ContextVar("outer_autocast", default=None)
 _plain_only = ContextVar("plain_only", default=False)
 
 
@@ -147,11 +148,17 @@ def _stretch_of_a_run() -> Iterator[None]:
     # cuDNN takes TF32 unless it is told otherwise.
     may_round = _matmul_precision() != "highest" or torch.cuda.is_initialized()
     token = _stretch.set(_stretch.get() or object())
+    outer = _outer_autocast.set(_autocast_device() or _outer_autocast.get())
     try:
         with _without_autocast(), _exact_products() if may_round else nullcontext():
             yield
     finally:
         _stretch.reset(token)
+        _outer_autocast.reset(outer)
+
+
+def _autocast_device() -> str | None:
+    return next((d for d in ("cpu", "cuda", "mps") if torch.is_autocast_enabled(d)), None)
 
 
 def _without_autocast() -> AbstractContextManager[object]:
@@ -159,6 +166,12 @@ def _without_autocast() -> AbstractContextManager[object]:
         if torch.is_autocast_enabled(device):
             return torch.autocast(device, enabled=False)
     return nullcontext()
+
+
+def users_autocast() -> AbstractContextManager[object]:
+    """Within a `stretch_of_a_run`, the autocast that was on outside it, for a user's network."""
+    device = None if torch.compiler.is_compiling() else _outer_autocast.get()
+    return nullcontext() if device is None else torch.autocast(device)
 
 
 def stretch_of_a_run() -> AbstractContextManager[object]:

@@ -56,6 +56,30 @@ def conjugate_gradient(apply: Map, target: Tensor, ndim: int, steps: int, tol: f
     return search.x
 
 
+def preconditioned_conjugate_gradient(
+    apply: Map, guess: Map, target: Tensor, start: Tensor | None, ndim: int, steps: int, tol: float
+) -> Tensor:
+    """The same from a start, where `guess` is a positive map that is about the inverse."""
+    x = torch.zeros_like(target) if start is None else start
+    residual = target if start is None else target - apply(start)
+    least = tol * batch.norm(target, ndim)
+    direction = torch.zeros_like(target)
+    energy = torch.zeros_like(least)
+    for step in range(steps):
+        running = batch.norm(residual, ndim) > least
+        if can_ask(running, step) and not running.any():
+            break
+        better = guess(residual)
+        before = energy
+        energy = batch.dot(residual, better, ndim)
+        direction = better + _times(batch.ratio(energy, before), direction, direction)
+        image = apply(direction)
+        length = running * batch.ratio(energy, batch.dot(direction, image, ndim))
+        x = x + _times(length, direction, x)
+        residual = residual - _times(length, image, image)
+    return x
+
+
 def largest_eigenvalue(apply: Map, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Of a positive map on problems of a shape, from below, by Lanczos iterations."""
     ndim = len(shape)

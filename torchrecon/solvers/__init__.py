@@ -11,6 +11,7 @@ from torchrecon.solvers.motion import MotionFlow
 from torchrecon.solvers.nonlinear_cg import NonlinearCG
 from torchrecon.solvers.numerical import NumericalGradISTA
 from torchrecon.solvers.particles import ParticleFlow, Spikes
+from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.state import Result, State
 from torchrecon.solvers.tracking import NewtonFlowTracker, TrackerState
 
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Solver",
     "Spikes",
+    "SplitBregman",
     "State",
     "TrackerState",
 ]

@@ -176,6 +176,10 @@ class Solver(Module, Generic[S]):
         """Whether no setting that bears on stability was given."""
         return False
 
+    def _objective(self, state: S) -> Tensor | None:
+        """What each problem minimises, for a log."""
+        return None
+
     def _completed(self, state: S, y: Tensor) -> S:
         """The last state of `solve`, after whatever is done once for the whole batch."""
         return state

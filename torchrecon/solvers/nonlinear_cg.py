@@ -1,6 +1,7 @@
 """Nonlinear conjugate gradients for a smoothed ℓp prior."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,13 +10,19 @@ from torchrecon._records import replace
 from torchrecon.operators import FiniteDifference, Operator
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask
+from torchrecon.ops.krylov import minimal_residual
+from torchrecon.ops.linear import implicit_change
 from torchrecon.solvers import smoothing as schedule
 from torchrecon.solvers.base import Solver
+from torchrecon.solvers.image_noise import warn_if_noise_is_unknown, with_image_noise
 from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.state import State, Status
 from torchrecon.terms.lp import SmoothedLp, power, squared
 
 _ARMIJO = 1e-4
 _LONGEST = 4
+# The most steps of the linear solve for a gradient.
+_LINEAR_STEPS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +34,8 @@ class DescentState(schedule.SmoothedState):
     direction: Tensor
     anchor: Tensor  # the cost also has anchor_weight · ‖x − anchor‖² / 2
     anchor_weight: Tensor | None = None
+    recent: Tensor  # and temporal_weight · ‖x − recent‖₁, smoothed as the prior is
+    temporal_weight: Tensor | None = None
     # A factor on the step length, and an addition to β.
     step: Tensor
     momentum: Tensor
@@ -43,8 +52,8 @@ class NonlinearCG(Solver[DescentState]):
         lam, smoothing: By default they follow the data, and stay higher for an image that is noisy
             or has more edges than the measurements can locate.
         transform: D; finite differences by default.
-        noise: The noise's standard deviation, from which both defaults follow. By default a
-            convolution estimates it, unless `tol` is 0.
+        noise: The noise's standard deviation, from which both defaults follow. It is found if y
+            is an image, unless `tol` is 0; otherwise a warning asks for it, and 0 means none.
 
     Example:
         >>> A, x = tr.RudinShapiro((64, 64), 0.2), tr.problems.moving_disc(1)[0]
@@ -91,6 +100,9 @@ class NonlinearCG(Solver[DescentState]):
         problem = Problem.of(self.operator, self._data(y))
         if self.noise is not None or (estimates_noise and self.lam is None):
             problem = problem.with_noise(self.noise)
+            if can_ask(problem.noise, None) and not problem.is_noise_known.all():
+                problem = with_image_noise(problem)
+                warn_if_noise_is_unknown(problem, "none is assumed")
         start = self._first_state(problem.y, problem.correlation, x0)
         x = start.x
         zero = torch.zeros_like(problem.peak)
@@ -102,6 +114,7 @@ class NonlinearCG(Solver[DescentState]):
             gradient=torch.zeros_like(x),
             direction=torch.zeros_like(x),
             anchor=x,
+            recent=x,
             step=zero + 1,
             momentum=zero,
         )
@@ -117,6 +130,12 @@ class NonlinearCG(Solver[DescentState]):
         if state.anchor_weight is not None:
             strain = state.x - state.anchor
             gradient = gradient + batch.per_problem(state.anchor_weight, strain) * strain
+        temporal = None  # the weights of that term's majorizer
+        if state.temporal_weight is not None:
+            change = state.x - state.recent
+            temporal = prior._base(change, state.smoothing).rsqrt()
+            temporal = batch.per_problem(state.temporal_weight, change) * temporal
+            gradient = gradient + temporal * change
         turn = gradient - state.gradient
         beta = batch.ratio(batch.dot(gradient, turn, ndim), batch.dot(state.direction, turn, ndim))
         direction = (
@@ -126,7 +145,13 @@ class NonlinearCG(Solver[DescentState]):
         direction = torch.where(uphill, -gradient, direction)
         image = self.operator(direction)
         dz = prior.transform(direction)
-        length = state.step * self._backtrack(state, base, weights, gradient, direction, image, dz)
+        curvature = batch.dot(image, image, self._data_ndim)
+        if state.anchor_weight is not None:
+            curvature = curvature + state.anchor_weight * batch.dot(direction, direction, ndim)
+        if temporal is not None:
+            curvature = curvature + batch.dot(temporal * direction, direction, ndim)
+        slope = batch.dot(gradient, direction, ndim)
+        length = state.step * self._backtrack(state, base, weights, slope, curvature, dz)
         residual = state.residual.addcmul(batch.per_problem(length, image), image)
         prior_gradient = state.lam * state.smoothing ** ((prior.p - 1) / 2)
         state = replace(
@@ -142,6 +167,31 @@ class NonlinearCG(Solver[DescentState]):
         )
         return schedule.narrowed(state, base, prior.p, self.tol, self.lam, self.smoothing)
 
+    def _completed(self, state: DescentState, y: Tensor) -> DescentState:
+        """With the gradients of the minimum where it was reached: the iterations' are chaotic."""
+        has_ended = state.code == Status.CONVERGED
+        if not (state.x.requires_grad and can_ask(has_ended, None) and has_ended.any()):
+            return state
+        x = state.x.detach()
+        lam = batch.per_problem(state.lam, x)
+        gradient = self.operator.adjoint(self.operator(x) - state.y)
+        gradient = gradient + lam * self.prior.gradient(x, state.smoothing)
+
+        def hessian(v: Tensor) -> Tensor:
+            of_prior = self.prior.hessian_product(x, v, state.smoothing)
+            return self.operator.normal(v) + lam * of_prior
+
+        solve = partial(minimal_residual, hessian, ndim=self._ndim, steps=_LINEAR_STEPS, tol=1e-4)
+        x = x + implicit_change(gradient, solve)
+        if not has_ended.all():
+            x = x.where(batch.per_problem(has_ended, x), state.x)
+        return replace(state, x=x, residual=self.operator(x) - state.y)
+
+    def _objective(self, state: State) -> Tensor | None:
+        if not isinstance(state, DescentState):
+            return None
+        return state.misfit**2 / 2 + state.lam * self.prior(state.x, state.smoothing)
+
     def _learnable(self) -> tuple[str, ...]:
         return ("step", "momentum", "lam")
 
@@ -150,19 +200,13 @@ class NonlinearCG(Solver[DescentState]):
         state: DescentState,
         base: Tensor,
         weights: Tensor,
-        gradient: Tensor,
-        direction: Tensor,
-        image: Tensor,
+        slope: Tensor,
+        curvature: Tensor,
         dz: Tensor,
     ) -> Tensor:
         """Halve Newton's step until the cost falls enough, as it must at the majorizer's step."""
         prior = self.prior
         axes = base.ndim - state.lam.ndim
-        slope = batch.dot(gradient, direction, self._ndim)
-        curvature = batch.dot(image, image, self._data_ndim)
-        if state.anchor_weight is not None:
-            stretch = batch.dot(direction, direction, self._ndim)
-            curvature = curvature + state.anchor_weight * stretch
         cross = (state.z.conj() * dz).real
         square = squared(dz)
         bound = curvature + batch.dot(weights, square, axes)

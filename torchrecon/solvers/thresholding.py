@@ -70,6 +70,13 @@ class ThresholdingSolver(Solver[T]):
         """That policy, if the run is to end by it."""
         return [SupportRefinement(self.tol)] if self.finish and self.tol else []
 
+    def _objective(self, state: T) -> Tensor | None:
+        penalty = state.problem.penalty
+        lam = getattr(state, "lam", None)
+        if lam is None or not penalty._is_a_norm or getattr(self, "loss", "l2") != "l2":
+            return None
+        return state.misfit**2 / 2 + lam * penalty.value(state.x, self._ndim)
+
     def _learnable(self) -> tuple[str, ...]:
         return ("step", "threshold", "dt") if self.transport else ("step", "threshold")
 

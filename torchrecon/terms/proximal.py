@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import get_testing_overrides
 
+from torchrecon.ops.dispatch import users_autocast
 from torchrecon.terms.penalties import Penalty
 
 PenaltyLike = Penalty | Callable[..., Tensor] | None
@@ -36,7 +37,8 @@ def _takes_a_threshold(function: Callable[..., Any]) -> bool:
 def in_own_precision(owner: nn.Module, step: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     """A step with its input in the dtype of its weights, and its result like v."""
     weight = next(owner.parameters(), v)
-    x = step(v if v.is_complex() or weight.is_complex() else v.to(weight.dtype))
+    with users_autocast():
+        x = step(v if v.is_complex() or weight.is_complex() else v.to(weight.dtype))
     if x.shape != v.shape:
         raise ValueError(
             f"the proximal step must keep the shape {tuple(v.shape)}, but gave {tuple(x.shape)}"
@@ -71,14 +73,18 @@ class Proximal(Penalty):
         function = self.function
         if type(function).__module__.startswith("deepinv.") and threshold.ndim == v.ndim > 2:
             threshold = threshold.mean(1, keepdim=True)  # it takes one for all channels
+            if type(getattr(function, "denoiser", function)).__name__.startswith("Wavelet"):
+                threshold = threshold.flatten()
         if not self.is_a_prior:
             arguments = (threshold,) * self.has_threshold
             return in_own_precision(
                 self, lambda own: function(own, *(a.to(own.real) for a in arguments)), v
             )
         name = "sigma_denoiser" if hasattr(function, "denoiser") else "gamma"
+        # With its default step of 1, the iteration within RED's prox swings and never settles.
+        options = {"stepsize_inter": 0.5} if type(function).__name__ == "RED" else {}
         return in_own_precision(
-            self, lambda own: function.prox(own, **{name: threshold.to(own.real)}), v
+            self, lambda own: function.prox(own, **{name: threshold.to(own.real)}, **options), v
         )
 
 

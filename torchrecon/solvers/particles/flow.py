@@ -39,6 +39,9 @@ _SETTLED = 0.05
 _NOISE_MARGIN = 1.2
 # A fit with more unknowns than this share of the measurements is not sparse.
 _CROWDED = 0.5
+# Nor are more than a few spikes whose areas cover the frame so many times.
+_FEW = 8
+_MOST_COVER = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,9 +75,14 @@ class ParticleState(State):
 
 def _at(state: ParticleState, fit: Fit, model: Model) -> ParticleState:
     residual = model.residual(fit)
+    shape = state.x.shape[-model.ndim :]
+    positions, amplitudes = fit.spikes
+    if not state.problem.structure.is_circular:
+        is_inside = (positions > -1) & (positions < positions.new_tensor(shape))
+        amplitudes = amplitudes * is_inside.all(-1)
     return replace(
         state,
-        x=on_grid(*fit.spikes, state.x.shape[-model.ndim :]),
+        x=on_grid(positions, amplitudes, shape),
         residual=residual,
         misfit=batch.norm(residual.detach(), model.ndim),
         positions=fit.spikes.positions,
@@ -85,6 +93,17 @@ def _at(state: ParticleState, fit: Fit, model: Model) -> ParticleState:
 
 def _unknowns(state: ParticleState) -> Tensor:
     return (state.model.ndim + 1) * (state.amplitudes != 0).sum(-1)
+
+
+def _is_crowded(state: ParticleState) -> Tensor:
+    return _unknowns(state) > _CROWDED * state.problem.measurements
+
+
+def _is_a_carpet(state: ParticleState) -> Tensor:
+    """Whether the spikes lie so densely that they could stand for any smooth background."""
+    count = (state.amplitudes != 0).sum(-1)
+    area = (2 * torch.pi**0.5 * state.model.widths).prod(-1)
+    return (count > _FEW) & (count * area > _MOST_COVER * state.problem.unknowns)
 
 
 def _assumed_noise(state: ParticleState) -> Tensor:
@@ -103,7 +122,7 @@ def _status(state: ParticleState) -> Tensor:
         )
     code = torch.where(is_noise, Status.NOISE_LEVEL, Status.STALLED)
     code = code.masked_fill(state.misfit <= state.model_error, Status.CONVERGED)
-    return code.masked_fill(_unknowns(state) > _CROWDED * problem.measurements, Status.STALLED)
+    return code.masked_fill(_is_crowded(state) | _is_a_carpet(state), Status.STALLED)
 
 
 class _Stopping(Policy[ParticleState]):
@@ -113,7 +132,7 @@ class _Stopping(Policy[ParticleState]):
         return iteration + 1
 
     def review(self, state: ParticleState) -> ParticleState:
-        has_ended = state.is_settled | (_unknowns(state) > _CROWDED * state.problem.measurements)
+        has_ended = state.is_settled | _is_crowded(state)
         return replace(state, code=_status(state).where(has_ended, state.code))
 
     def faults(self, state: ParticleState) -> list[str]:
@@ -145,7 +164,8 @@ class ParticleFlow(Solver[ParticleState]):
         noise: The noise's standard deviation. By default it is found.
         background: Also fit a constant b.
         tol: The share by which the kernel may be wrong, 1e-3 by default. No spike is added to mend
-            less than that share of the light around it.
+            less than that share of the light around it. The error of interpolating the kernel
+            counts too, which for one with a jump is 3%.
 
     Example:
         >>> A = tr.Convolution(tr.gaussian_kernel(2.0))
@@ -248,10 +268,10 @@ class ParticleFlow(Solver[ParticleState]):
                 lengths = fit.background.new_tensor(state.x.shape[-model.ndim :])
                 wrapped = (fit.spikes.positions + 0.5) % lengths - 0.5
                 fit = fit._replace(spikes=fit.spikes._replace(positions=wrapped))
+            most = torch.hypot(_NOISE_MARGIN * state.misfit, state.model_error)
             state = _at(state, fit, model)
-            state = replace(
-                state, code=state.code.where(state.code == Status.RUNNING, _status(state))
-            )
+            code = _status(state).where(state.misfit <= most, Status.STALLED)
+            state = replace(state, code=state.code.where(state.code == Status.RUNNING, code))
         y = self._data(y)
         if not is_traced(y, *tensors_of(self.operator)):
             return state

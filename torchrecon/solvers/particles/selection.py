@@ -56,7 +56,6 @@ class Filtered(NamedTuple):
 
 class Proposal(NamedTuple):
     sources: Tensor
-    penalty: Tensor  # what it adds to the objective
     is_tried: Tensor
 
 
@@ -115,18 +114,23 @@ class Selection:
         errors = functional.pad(self.fit.errors, (0, 0, 0, extra))
         self.fit = self.fit._replace(sources=sources, errors=errors)
         start = GroupFit(*(each[chosen] for each in self.fit))
-        least = start.cost.clone()
+        before = self._objective(start, chosen)
+        least = before.clone()
         for proposal in moves(start, chosen):
             (tried,) = proposal.is_tried.nonzero(as_tuple=True)
             if len(tried) == 0:
                 continue
             fit = self._fitted(proposal.sources[tried], chosen[tried])
-            objective = fit.cost + proposal.penalty[tried]
+            objective = self._objective(fit, chosen[tried])
             is_better = objective < least[tried]
             least[tried[is_better]] = objective[is_better]
             for kept, new in zip(self.fit, fit, strict=True):
                 kept[chosen[tried[is_better]]] = new[is_better]
-        return least < start.cost
+        return least < before
+
+    def _objective(self, fit: GroupFit, chosen: Tensor) -> Tensor:
+        penalties = self.groups.penalties[chosen].gather(1, self._cells_of(fit.sources, chosen))
+        return fit.cost + (penalties * (fit.sources[..., AMPLITUDE] != 0)).sum(1)
 
     def _fewer(self, fit: GroupFit, chosen: Tensor) -> list[Proposal]:
         """Without the weakest spike, all that are the weakest nearby, or a dipole."""
@@ -138,8 +142,7 @@ class Selection:
         distances = (places[:, :, None] - places[:, None]).norm(dim=-1)
 
         def without(is_dropped: Tensor, is_tried: Tensor) -> Proposal:
-            sources = fit.sources * ~is_dropped[..., None]
-            return Proposal(sources, -(penalties * is_dropped).sum(1), is_tried)
+            return Proposal(fit.sources * ~is_dropped[..., None], is_tried)
 
         least, weakest = worths.min(1)
         ranks = torch.arange(worths.shape[1], device=worths.device)
@@ -183,8 +186,7 @@ class Selection:
         worth, best = filtered.worths.max(1, keepdim=True)
         positions = self.groups.corners[chosen, None] + self._offsets_of(best)
         new = as_sources(Spikes(positions, filtered.heights.gather(1, best)))[:, 0]
-        penalty = self.groups.penalties[chosen[:, None], best][:, 0]
-        return Proposal(_joined(fit.sources, new), penalty, worth[:, 0] > _PROMISING)
+        return Proposal(_joined(fit.sources, new), worth[:, 0] > _PROMISING)
 
     def _with_a_split(self, fit: GroupFit, chosen: Tensor, filtered: Filtered) -> Proposal:
         """Of the spike, and in the direction, where that filter curves most towards its sign."""
@@ -218,7 +220,7 @@ class Selection:
         half = sources[rows, spike]
         half[:, self.place] += offset
         sources[rows, spike, self.place] -= offset
-        return Proposal(_joined(sources, half), penalties[rows, spike], worth > _PROMISING)
+        return Proposal(_joined(sources, half), worth > _PROMISING)
 
     def _correlation(self, blur: torch.nn.Module, values: Tensor, chosen: Tensor) -> Tensor:
         """From values on the used samples, weighted, to the cells."""

@@ -17,6 +17,8 @@ from torchrecon.solvers.particles.tiles import Tiling
 from torchrecon.solvers.problem import Problem
 
 _MIRRORS = "reflect", "replicate"
+# A spike may lie this many widths outside the frame.
+_OUTSIDE = 2.0
 
 
 def blur_of(operator: Operator) -> Convolution:
@@ -70,6 +72,8 @@ def model_of(problem: Problem, parts: list[Part], has_background: bool, is_final
     shape = _shape(problem)
     profiles = [part.tiling.profile for part in parts]
     beyond = [0] * blur.ndim
+    if blur.boundary == "zero":  # light may come from outside
+        beyond = [round(_OUTSIDE * min(p.widths[a] for p in profiles)) for a in range(blur.ndim)]
     if blur.boundary in _MIRRORS and not is_final:
         blur = Convolution(blur.kernel.detach(), "zero", blur.origin, blur.stride, ndim=blur.ndim)
         beyond = [max(max(p.before[a], p.after[a]) for p in profiles) for a in range(blur.ndim)]

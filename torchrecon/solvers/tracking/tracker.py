@@ -20,7 +20,7 @@ from torchrecon.ops import batch
 from torchrecon.ops.dispatch import stretch_of_a_run
 from torchrecon.ops.krylov import conjugate_gradient, minimal_residual
 from torchrecon.solvers import loop
-from torchrecon.solvers.base import with_settings
+from torchrecon.solvers.base import with_parts, with_settings
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.nonlinear_cg import DescentState, NonlinearCG
 from torchrecon.solvers.problem import Setting
@@ -36,6 +36,8 @@ _CUT = 4
 _LARGE = 0.1
 # A correction's tolerance over that of a solve from nothing: its start already has the edges.
 _LOOSER = 20
+# The weight of the temporal penalty over the prior's slope at a step of the smoothing's root.
+_TEMPORAL = 0.25
 # The most steps of a prediction's linear solve, and the residual at which it may end sooner.
 _LINEAR_STEPS = 30
 _LINEAR_TOL = 0.003
@@ -45,8 +47,10 @@ class NewtonFlowTracker(nn.Module):
     """Follow the minimiser of ½‖As − y(t)‖² + λ Σ (|Ds|² + smoothing)^(p/2), and predict it.
 
     A measurement has the shape (*batch, *data shape), and a sequence has time before those axes. A
-    frame that is `None` or all NaN is missing, and is predicted. `lam`, `p`, `smoothing`,
-    `transform`, `max_iter`, `tol` and `noise` are those of `NonlinearCG`, which solves each frame.
+    frame that is `None` or all NaN is missing, and is predicted. For another operator in each
+    frame, pass it to `step`, or give one that holds a batch along the time. `lam`, `p`,
+    `smoothing`, `transform`, `max_iter`, `tol` and `noise` are those of `NonlinearCG`, which solves
+    each frame.
 
     Args:
         order: 1, 2 or 3: how many past differences extrapolate the measurements.
@@ -56,6 +60,8 @@ class NewtonFlowTracker(nn.Module):
         start: Where `step` starts its solve: at the "last" frame, at the "prediction", or, by
             default, at the "best" fit to the new measurement among some cheap guesses.
         prior_weight: γ, to add γ‖A‖²·‖s − prediction‖²/2 to each frame's cost.
+        temporal: Add an ℓ1 penalty on the change from the last frame, or from a prediction that
+            fits the new measurement better. It pays where each frame has another operator.
 
     Example:
         >>> frames, A = tr.problems.moving_disc(5), tr.RudinShapiro((64, 64))
@@ -83,6 +89,7 @@ class NewtonFlowTracker(nn.Module):
         max_iter: int | None = None,
         tol: float | None = None,
         noise: Setting = None,
+        temporal: bool = False,
     ) -> None:
         super().__init__()
         require_choice(order, "order", (1, 2, 3))
@@ -107,6 +114,7 @@ class NewtonFlowTracker(nn.Module):
         self.predictor = predictor
         self.start = start
         self.prior_weight = prior_weight
+        self.temporal = bool(temporal)
 
     @property
     def operator(self) -> Operator:
@@ -114,43 +122,49 @@ class NewtonFlowTracker(nn.Module):
         return self.solver.operator
 
     def extra_repr(self) -> str:
-        names = ("order", "hessian", "predictor", "start", "prior_weight")
+        names = ("order", "hessian", "predictor", "start", "prior_weight", "temporal")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    def init(self, y: Tensor, x0: Tensor | None = None) -> TrackerState:
-        """Solve the first frame."""
+    def init(self, y: Tensor, x0: Tensor | None = None, *, operator: Any = None) -> TrackerState:
+        """Solve the first frame. `operator` measured it, if the tracker's own did not."""
         if y is None:
             raise ValueError("the first frame cannot be missing: start from one that was measured")
-        solved: Any = self.solver.solve(y, x0=x0).state
+        solved: Any = self.solver.solve(y, x0=x0, operator=operator).state
         x = solved.x
+        own = solved.y if operator is None else self.operator(x)
         zero = torch.zeros_like(solved.misfit)
         axis = solved.misfit.ndim
         return _as_frame(solved).extended(
             TrackerState,
             iteration=1,
             previous=x,
-            past=torch.stack([solved.y] * 4, axis),
+            past=torch.stack([own] * 4, axis),
             depth=torch.ones_like(solved.steps),
             velocity=torch.stack([torch.zeros_like(x.real)] * self.operator.ndim, axis),
             misses=torch.stack([zero] * 3, -1),
             change=zero + torch.inf,
         )
 
-    def step(self, state: TrackerState, y: Tensor | None) -> TrackerState:
-        """Take the next measurement, and correct."""
+    def step(self, state: TrackerState, y: Tensor | None, *, operator: Any = None) -> TrackerState:
+        """Take the next measurement, and correct. `operator` is for this frame alone."""
         with stretch_of_a_run():
-            return self._step(state, *self._measurement(state, y))
+            solver = self.solver._for_call(None, None if y is None else operator)
+            return self._step(solver, state, *self._measurement(solver, state, y))
 
-    def _step(self, state: TrackerState, y: Tensor, missing: Tensor) -> TrackerState:
+    def _step(
+        self, solver: NonlinearCG, state: TrackerState, y: Tensor, missing: Tensor
+    ) -> TrackerState:
         wants_prediction = self.start == "prediction" or self.prior_weight > 0 or missing.any()
         prediction = self.predict(state)[0] if wants_prediction else state.x
         if not missing.any():
-            return self._correct(state, y, prediction)
+            return self._correct(solver, state, y, prediction)
         coasted = self._advanced(state, prediction)
         if missing.all():
             return coasted
-        y = torch.where(batch.per_problem(missing, y), coasted.y, y)
-        return coasted.where(missing, self._correct(state, y, prediction))
+        expected = solver.operator(prediction)
+        coasted = replace(coasted, y=expected, residual=torch.zeros_like(expected))
+        y = torch.where(batch.per_problem(missing, y), expected, y)
+        return coasted.where(missing, self._correct(solver, state, y, prediction))
 
     def predict(self, state: TrackerState, steps: int = 1) -> Tensor:
         """The next frames, of shape (steps, *batch, *shape)."""
@@ -180,9 +194,22 @@ class NewtonFlowTracker(nn.Module):
         state = x0 if isinstance(x0, TrackerState) else None
         if getattr(ys, "ndim", torch.inf) <= self.operator.out_ndim:
             raise ValueError("a sequence needs time as its first axis: for one frame, use init")
-        for y in ys:
-            state = self.init(y, x0) if state is None else self.step(state, y)  # type: ignore[arg-type]
+        operators = self._operators_of_frames(ys)
+        tracker = with_parts(self, solver=self.solver._for_call(None, operators.get(0)))
+        for time, y in enumerate(ys):
+            if state is None:
+                state = tracker.init(y, x0)  # type: ignore[arg-type]
+            else:
+                state = tracker.step(state, y, operator=operators.get(time))
             yield state
+
+    def _operators_of_frames(self, ys: Any) -> dict[int, Operator]:
+        """If the operator holds a batch that the frames lack, then its axis is that of time."""
+        if getattr(ys, "ndim", None) != self.operator.out_ndim + 1:
+            return {}
+        frames = range(len(ys))
+        each = {time: self.operator.for_problem(time, (len(ys),)) for time in frames}
+        return {time: own for time, own in each.items() if own is not self.operator}
 
     def solve(
         self,
@@ -235,18 +262,22 @@ class NewtonFlowTracker(nn.Module):
         search = state.search.advance(state.hessian, state.step, state.momentum)
         return replace(self.solver.moved_to(state, search.x), search=search)  # type: ignore[call-arg, return-value]
 
-    def _measurement(self, state: TrackerState, y: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _measurement(
+        self, solver: NonlinearCG, state: TrackerState, y: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """The measurement, and which problems lack it."""
         if y is None:
             return state.y, torch.ones_like(state.depth, dtype=torch.bool)
         y = as_float_tensor(y, "y")
-        if y.shape != state.y.shape or y.is_complex() > state.y.is_complex():
+        is_own = solver is self.solver
+        like = state.past.select(state.depth.ndim, 0) if is_own else solver.operator(state.x)
+        if y.shape != like.shape or y.is_complex() > like.is_complex():
             raise ValueError(
-                f"y must be like the first frame, {state.y.dtype} of shape "
-                f"{tuple(state.y.shape)}, not {y.dtype} of shape {tuple(y.shape)}"
+                f"y must be like the first frame, or like what its operator gives: {like.dtype} of "
+                f"shape {tuple(like.shape)}, not {y.dtype} of shape {tuple(y.shape)}"
             )
-        missing = batch.flatten(y.isnan(), self.operator.out_ndim).all(-1)
-        y = torch.where(batch.per_problem(missing, y), state.y, y.to(state.y))
+        missing = batch.flatten(y.isnan(), solver.operator.out_ndim).all(-1)
+        y = torch.where(batch.per_problem(missing, y), like, y.to(like))
         require_finite(y, "y", "a missing frame must be NaN throughout")
         return y, missing
 
@@ -283,10 +314,12 @@ class NewtonFlowTracker(nn.Module):
             code=torch.full_like(state.code, Status.CONVERGED),
         )
 
-    def _correct(self, state: TrackerState, y: Tensor, prediction: Tensor) -> TrackerState:
-        operator = self.operator
-        ndim = self.operator.ndim
-        data_ndim = self.operator.out_ndim
+    def _correct(
+        self, solver: NonlinearCG, state: TrackerState, y: Tensor, prediction: Tensor
+    ) -> TrackerState:
+        operator = solver.operator
+        ndim = operator.ndim
+        data_ndim = operator.out_ndim
         guesses = torch.stack(
             [state.x, 2 * state.x - state.previous, self._predict_by("transport", state, 1)[0]]
         )
@@ -294,21 +327,32 @@ class NewtonFlowTracker(nn.Module):
         change = misses[0]
         least, best = misses.min(0)
         cut = (least > _CUT * state.change) & (least > _LARGE * batch.norm(y, data_ndim))
-        x0 = prediction if self.start == "prediction" else state.x
-        if self.start == "best":
-            x0 = guesses.take_along_dim(batch.per_problem(best[None], guesses), 0)[0]
-        solving = self.solver.init(y, x0)
-        solving = replace(solving, scale=solving.scale * torch.where(cut, 1, _LOOSER))
+        guess = guesses.take_along_dim(batch.per_problem(best[None], guesses), 0)[0]
+        x0 = {"best": guess, "last": state.x, "prediction": prediction}[self.start]
+        solving = solver.init(y, x0)
+        if solver is self.solver and not self.temporal:  # otherwise the start lacks what is new
+            solving = replace(solving, scale=solving.scale * torch.where(cut, 1, _LOOSER))
         if self.prior_weight:
             solving = replace(
                 solving,
                 anchor=prediction,
                 anchor_weight=self.prior_weight * operator.norm(x0) ** 2 * ~cut,
             )
-        for solving, _ in loop.blocks(self.solver, solving, None, ()):  # noqa: B007, B020
+        if self.temporal:
+            p = solver.prior.p
+            slope = solving.least_lam * p * solving.least_smoothing ** ((p - 1) / 2)
+            solving = replace(solving, recent=guess, temporal_weight=_TEMPORAL * slope * ~cut)
+            if solver.lam is None:  # the two penalties share the work against the noise
+                solving = replace(
+                    solving, least_lam=solving.least_lam.where(cut, solving.least_lam / 2)
+                )
+        for solving, _ in loop.blocks(solver, solving, None, ()):  # noqa: B007, B020
             pass
+        # The history is that of the tracker's own operator, by which it predicts.
+        measured = y if solver is self.solver else self.operator(solving.x)
         # Newton's prediction fits the extrapolated measurement, so that is what it is scored by.
-        newton_miss = batch.norm(newton.extrapolate(state, self.order) - y, data_ndim).detach()
+        newton_miss = newton.extrapolate(state, self.order) - measured
+        newton_miss = batch.norm(newton_miss, self.operator.out_ndim).detach()
         own = {"hold": change, "newton": newton_miss, "transport": misses[2]}
         scores = torch.stack([own[name] for name in PREDICTORS], -1) ** 2
         # A jump just before, with too little history to judge it then, was a cut too.
@@ -320,7 +364,7 @@ class NewtonFlowTracker(nn.Module):
             TrackerState,
             iteration=state.iteration + 1,
             previous=previous,
-            past=newton.remember(state, y),
+            past=newton.remember(state, measured),
             depth=depth,
             velocity=velocity_between(previous, solving.x, ndim),
             misses=(depth > 2)[..., None] * (state.misses / 2 + scores),

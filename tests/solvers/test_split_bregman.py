@@ -1,0 +1,145 @@
+"""Total variation, against a plain primal-dual solver and a λ that is tuned on the truth."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchrecon as tr
+from torchrecon.ops.total_variation import split_update
+
+
+def scene(size=64):
+    """Random boxes on a ramp."""
+    x = torch.linspace(0, 0.3, size).repeat(size, 1)
+    for top, left, height, width in torch.randint(4, size * 2 // 3, (10, 4)):
+        x[top : top + height, left : left + width] += 0.4 * torch.rand(()) - 0.1
+    return x
+
+
+def by_condat(A, y, lam, grid, joined, nonneg=False, steps=2500):
+    """Condat's primal-dual method, with the norm over these axes of the differences."""
+    D = tr.FiniteDifference(grid)
+    x = torch.zeros_like(A.adjoint(y))
+    dual = D(x)
+    length = 1 / (A.norm(x) ** 2 / 2 + 0.5 * 4 * grid + 0.1)
+    for _ in range(steps):
+        new = x - length * (A.adjoint(A(x) - y) + D.adjoint(dual))
+        new = new.relu() if nonneg else new
+        dual = dual + 0.5 * D(2 * new - x)
+        sizes = dual.abs().square().sum(joined, keepdim=True).sqrt() if joined else dual.abs()
+        dual, x = dual / (sizes / lam).clamp(min=1), new
+    return x
+
+
+def smoothing(ndim, boundary):
+    return tr.Convolution(tr.gaussian_kernel((0.6,) * ndim, 3), boundary)
+
+
+PROBLEMS = {
+    "1-D": (lambda: smoothing(1, "zero"), (20,), 1, (0,)),
+    "circular": (lambda: smoothing(2, "circular"), (9, 8), 2, (0,)),
+    "3-D": (lambda: smoothing(3, "reflect"), (4, 5, 6), 3, (0,)),
+    "complex": (lambda: tr.MRI(torch.ones(7, 8)), (7, 8), 2, (0,)),
+    "channels": (lambda: tr.FilterBank(torch.eye(2)[..., None, None] + 0.1), (2, 7, 8), 2, (0, 1)),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_reaches_the_optimum(name):
+    make, shape, grid, joined = PROBLEMS[name]
+    A = make()
+    y = A(torch.randn(shape, dtype=torch.complex128 if name == "complex" else torch.float64))
+    result = tr.SplitBregman(A, lam=0.1, tol=1e-7, max_iter=5000).solve(y)
+    assert result.status == "converged"
+    assert_close(result.x, by_condat(A, y, 0.1, grid, joined, steps=1200), atol=3e-3, rtol=0)
+
+
+def test_a_sign_and_another_transform():
+    A = smoothing(2, "circular")
+    y = A(torch.randn(9, 8, dtype=torch.float64))
+    options = {"transform": tr.FiniteDifference(), "nonneg": True, "max_iter": 5000}
+    x = tr.SplitBregman(A, lam=0.1, tol=1e-7, **options)(y)
+    assert_close(x, by_condat(A, y, 0.1, 2, (), nonneg=True, steps=1200), atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize(("shape", "grid"), [((19,), 1), ((3, 1, 17), 2), ((2, 3, 4, 5), 3)])
+def test_the_compiled_update_equals_its_definition(shape, grid, dtype):
+    x = torch.randn(2, *shape, dtype=dtype)
+    z, b = torch.randn(2, *x.shape[:-grid], grid, *x.shape[-grid:], dtype=dtype)
+    arguments = x, z, b, torch.tensor([0.5, 4.0]).to(x.real), 1.7, grid
+    with tr.ops.plain():
+        expected = split_update(*arguments)
+    assert_close(split_update(*arguments), expected)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "reflect"])
+@pytest.mark.parametrize("sigma", [0.01, 1.5])
+def test_with_nothing_given_it_is_near_the_best_lam(boundary, sigma):
+    x, A = scene(), tr.Convolution(tr.gaussian_kernel((sigma, sigma)), boundary)
+    y = A(x) + 0.03 * torch.randn_like(x)
+    result = tr.SplitBregman(A).solve(y)
+    lams = torch.logspace(-3, -1, 9)
+    best = tr.metrics.psnr(tr.SplitBregman(A, lams)(y.expand(9, -1, -1)), x.expand(9, -1, -1), 2)
+    assert result.noise == pytest.approx(0.03, rel=0.08)
+    assert tr.metrics.psnr(result.x, x) > best.max() - 0.5
+
+
+@pytest.mark.parametrize("penalty", [None, tr.LearnedShrink()])
+@torch.no_grad()
+def test_units_and_the_batch_change_nothing(penalty):
+    A = tr.Convolution(tr.gaussian_kernel((1, 1)), "circular")
+    y = A(torch.stack([scene(40), scene(40)])) + 0.02 * torch.randn(2, 40, 40)
+    solver = tr.SplitBregman(A, penalty=penalty)
+    both = solver(y * torch.tensor([1e6, 1e-6])[:, None, None])
+    assert_close(both[1] * 1e6, solver(y[1]), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("level", [0.0, 2.0])
+def test_constant_data(level):
+    result = tr.SplitBregman(tr.Convolution([[1.0]])).solve(torch.full((32, 32), level))
+    assert result.converged
+    assert_close(result.x, torch.full((32, 32), level))
+
+
+@pytest.mark.parametrize("kind", [tr.SplitBregman, tr.NonlinearCG])
+@pytest.mark.parametrize("A", [tr.MRI(torch.ones(32, 32)), tr.RudinShapiro((32, 32), 0.5)])
+def test_noise_that_cannot_be_found_is_asked_for(kind, A):
+    with pytest.warns(UserWarning, match="noise="):
+        kind(A, max_iter=2)(A(scene(32)))
+
+
+@pytest.mark.parametrize("kind", [tr.SplitBregman, tr.NonlinearCG])
+def test_the_noise_is_found_under_a_blur_that_does_not_say_so(kind):
+    blur = tr.Convolution(tr.gaussian_kernel((1.5, 1.5)), "circular")
+    A = tr.FunctionOperator(blur.forward, (48, 48), blur.adjoint)
+    y = A(scene(48)) + 0.02 * torch.randn(48, 48)
+    assert kind(A, max_iter=2).solve(y).noise == pytest.approx(0.02, rel=0.08)
+
+
+def test_the_gradient_of_a_converged_nonlinear_cg_is_that_of_its_minimum():
+    x, A = scene(24).double(), tr.Convolution(tr.gaussian_kernel((1, 1)), "circular")
+    y = A(x) + 0.02 * torch.randn_like(x)
+
+    def error(lam):
+        return (tr.NonlinearCG(A, lam, 1.0, 1e-4, tol=1e-4)(y) - x).square().sum()
+
+    lam = torch.nn.Parameter(torch.tensor(0.01).double())
+    error(lam).backward()
+    assert_close(lam.grad, (error(0.0102) - error(0.0098)) / 4e-4, rtol=0.03, atol=0)
+
+
+def test_a_tracker_gains_from_new_lines_in_each_frame():
+    frames = scene(48).expand(4, -1, -1)
+    masks = torch.rand(4, 48, 1) < 0.15
+    masks[:, 22:27] = True
+    A = tr.MRI(masks)
+    ys = A(frames) + 0.01 * masks * torch.randn(4, 48, 48, dtype=torch.complex64)
+    tracker = tr.NewtonFlowTracker(tr.MRI(masks[0]), noise=0.01, temporal=True)
+    state = tracker.init(ys[0])
+    for mask, y in zip(masks[1:], ys[1:], strict=True):
+        state = tracker.step(state, y, operator=tr.MRI(mask))
+    alone = tr.NonlinearCG(A, noise=0.01)(ys)[-1]
+    assert tr.metrics.psnr(state.x.abs(), frames[0]) > tr.metrics.psnr(alone.abs(), frames[0]) + 2
+    assert_close(tr.NewtonFlowTracker(A, noise=0.01, temporal=True)(ys)[-1], state.x)
+    assert tracker.predict(state).isfinite().all()
