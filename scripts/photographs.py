@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from PIL import Image
 
-import torchrecon as tr
-
 
 def load(folder):
     """Each of shape (1, height, width), in [0, 1]."""
@@ -28,14 +26,3 @@ def patches(images, count, side):
         patch = image[:, y : y + side, x : x + side].rot90(turns, (1, 2))
         chosen.append(patch.mT if flips else patch)
     return torch.stack(chosen)
-
-
-def random_shake(taps=21):
-    """A camera's path, from a velocity that wanders at random, as a kernel with a sum of 1."""
-    velocity = torch.randn(2) + torch.randn(200, 2).cumsum(0) / 6
-    path = velocity.cumsum(0)
-    path -= path.mean(0)
-    path *= (0.3 + 0.7 * torch.rand(())) * (taps // 2 - 2) / path.abs().max()
-    pen = tr.Convolution(tr.gaussian_kernel((0.6, 0.6)))
-    kernel = pen.render(path + taps // 2, torch.ones(200), (taps, taps)).relu()
-    return kernel / kernel.sum()

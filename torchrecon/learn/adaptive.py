@@ -64,15 +64,13 @@ def learnable(solver: ThresholdingSolver[Any]) -> list[str]:
     return names + ["price", "least_price"] * refits(solver)
 
 
-def first_layer(
-    solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None, is_old: bool
-) -> AdaptiveState:
+def first_layer(solver: ThresholdingSolver[Any], y: Tensor, x0: Tensor | None) -> AdaptiveState:
     problem = solver._problem(solver._finite_data(y)).with_noise(getattr(solver, "noise", None))
     one, energy = torch.ones_like(problem.peak), column_energy(problem)
     problem = with_shown_noise(problem)
     start = solver._first_state(problem.y, problem.correlation, x0)
     unit = batch.ratio(energy, problem.peak)  # 1 over the brightest spike
-    inverse, least = inverse_of(problem, is_old)
+    inverse, least = inverse_of(problem)
     return start.extended(
         AdaptiveState,
         problem=problem,

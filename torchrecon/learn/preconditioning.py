@@ -208,7 +208,7 @@ def _share_passed(problem: Problem, damping: Tensor) -> Tensor:
 
 
 def _roughly_solved(problem: Problem, target: Tensor, damping: Tensor) -> Tensor:
-    """By a few steps of conjugate gradients, as nets that 0.2.0 stored were trained with."""
+    """By a few steps of conjugate gradients, which a convolution's spectrum preconditions."""
     operator, ndim, d = problem.operator, problem.ndim, batch.per_problem(damping, target)
     shape, axes = target.shape[-operator.ndim :], list(range(-operator.ndim, 0))
 
@@ -245,22 +245,22 @@ def _by_solving(problem: Problem, solve: Inverse, residual: Tensor, damping: Ten
     return correction / batch.per_problem(passed.clamp(min=1e-3), correction)
 
 
-def inverse_of(problem: Problem, is_old: bool = False) -> tuple[Inverse, float]:
+def inverse_of(problem: Problem) -> tuple[Inverse, float]:
     """By factors for a matrix, a separable kernel or a small problem, which is quicker there.
 
-    Also returns the least d, over ‖A‖², at which it can be trusted. A net that `is_old` keeps its
-    rough inverse for an operator that had no exact one at any size.
+    Also returns the least d, over ‖A‖², at which it can be trusted. An operator that no size lets
+    decompose gets a rough inverse, on which the output of stored nets depends.
     """
     operator = problem.operator
     if isinstance(operator, Multiple) and not operator.factor.is_complex():
-        inner, least = inverse_of(replace(problem, operator=operator.source), is_old)
+        inner, least = inverse_of(replace(problem, operator=operator.source))
         factor = operator.factor.to(problem.peak).where(operator.factor != 0, 1)
         return lambda residual, d: inner(residual / factor, d / factor**2), least
     least = max(_LEAST_DAMPING, 16 * _rounding(operator) ** 2)
     if factors := _factors(operator, problem.correlation):
         return partial(_by_factors, problem, factors), least
     like = problem.correlation
-    if is_old and (operator.known_structure().is_volatile or not _is_one_matrix(operator, like)):
+    if operator.known_structure().is_volatile or not _is_one_matrix(operator, like):
         return partial(_by_solving, problem, partial(_roughly_solved, problem)), _LEAST_IF_ROUGH
     return partial(_by_solving, problem, NormalEquations(operator, like).solve), least
 

@@ -75,7 +75,7 @@ class LearnedShrink(nn.Module):
         if v.ndim < 2:
             raise ValueError(f"LearnedShrink needs images, not the shape {tuple(v.shape)}")
         if v.is_complex():
-            return torch.complex(self(v.real, sigma), self(v.imag, sigma))
+            return torch.complex(*(self(part, sigma / 2**0.5) for part in (v.real, v.imag)))
         sigma = torch.as_tensor(sigma).to(v)
         sigma = sigma.view(-1, *[1] * (v.ndim - 1)) if sigma.ndim == 1 else sigma
         centred = v - v.detach().mean((-2, -1), keepdim=True)

@@ -42,8 +42,6 @@ _BOUNDS, _WIDE = {"momentum": 1.0, "step": 2.5}, 8.0
 # No slope shows that a support is about to go wrong. Given more room, layers that refit would give
 # up the rare hard scenes for a little on all the others.
 _IF_REFITTING = 0.7
-# torch keeps this with a state dict. Under version 1, some adaptive layers had a rough inverse.
-_VERSION = 2
 _SCALE_FREE = ISTA, FISTA, Lasso, FPCBregman, PDEFPCBregman, LinearizedBregman
 
 
@@ -92,7 +90,6 @@ class Unrolled(Module):
         matrices: bool = False,
     ) -> None:
         super().__init__()
-        self._version = _VERSION
         if not isinstance(solver, Solver | NewtonFlowTracker):
             raise TypeError(
                 f"Unrolled needs a solver such as tr.FISTA(A), not {type(solver).__name__}"
@@ -121,11 +118,6 @@ class Unrolled(Module):
         self.theta = nn.ParameterDict(
             [(name, torch.zeros(1 if tied else layers)) for name in names]
         )
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        metadata = rest[0]
-        self._version = metadata.get("version", self._version)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
@@ -213,7 +205,7 @@ class Unrolled(Module):
     def _start(self, solver: Any, y: Any, x0: Tensor | None) -> State:
         with stretch_of_a_run():
             if self.adaptive:
-                return adapting.first_layer(solver, y, x0, is_old=self._version < _VERSION)
+                return adapting.first_layer(solver, y, x0)
             state = solver._first_layer(y, x0)
         # A denoiser's level reaches the noise in the last layer.
         return replace(state, length=self.layers) if isinstance(state, SplitState) else state

@@ -31,9 +31,12 @@ _LAM = 8.0
 # The noise over the range of y: the least, and what is assumed where it cannot be found.
 _LEAST_NOISE = 5e-4
 _ASSUMED_NOISE = 0.01
-# A denoiser's level falls from this share of the range to the noise. ρ is this times (σ/level)².
-_FIRST_LEVEL = 0.2
-_DENOISER_RHO = 0.3
+# A denoiser's level falls from this share of the range to this many times the noise. Any lower,
+# and it would keep coloured noise, which the iteration amplifies.
+_FIRST_LEVEL = 0.4
+_LAST_LEVEL = 1.4
+# ρ/‖A‖² at that last level. Before, it is lower by the square of the level.
+_DENOISER_RHO = 0.2
 _DENOISER_STEPS = 10
 # The share of b that its next step keeps. With all of it, a wrong ρ costs several decibels.
 _KEPT = 0.4
@@ -85,7 +88,8 @@ class SplitBregman(Solver[SplitState]):
             the channels of a `FilterBank` or of a deepinv physics.
         nonneg: Keep x ≥ 0.
         penalty: Another norm of Dx, or a denoiser f(v, sigma) such as `LearnedShrink`. With a
-            denoiser D is the identity, and sigma falls to the noise in `max_iter` steps, or in 10.
+            denoiser D is the identity, and sigma falls to a little above the noise in
+            `max_iter` steps or in 10.
 
     Example:
         >>> x = tr.problems.moving_disc(1)[0]
@@ -201,7 +205,7 @@ class SplitBregman(Solver[SplitState]):
             equations = NormalEquations(self.operator, like, transform, extra)
         z = start.x if transform is None else transform(start.x)
         if self._denoises:
-            threshold = noise / norm
+            threshold = _LAST_LEVEL * noise / norm
             rho = _DENOISER_RHO * norm**2
         else:
             gain = self._transform_norm(equations, like) / 8**0.5
