@@ -114,3 +114,17 @@ def solvers_with_tensors():
             tr.NewtonFlowTracker(A, one, smoothing=one, noise=one),
         ]
     )
+
+
+def image_nets():
+    """Those in stored/0.3.0/nets.pt, each with its data."""
+    torch.manual_seed(0)
+    A = tr.Convolution(tr.gaussian_kernel((1.3, 1.3), 7), "circular")
+    y = A(tr.problems.moving_disc(1, size=32)[None]) + 0.02 * torch.randn(1, 1, 32, 32)
+    mri = tr.MRI(torch.rand(32, 1) < 0.7, torch.randn(2, 32, 32, dtype=torch.complex64))
+    shrink = tr.LearnedShrink(pretrained=True)
+    return {
+        "variation": (tr.Unrolled(tr.SplitBregman(A), 3), y.double()),
+        "coils": (tr.Unrolled(tr.SplitBregman(mri, noise=0.02), 2), mri(y.double())),
+        "prior": (tr.Unrolled(tr.SplitBregman(A), 3, prox=shrink), y),
+    }

@@ -105,6 +105,14 @@ def test_the_stored_nets_of_the_second_release_keep_their_output():
         assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-6, rtol=0, msg=name)
 
 
+def test_the_nets_for_images_keep_their_keys_and_output():
+    stored = torch.load(HERE / "stored" / "0.3.0" / "nets.pt", weights_only=True)
+    for name, (net, _) in NETS["image_nets"]().items():
+        assert list(net.state_dict()) == stored[name]["keys"], name
+        net.load_state_dict(stored[name]["net"], strict=False)  # but for the shipped weights
+        assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-4, rtol=0, msg=name)
+
+
 def test_the_nets_of_the_second_release_keep_their_keys_and_output_on_every_operator():
     stored = torch.load(HERE / "stored" / "0.2.0" / "operator_nets.pt", weights_only=True)
     NETS["solvers_with_tensors"]().load_state_dict(stored["solvers"])
