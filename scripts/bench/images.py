@@ -1,6 +1,7 @@
 """Total variation: one iteration against a torch loop, and the time to a peer's PSNR."""
 
 import os
+import time
 from functools import partial
 
 import deepinv
@@ -59,10 +60,13 @@ def to_a_psnr(work, name, peer, A, y, x, lam, counts):
 
     goal = score(tr.SplitBregman(A, lam)(y)) - 0.05
     for count in counts:
-        if (reached := score(peer(count))) >= goal:
+        start = time.perf_counter()
+        reached = score(peer(count))
+        took = time.perf_counter() - start
+        if reached >= goal:
             break
     steps = next(k for k in range(1, 200) if score(ours(k)) >= min(reached, goal))
-    times = race({"ours": partial(ours, steps), "peer": partial(peer, count)}, 2)
+    times = race({"ours": partial(ours, steps)}, 2) | {"peer": took}
     return row(f"{work}, to {min(reached, goal):.2f} dB", f"{name}, {count} iterations", times)
 
 
