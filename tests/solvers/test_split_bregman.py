@@ -143,3 +143,10 @@ def test_a_tracker_gains_from_new_lines_in_each_frame():
     assert tr.metrics.psnr(state.x.abs(), frames[0]) > tr.metrics.psnr(alone.abs(), frames[0]) + 2
     assert_close(tr.NewtonFlowTracker(A, noise=0.01, temporal=True)(ys)[-1], state.x)
     assert tracker.predict(state).isfinite().all()
+
+
+def test_a_run_goes_on_under_a_higher_max_iter():
+    A, y = smoothing(2, "circular"), scene(24)
+    paused = tr.SplitBregman(A, lam=0.01, max_iter=2).solve(y).state
+    solver = tr.SplitBregman(A, lam=0.01)
+    assert_close(solver(y, x0=paused), solver(y))

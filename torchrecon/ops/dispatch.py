@@ -158,14 +158,15 @@ def _stretch_of_a_run() -> Iterator[None]:
 
 
 def _autocast_device() -> str | None:
-    return next((d for d in ("cpu", "cuda", "mps") if torch.is_autocast_enabled(d)), None)
+    for device in ("cpu", "cuda", "mps"):
+        if torch.is_autocast_enabled(device):
+            return device
+    return None
 
 
 def _without_autocast() -> AbstractContextManager[object]:
-    for device in ("cpu", "cuda", "mps"):
-        if torch.is_autocast_enabled(device):
-            return torch.autocast(device, enabled=False)
-    return nullcontext()
+    device = _autocast_device()
+    return nullcontext() if device is None else torch.autocast(device, enabled=False)
 
 
 def users_autocast() -> AbstractContextManager[object]:

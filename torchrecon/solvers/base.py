@@ -210,7 +210,7 @@ class Solver(Module, Generic[S]):
     def _plain_settings(self) -> dict[str, Any]:
         free = "max_iter", "finish", "debias", "training"  # a run may go on under others
         plain = (item for item in vars(self).items() if isinstance(item[1], int | float | str))
-        return {name: value for name, value in plain if name not in free}
+        return {name: value for name, value in plain if name not in free and name[0] != "_"}
 
     def _resumed(self, state: Any, y: Tensor) -> S:
         """The state of a run on the same problem, or an error. A lower `tol` lets it go on."""
