@@ -97,7 +97,7 @@ def coils(lam=1e-3):
         app = sigpy.mri.app.TotalVariationRecon
         return app(y.numpy(), maps, 0.8 * lam, max_iter=steps, show_pbar=False).run()
 
-    return to_a_psnr("8-coil MRI", "sigpy", peer, A, y, x, lam, (25, 50, 100))
+    return to_a_psnr("8-coil MRI", "sigpy", peer, A, y, x, lam, (25, 50, 100, 300))
 
 
 def run():

@@ -89,3 +89,10 @@ def test_a_torch_function_is_called_once_for_a_batch():
     x = torch.randn(5, 2, 4, 3)
     assert_close(A(x), x.cumsum(2))
     assert calls == [(4, 3)]
+
+
+def test_the_spectrum_of_coils_is_the_diagonal_in_k_space():
+    A = tr.MRI(torch.rand(6, 1) < 0.5, torch.randn(3, 6, 5, dtype=torch.complex128))
+    waves = torch.fft.ifft2(torch.eye(30, dtype=torch.complex128).view(30, 6, 5), norm="ortho")
+    diagonal = A(waves).abs().square().sum((1, 2, 3)).view(6, 5)
+    assert_close(A.normal_spectrum(waves[0]).values, diagonal)

@@ -114,9 +114,13 @@ class MRI(Operator):
         return Structure(self, measured=self._sampling(self.mask))
 
     def normal_spectrum(self, like: Tensor) -> Spectrum:
-        gain = self._coil_power(like).mean(_AXES, keepdim=True)
-        values = gain * torch.fft.ifftshift(self.mask.to(gain.dtype) ** 2, _AXES)
-        return Spectrum(values, is_exact=self.coils is None)
+        values = torch.fft.ifftshift(self.mask.to(like.real.dtype) ** 2, _AXES)
+        if self.coils is None:
+            return Spectrum(values, is_exact=True)
+        # The diagonal of AᴴA in k-space, where the coils blur the mask (Koolstra et al., 2019).
+        blur = torch.fft.fft2(self._sensitivities(like), norm="forward").abs().square().sum(-3)
+        values, blur = map(torch.fft.fft2, torch.broadcast_tensors(values, blur))
+        return Spectrum(torch.fft.ifft2(values * blur.conj()).real.relu(), is_exact=False)
 
     def for_problem(self, number: int, batch: tuple[int, ...]) -> Operator:
         coils = None if self.coils is None else self._sensitivities(self.coils)
