@@ -54,7 +54,9 @@ def test_a_block_stays_on_its_device_and_never_reads_from_it(kind, make):
     solver = kind(make()).to("meta")
     truth = torch.empty(3, 8, 8, device="meta")
     state = solver.init(solver.operator(truth))
-    state, _, traces = take_steps(solver, state, Stretch(state.code == 2, state.scale, 2, truth))
+    state, _, traces = take_steps(
+        solver.step, state, Stretch(state.code == 2, state.scale, 2, truth)
+    )
     assert traces.is_meta
     assert all(value.is_meta for value in vars(state).values() if isinstance(value, torch.Tensor))
 

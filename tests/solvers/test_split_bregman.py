@@ -150,3 +150,17 @@ def test_a_run_goes_on_under_a_higher_max_iter():
     paused = tr.SplitBregman(A, lam=0.01, max_iter=2).solve(y).state
     solver = tr.SplitBregman(A, lam=0.01)
     assert_close(solver(y, x0=paused), solver(y))
+
+
+@pytest.mark.parametrize("name", ["circular", "complex"])
+def test_a_block_by_spectra_equals_the_plain_steps(name):
+    make, shape, *_ = PROBLEMS[name]
+    A = make()
+    y = A(torch.randn(3, *shape, dtype=torch.complex128 if name == "complex" else torch.float64))
+    solver = tr.SplitBregman(A, lam=torch.tensor([0.02, 0.1, 0.5]), max_iter=12, tol=0)
+    states = [solver.init(y)]
+    for _ in range(12):
+        states.append(solver.step(states[-1]))
+    result = solver.solve(y)
+    assert_close(result.x, states[-1].x)
+    assert_close(result.history["residual"], torch.stack([each.misfit for each in states[1:]]))

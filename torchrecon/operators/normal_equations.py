@@ -1,5 +1,7 @@
 """Solving (AᴴA + ρ·DᴴD)·x = b: exactly by FFT where that is possible, and else iteratively."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -84,11 +86,14 @@ class NormalEquations:
         return batch.ratio(torch.ones_like(values), values)
 
     def filtered(self, x: Tensor, gains: Tensor) -> Tensor:
-        if self.is_real:
-            return torch.fft.irfftn(
-                torch.fft.rfftn(x, dim=self.axes) * gains, self.shape, self.axes
-            )
-        return torch.fft.ifftn(torch.fft.fftn(x, dim=self.axes) * gains, dim=self.axes)
+        return self.from_spectrum(self.to_spectrum(x) * gains)
+
+    def to_spectrum(self, x: Tensor) -> Tensor:
+        return (torch.fft.rfftn if self.is_real else torch.fft.fftn)(x, dim=self.axes)
+
+    def from_spectrum(self, values: Tensor) -> Tensor:
+        inverse = torch.fft.irfftn if self.is_real else torch.fft.ifftn
+        return inverse(values, self.shape, self.axes)
 
     def solve(
         self, target: Tensor, rho: Tensor, guess: Tensor | None = None, steps: int = _MOST_STEPS
@@ -112,3 +117,39 @@ class NormalEquations:
         if not (is_traced(target, rho) or self.is_learned):
             return x
         return x + implicit_change(self.apply(x, rho) - target, iterated)
+
+
+class SpectralFits:
+    """Many solves of exact equations at one ρ, for an x and its residual r = Ax − y to start from.
+
+    Each also gives its misfit, by Parseval's theorem: ‖r + Ad‖² = ‖r‖² + ⟨d, 2Aᴴr + AᴴAd⟩.
+    """
+
+    def __init__(
+        self, equations: NormalEquations, rho: Tensor, x: Tensor, residual: Tensor
+    ) -> None:
+        self.equations = equations
+        self.ndim = x.ndim - rho.ndim + 1
+        self.start = self._pairs(x)
+        self.squares = batch.norm(residual, residual.ndim - rho.ndim) ** 2
+        slope = self._pairs(equations.operator.adjoint(residual))
+        gains = equations.gains(rho)[..., None]
+        of_data = equations.of_data[..., None]
+        self.of_correlation = gains * (of_data * self.start - slope) - self.start
+        self.gains = (batch.per_problem(rho, slope) * gains).expand_as(slope).contiguous()
+        weights = slope.new_full(slope.shape[-2:], 1 / math.prod(equations.shape))
+        if equations.is_real:  # these stand for the negative frequencies too
+            weights[1 : (equations.shape[-1] + 1) // 2] *= 2
+        self.slope = 2 * weights * slope
+        self.curvature = weights * of_data
+
+    def _pairs(self, x: Tensor) -> Tensor:
+        """Its spectrum as pairs of reals, which torch multiplies far faster."""
+        return torch.view_as_real(self.equations.to_spectrum(x))
+
+    def nearest(self, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """x = (AᴴA + ρ·DᴴD)⁻¹(Aᴴy + ρ·pull), and ‖Ax − y‖₂."""
+        move = self.of_correlation.addcmul(self.gains, self._pairs(pull))
+        growth = batch.flatten(self.slope.addcmul(self.curvature, move).mul_(move), self.ndim)
+        x = self.equations.from_spectrum(torch.view_as_complex(move.add_(self.start)))
+        return x, (self.squares + growth.sum(-1)).relu().sqrt()

@@ -6,7 +6,7 @@ Reviews fall on fixed iterations, so the result does not depend on how the run i
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, Protocol
 
 import torch
@@ -69,7 +69,7 @@ def blocks(
         length = min(solver.max_iter, review, *ends) - state.iteration
         stretch = Stretch(running, goal, length, truth)
         with stretch_of_a_run():
-            block = solver._fused_block(state, stretch) or _plain_block(solver, state, stretch)
+            block = solver._fused_block(state, stretch) or by_steps(solver.step, state, stretch)
             stepped, steps, traces = block
             state = replace(stepped, steps=stepped.steps + steps)
             state = _stop_converged(solver, _stop_diverged(solver, state, before), goal)
@@ -114,20 +114,20 @@ def _measure(state: State, truth: Tensor | None) -> Tensor:
     return torch.stack([misfit, batch.norm(x, ndim, 1), error])
 
 
-def _plain_block(solver: Method, state: S, stretch: Stretch) -> Block[S]:
-    """By the solver's own `step`."""
-    stepped, steps, traces = take_steps(solver, state, stretch)
+def by_steps(step: Callable[[S], S], state: S, stretch: Stretch) -> Block[S]:
+    """A block of single steps."""
+    stepped, steps, traces = take_steps(step, state, stretch)
     made = int(steps.max())
     return Block(replace(stepped, iteration=state.iteration + made), steps, traces[:, :made])
 
 
-def take_steps(solver: Method, state: S, stretch: Stretch) -> Block[S]:
+def take_steps(step: Callable[[S], S], state: S, stretch: Stretch) -> Block[S]:
     """Step the running problems. Off the CPU, nothing here waits for the device."""
     running, goal, length, truth = stretch
     steps = torch.zeros_like(state.steps)
     rows = []
     for _ in range(length):
-        stepped = solver.step(state)
+        stepped = step(state)
         state = stepped if running.is_cpu and running.all() else stepped.where(running, state)
         steps = steps + running
         rows.append(_measure(state, truth))

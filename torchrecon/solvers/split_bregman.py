@@ -9,12 +9,14 @@ from torch import Tensor
 from torchrecon._records import replace
 from torchrecon.operators import FiniteDifference, Operator, as_operator
 from torchrecon.operators.difference import CircularDifference
-from torchrecon.operators.normal_equations import NormalEquations, grid_axes
+from torchrecon.operators.normal_equations import NormalEquations, SpectralFits, grid_axes
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import is_traced
 from torchrecon.ops.total_variation import Split, split_update, total_variation
 from torchrecon.solvers import risk
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.image_noise import warn_if_noise_is_unknown, with_image_noise
+from torchrecon.solvers.loop import Block, Stretch, by_steps
 from torchrecon.solvers.problem import L1, Problem, Setting, each_problem
 from torchrecon.solvers.state import State
 from torchrecon.terms.proximal import PenaltyLike, as_penalty
@@ -137,24 +139,35 @@ class SplitBregman(Solver[SplitState]):
     def step(self, state: SplitState) -> SplitState:
         if self._denoises:
             return self._denoised(state)
-        stepped, mismatch = self._stepped(state, state.problem.correlation)
-        x = stepped.fit.relu() if self.nonneg else stepped.fit
-        fit = stepped.fit.detach()
-        move = batch.norm(fit - state.fit.detach(), self._ndim)
-        gap = move.maximum(mismatch / self._transform_norm(state.equations, fit))
-        return replace(self.moved_to(stepped, x), gap=gap)
+        state = self._with_fit(state, _next_fit(state, state.problem.correlation))
+        return self.moved_to(state, state.fit.relu() if self.nonneg else state.fit)
 
-    def _stepped(self, state: SplitState, correlation: Tensor) -> tuple[SplitState, Tensor]:
-        """With the next x, z and b, and how far Dx was from z."""
-        target = correlation.addcmul(batch.per_problem(state.rho, correlation), state.spread)
-        x = state.equations.solve(target, state.rho, state.fit, _INNER_STEPS)
+    def _fused_block(self, state: SplitState, stretch: Stretch) -> Block[SplitState] | None:
+        """Where an FFT gives x, its spectrum gives the misfit too, and A is applied only once."""
+        is_plain = type(self).step is SplitBregman.step and not (self._denoises or self.nonneg)
+        if not (is_plain and state.equations.is_exact) or is_traced(state.residual, state.rho):
+            return None
+        fits = SpectralFits(state.equations, state.rho, state.x, state.residual)
+
+        def step(state: SplitState) -> SplitState:
+            x, misfit = fits.nearest(state.spread)
+            return replace(self._with_fit(state, x), x=x, misfit=misfit)
+
+        block = by_steps(step, state, stretch)
+        moved = self.moved_to(block.state, block.state.x)
+        return block._replace(state=replace(moved, iteration=block.state.iteration))
+
+    def _with_fit(self, state: SplitState, x: Tensor) -> SplitState:
+        """With the z and the b that follow from this solution of the normal equations."""
         z, b, spread, mismatch = self._split(state, x, _RELAXATION)
         negative = state.negative
         if negative is not None:
             mismatch = mismatch + batch.norm((-x.detach()).relu(), self._ndim)
             spread = spread + (x + negative).abs()
             negative = -(-x - negative).relu()
-        return replace(state, fit=x, z=z, b=b, spread=spread, negative=negative), mismatch
+        move = batch.norm((x - state.fit).detach(), self._ndim)
+        gap = move.maximum(mismatch / self._transform_norm(state.equations, x.detach()))
+        return replace(state, fit=x, z=z, b=b, spread=spread, negative=negative, gap=gap)
 
     def _split(self, state: SplitState, x: Tensor, relaxation: float) -> Split:
         transform = state.equations.transform
@@ -243,7 +256,7 @@ class SplitBregman(Solver[SplitState]):
             nonlocal pair
             pair = replace(pair, rho=torch.stack([rho, rho]))
             for _ in range(_SEARCH_STEPS):
-                pair = self._stepped(pair, correlation)[0]
+                pair = self._with_fit(pair, _next_fit(pair, correlation))
             return risk.risk(problem, self.operator(pair.fit), probe, noise)
 
         risk_at(state.rho)
@@ -290,6 +303,12 @@ class SplitBregman(Solver[SplitState]):
 
     def _first_layer(self, y: Tensor, x0: Tensor | None) -> SplitState:
         return self._begin(self._finite_data(y), x0)[0]
+
+
+def _next_fit(state: SplitState, correlation: Tensor) -> Tensor:
+    """(AᴴA + ρDᴴD)⁻¹(Aᴴy + ρDᴴ(z − b)), for this Aᴴy."""
+    target = correlation.addcmul(batch.per_problem(state.rho, correlation), state.spread)
+    return state.equations.solve(target, state.rho, state.fit, _INNER_STEPS)
 
 
 def _deviation(x: Tensor, ndim: int) -> Tensor:
