@@ -164,3 +164,26 @@ def test_a_block_by_spectra_equals_the_plain_steps(name):
     result = solver.solve(y)
     assert_close(result.x, states[-1].x)
     assert_close(result.history["residual"], torch.stack([each.misfit for each in states[1:]]))
+
+
+def test_a_large_lam_is_not_converged_at_once():
+    A = smoothing(2, "circular")
+    y = A(scene(32))
+    mild, strong = (tr.SplitBregman(A, lam)(y).std() for lam in (0.1, 3))
+    assert strong < 0.5 * mild
+
+
+def test_layers_add_no_ripples_to_a_constant():
+    A = tr.Convolution(tr.gaussian_kernel((1.5, 1.5)), "circular")
+    net = tr.Unrolled(tr.SplitBregman(A, noise=0), 10, prox=tr.LearnedShrink(pretrained=True))
+    assert (net(torch.full((1, 1, 64, 64), 0.5)) - 0.5).abs().max() < 1e-3
+
+
+def test_the_operators_of_a_sequence_serve_solve_alone():
+    A = tr.MRI(torch.rand(3, 16, 1) < 0.6)
+    ys = A(scene(16))
+    tracker = tr.NewtonFlowTracker(A, noise=0.01, temporal=True, max_iter=5)
+    result = tracker.solve([ys[0], None, ys[2]])
+    assert result.x.shape == (3, 16, 16)
+    with pytest.raises(ValueError, match="one frame's operator"):
+        tracker.predict(result.state)

@@ -128,7 +128,7 @@ class Unrolled(Module):
 
     def forward(self, y: Any, x0: Tensor | None = None, *, operator: Any = None) -> Tensor:
         """The iterate after the last layer, in the precision of y. `operator` is for this call."""
-        solver, unit = self._solver(operator), self._unit(y)
+        solver, unit = self._solver(operator, x0), self._unit(y)
         scaled = (
             (y, x0)
             if unit is None
@@ -146,7 +146,7 @@ class Unrolled(Module):
 
     def iterate(self, y: Any, *, x0: Tensor | None = None, operator: Any = None) -> Iterator[State]:
         """Yield the state after each layer."""
-        solver = self._solver(operator)
+        solver = self._solver(operator, x0)
         return self._layers(solver, self._start(solver, y, x0))
 
     def solve(
@@ -159,19 +159,19 @@ class Unrolled(Module):
         operator: Any = None,
     ) -> Result:
         """As a solver's `solve`, with one entry of each trace a layer."""
-        solver = self._solver(operator)
+        solver = self._solver(operator, x0)
         state = self._start(solver, y, x0)
         truth = None if truth is None else as_float_tensor(truth, "truth").detach().to(state.x)
         blocks = ((each, loop.traces_of(each, truth)) for each in self._layers(solver, state))
         state, history = watch(self, state, blocks, truth, callbacks)
         return Result(state.x, replace(state, steps=state.steps + self.layers), history)
 
-    def _solver(self, operator: Any) -> Any:
+    def _solver(self, operator: Any, x0: Tensor | None = None) -> Any:
         solver = self.solver
-        if operator is not None:
-            if not isinstance(solver, Solver):
-                raise ValueError("a tracker's state belongs to its operator: leave out operator")
-            solver = solver._for_call(None, operator)
+        if isinstance(solver, Solver):
+            solver = solver._for_call(x0, operator)
+        elif operator is not None:
+            raise ValueError("a tracker's state belongs to its operator: leave out operator")
         return with_parts(solver, penalty=self.proximal[0]) if self.proximal else solver
 
     def _unit(self, y: Any) -> Tensor | None:

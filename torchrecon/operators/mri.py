@@ -20,9 +20,11 @@ class MRI(Operator):
     (*batch, coils, height, width), and is 0 where nothing was sampled.
 
     Args:
-        mask: Booleans of shape (..., height, width), with frequency 0 in the middle. A length of 1
-            stands for whole lines. Any leading axes broadcast against the batch.
+        mask: Booleans of shape (..., height, width), with frequency 0 in the middle. A width of 1
+            samples whole rows, and a height of 1 whole columns. Any leading axes broadcast against
+            the batch, so for x of (batch, 1, height, width), give masks[:, None].
         coils: The sensitivities, of shape (..., coils, height, width). Their leading axes do too.
+            Where all are 0, the data say nothing of x, and a prior fills it in: mask the result.
 
     Example:
         >>> tr.MRI(torch.ones(2, 2))(torch.ones(2, 2)).real

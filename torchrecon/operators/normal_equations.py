@@ -147,9 +147,9 @@ class SpectralFits:
         """Its spectrum as pairs of reals, which torch multiplies far faster."""
         return torch.view_as_real(self.equations.to_spectrum(x))
 
-    def nearest(self, pull: Tensor) -> tuple[Tensor, Tensor]:
-        """x = (AᴴA + ρ·DᴴD)⁻¹(Aᴴy + ρ·pull), and ‖Ax − y‖₂."""
-        move = self.of_correlation.addcmul(self.gains, self._pairs(pull))
+    def nearest(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """x = (AᴴA + ρ·DᴴD)⁻¹(Aᴴy + ρ·prior), and ‖Ax − y‖₂."""
+        move = self.of_correlation.addcmul(self.gains, self._pairs(prior))
         growth = batch.flatten(self.slope.addcmul(self.curvature, move).mul_(move), self.ndim)
         x = self.equations.from_spectrum(torch.view_as_complex(move.add_(self.start)))
         return x, (self.squares + growth.sum(-1)).relu().sqrt()

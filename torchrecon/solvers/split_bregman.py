@@ -64,7 +64,7 @@ class SplitState(State):
     rho: Tensor
     # For a denoiser: its first level over its last, the iterations between them,
     # and what a net adds to the share of b that is kept.
-    headroom: Tensor
+    level_ratio: Tensor
     length: int
     feedback: Tensor | None = None
 
@@ -83,7 +83,8 @@ class SplitBregman(Solver[SplitState]):
 
     Args:
         lam: λ. By default it minimises Stein's unbiased estimate of the risk, which takes about
-            six times as long as the solve.
+            six times as long as the solve. Gradients treat that λ as a constant, and `Unrolled`
+            takes a rule of thumb in its place.
         noise: The noise's standard deviation. It is found if y is an image without holes;
             otherwise a warning asks for it.
         transform: D. By default the penalty is the isotropic total variation, Σ ‖∇x‖₂, which joins
@@ -127,7 +128,8 @@ class SplitBregman(Solver[SplitState]):
         self._length = max_iter or _DENOISER_STEPS
         if self.transform is not None and self.transform.ndim > self._ndim:
             raise ValueError(
-                f"transform acts on {self.transform.ndim} axes, but the unknown has {self._ndim}"
+                f"transform acts on {self.transform.ndim} axes, but the unknown has {self._ndim}: "
+                "give the operator those axes too, as a FilterBank has for its channels"
             )
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> SplitState:
@@ -184,8 +186,8 @@ class SplitBregman(Solver[SplitState]):
         """One step of plug-and-play: a fit to the data near z, and then the denoiser."""
         assert self.penalty is not None
         left = max(1 - state.iteration / (state.length - 1), 0) if state.length > 1 else 0
-        level = state.threshold * state.headroom**left
-        rho = state.rho * state.headroom ** (-2 * left)
+        level = state.threshold * state.level_ratio**left
+        rho = state.rho * state.level_ratio ** (-2 * left)
         kept = (
             _KEPT if state.feedback is None else _KEPT + batch.per_problem(state.feedback, state.b)
         )
@@ -238,9 +240,11 @@ class SplitBregman(Solver[SplitState]):
             negative=torch.zeros_like(x) if self.nonneg else None,
             threshold=threshold,
             rho=rho,
-            headroom=(_FIRST_LEVEL * span / threshold).clamp(min=1),
+            level_ratio=_level_ratio(x, span, threshold, self._ndim),
             length=self._length,
         )
+        if not self._denoises:  # with z = Dx, a first step under a large ρ would hardly move
+            state = replace(self._with_fit(state, start.x), gap=state.gap)
         return state, noise
 
     @torch.no_grad()
@@ -309,6 +313,13 @@ def _next_fit(state: SplitState, correlation: Tensor) -> Tensor:
     """(AᴴA + ρDᴴD)⁻¹(Aᴴy + ρDᴴ(z − b)), for this Aᴴy."""
     target = correlation.addcmul(batch.per_problem(state.rho, correlation), state.spread)
     return state.equations.solve(target, state.rho, state.fit, _INNER_STEPS)
+
+
+def _level_ratio(x: Tensor, span: Tensor, last: Tensor, ndim: int) -> Tensor:
+    """A denoiser's first level over its last. The rounding that 1/ρ amplifies stays below it."""
+    rounding = torch.finfo(span.dtype).eps * batch.norm(x.detach(), ndim, torch.inf)
+    most = _DENOISER_RHO * last.detach() / rounding
+    return (_FIRST_LEVEL * span / last).minimum(most).clamp(min=1)
 
 
 def _deviation(x: Tensor, ndim: int) -> Tensor:

@@ -1,6 +1,6 @@
 """Tracking the solution of a time-varying inverse problem (Kleinsteuber and Hawe)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -48,9 +48,9 @@ class NewtonFlowTracker(nn.Module):
 
     A measurement has the shape (*batch, *data shape), and a sequence has time before those axes. A
     frame that is `None` or all NaN is missing, and is predicted. For another operator in each
-    frame, pass it to `step`, or give one that holds a batch along the time. `lam`, `p`,
-    `smoothing`, `transform`, `max_iter`, `tol` and `noise` are those of `NonlinearCG`, which solves
-    each frame.
+    frame, pass it to `step`. `solve` also takes the frames' operators as one with a leading axis of
+    time, such as `MRI(masks)`. `lam`, `p`, `smoothing`, `transform`, `max_iter`, `tol` and `noise`
+    are those of `NonlinearCG`, which solves each frame.
 
     Args:
         order: 1, 2 or 3: how many past differences extrapolate the measurements.
@@ -148,6 +148,7 @@ class NewtonFlowTracker(nn.Module):
     def step(self, state: TrackerState, y: Tensor | None, *, operator: Any = None) -> TrackerState:
         """Take the next measurement, and correct. `operator` is for this frame alone."""
         with stretch_of_a_run():
+            self._require_one_frame(state)
             solver = self.solver._for_call(None, None if y is None else operator)
             return self._step(solver, state, *self._measurement(solver, state, y))
 
@@ -169,7 +170,15 @@ class NewtonFlowTracker(nn.Module):
     def predict(self, state: TrackerState, steps: int = 1) -> Tensor:
         """The next frames, of shape (steps, *batch, *shape)."""
         with stretch_of_a_run():
+            self._require_one_frame(state)
             return self._predict(state, require_count(steps, "steps"))
+
+    def _require_one_frame(self, state: TrackerState) -> None:
+        if self.operator(state.x).ndim > state.depth.ndim + self.operator.out_ndim:
+            raise ValueError(
+                "this tracker holds the operators of a whole sequence, which only solve takes: to "
+                "step or predict, build it on one frame's operator, and pass the others to step"
+            )
 
     def _predict(self, state: TrackerState, steps: int) -> Tensor:
         if self.predictor != "auto":
@@ -205,7 +214,9 @@ class NewtonFlowTracker(nn.Module):
 
     def _operators_of_frames(self, ys: Any) -> dict[int, Operator]:
         """If the operator holds a batch that the frames lack, then its axis is that of time."""
-        if getattr(ys, "ndim", None) != self.operator.out_ndim + 1:
+        if not isinstance(ys, Sized) or not len(ys):
+            return {}
+        if getattr(next(iter(ys)), "ndim", None) != self.operator.out_ndim:  # type: ignore[call-overload]
             return {}
         frames = range(len(ys))
         each = {time: self.operator.for_problem(time, (len(ys),)) for time in frames}
