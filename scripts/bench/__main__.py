@@ -6,6 +6,7 @@ from bench import command, deconvolution, gpu, images, jobs, lasso, scaling, sma
 
 SECTIONS = {
     "jobs": jobs.run,
+    "traces": jobs.traces,
     "small": small.run,
     "steps": steps.run,
     "images": images.run,

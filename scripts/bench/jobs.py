@@ -9,12 +9,15 @@ from pathlib import Path
 import numpy as np
 from common import ROOT, data_folder, one_thread, race, seconds, table
 from oasis.functions import deconvolve as oasis
+from score import calcium
+from score.runs import timed
 from simulator import APART, movie, points
 from trace_simulator import transient
 
 import torchrecon as tr
 
 SIGMA, ROUNDS = 1.2, 5
+HEADER = ["Work", "Peer", "Peer, s", "torchrecon, s", "Speed", "Accuracy"]
 BOX = 7  # Picasso's default
 LEAST_GRADIENTS = (1000, 2000, 3500, 6000)
 
@@ -105,11 +108,11 @@ def row(name, peer, theirs, mine, scores):
     return [name, peer, f"{theirs:.2f}", f"{mine:.2f}", f"**{theirs / mine:.2f}×**", scores]
 
 
-def against_oasis():
+def against_oasis(density, noise):
     random, rise, decay = np.random.default_rng(0), 1.5, 16
-    spikes = (random.random((40, 20_000)) < 0.005) * random.uniform(0.7, 1.3, (40, 20_000))
+    spikes = (random.random((40, 20_000)) < density) * random.uniform(0.7, 1.3, (40, 20_000))
     clean = [np.convolve(own, transient(np.arange(200.0)))[:20_000] for own in spikes]
-    traces = 1 + np.array(clean) + random.normal(0, 0.1, spikes.shape)
+    traces = 1 + np.array(clean) + random.normal(0, noise, spikes.shape)
     d, r = np.exp(-1 / decay), np.exp(-1 / rise)
     work = {
         "ours": lambda: tr.deconvolve(traces, f"calcium:{rise},{decay}").x.numpy(),
@@ -118,12 +121,38 @@ def against_oasis():
     times = race(work, ROUNDS)
     ours, theirs = (np.corrcoef(np.ravel(each()), spikes.ravel())[0, 1] for each in work.values())
     scores = f"Correlation {ours:.3f} against {theirs:.3f}"
-    name = "40 calcium traces of 20,000 samples"
+    name = f"40 calcium traces of 20,000 samples, {density:.1%} events, noise {noise}"
     return row(name, "OASIS AR(2)", times["OASIS"], times["ours"], scores)
+
+
+def measured_cells():
+    """One call a cell, and each side fits its own kernel."""
+    paths = sorted((data_folder() / "calcium" / "ground_truth").glob("*.npz"))
+    cells = [cell for path in paths for cell in calcium.stored_cells(path)]
+    np.random.seed(0)  # noqa: NPY002 (OASIS replaces an unstable decay by a random one)
+    methods = {
+        "ours": lambda y: tr.deconvolve(y, "calcium").activity,
+        "OASIS": lambda y: oasis(y.astype(float), g=(None, None), penalty=1).s,
+    }
+    results = {}
+    for who, method in methods.items():
+        method(cells[0][0])
+        runs = [timed(method, trace) for trace, *_ in cells]
+        pairs = zip(runs, cells, strict=True)
+        score = np.mean([calcium.correlation(x, *cell[1:]) for (_, x), cell in pairs])
+        results[who] = sum(took for took, _ in runs), score
+    scores = f"Correlation {results['ours'][1]:.3f} against {results['OASIS'][1]:.3f}"
+    name = f"{len(cells)} measured cells, with the kernel fitted"
+    return row(name, "OASIS AR(2)", results["OASIS"][0], results["ours"][0], scores)
 
 
 def run():
     with one_thread():
         rows = [against_picasso(name, *make()) for name, make in MOVIES.items()]
-        rows.append(against_oasis())
-    return table("", ["Work", "Peer", "Peer, s", "torchrecon, s", "Speed", "Accuracy"], rows)
+    return table("", HEADER, rows)
+
+
+def traces():
+    with one_thread():
+        rows = [against_oasis(0.005, 0.1), against_oasis(0.01, 0.2), measured_cells()]
+    return table("", HEADER, rows)

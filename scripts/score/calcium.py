@@ -17,6 +17,7 @@ SHIFTS_SECONDS = np.linspace(0, 0.3, 31)
 GCAMP_RATE = 60.06
 SPIKEFINDER_RATE = 100
 FAR_BEHIND = 0.2
+EVENTS = "Our events alone"
 SHIFTED = "OASIS, shifted"
 
 
@@ -31,8 +32,15 @@ def correlation(activity, spikes, rate, shift=0.0):
 
 
 def with_ours(trace, spikes, rate):
+    """The results of the activity, and of the events alone."""
     seconds, found = timed(tr.deconvolve, trace, "calcium")
-    return Result(correlation(found.x, spikes, rate), seconds, len(found.spikes))
+    return [
+        Result(correlation(x, spikes, rate), seconds, rows)
+        for x, rows in (
+            (found.activity, np.count_nonzero(found.activity)),
+            (found.x, len(found.spikes)),
+        )
+    ]
 
 
 def with_oasis(trace, spikes, rate):
@@ -46,9 +54,11 @@ def with_oasis(trace, spikes, rate):
 
 def cell_results(cells):
     """Each method's results on the cells of one data set, which share the best shift."""
+    activity, events = zip(*(with_ours(*cell) for cell in cells), strict=True)
     by_shift = list(zip(*(with_oasis(*cell) for cell in cells), strict=True))
     return {
-        OURS: [with_ours(*cell) for cell in cells],
+        OURS: activity,
+        EVENTS: events,
         "OASIS": by_shift[0],
         SHIFTED: max(by_shift, key=lambda results: pooled(results).score),
     }
@@ -83,7 +93,7 @@ def run():
     sets = {path.stem: cell_results(stored_cells(path)) for path in paths}
     everything = {
         who: [cell for results in sets.values() for cell in results[who]]
-        for who in (OURS, "OASIS", SHIFTED)
+        for who in (OURS, EVENTS, "OASIS", SHIFTED)
     }
     lines = mean_lines("`ground_truth/`", everything)
     lines += far_behind_lines("`ground_truth/`", everything)

@@ -16,14 +16,29 @@ COPPER_PERIOD = 42
 COPPER_SPAN = 350
 # The samples from the start of the front wall's echo to the start of that span.
 COPPER_DELAY = 3050
+# The trace and the sample of each hole's apex, model-labelled on a picture of the scan.
+HOLES = np.array([37.5, 945]) + np.arange(15)[:, None] * [14.5, 248]
+HOLE_REACH = 2, 100
 
 
-def back_wall(name, traces, period, starts, span):
-    """The share of the traces that have exactly one source in the span."""
-    found = {
+def both(traces, period):
+    return {
         OURS: runs.ours(traces, "wavelet"),
         "Envelope": runs.baseline(envelope_peaks, traces, period),
     }
+
+
+def holes(name, found):
+    """The share that have a source at their apex."""
+    results = {}
+    for who, run in found.items():
+        is_near = (np.abs(run.points[:, None] - HOLES) <= HOLE_REACH).all(2)
+        results[who] = run.scored(is_near.any(0).mean())
+    return compare(files.label(name), f"Recall of {len(HOLES)} holes", results)
+
+
+def back_wall(name, traces, found, starts, span):
+    """The share of the traces that have exactly one source in the span."""
     results = {}
     for who, run in found.items():
         trace = run.points[:, 0].astype(int)
@@ -40,14 +55,16 @@ def aluminium():
     elements = stored["array"]["el_xc"]
     path = np.hypot(2 * DEPTH, elements[stored["tx"] - 1] - elements[stored["rx"] - 1])
     starts = (path / SPEED - time[0]) / (time[1] - time[0])
-    return back_wall(name, stored["time_data"].T, ALUMINIUM_PERIOD, starts, ALUMINIUM_SPAN)
+    traces = stored["time_data"].T
+    return back_wall(name, traces, both(traces, ALUMINIUM_PERIOD), starts, ALUMINIUM_SPAN)
 
 
 def copper():
     name = "ultrasound/CopperBlock_2degtTilt.mat"
     traces = loadmat(data_folder() / name)["ptx"].T
     front = (traces > traces.max() / 2).argmax(1)
-    return back_wall(name, traces, COPPER_PERIOD, front + COPPER_DELAY, COPPER_SPAN)
+    found = both(traces, COPPER_PERIOD)
+    return back_wall(name, traces, found, front + COPPER_DELAY, COPPER_SPAN) + holes(name, found)
 
 
 def run():

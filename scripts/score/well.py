@@ -15,6 +15,7 @@ CUTOFF_HZ = 65
 HALF_TAPS = 40
 NOISE_SHARE = 0.1
 DRAWS = 8
+SECTION = 32
 STEPS = 500
 
 
@@ -59,8 +60,18 @@ def lines():
     # One trace a run: together they would be fitted as a section, which averages the noise.
     for trace in traces:
         seconds, found = timed(tr.deconvolve, trace, f"ricker:{frequency}")
-        ours.append(Result(correlation(found.x), seconds, len(found.spikes)))
+        ours.append(Result(correlation(found.activity), seconds, np.count_nonzero(found.activity)))
         seconds, x = timed(lasso, trace, wavelet, noise)
         theirs.append(Result(correlation(x), seconds, np.count_nonzero(x)))
     results = {OURS: pooled(ours), "FISTA": pooled(theirs)}
-    return compare(files.label(LOG), f"Correlation below {CUTOFF_HZ} Hz", results)
+    scored = f"Correlation below {CUTOFF_HZ} Hz"
+    told = compare(files.label(LOG), scored, results)
+
+    section = np.random.default_rng(1).normal(clean, noise, (SECTION, len(clean)))
+    seconds, found = timed(tr.deconvolve, section, "wavelet")
+    score = np.mean([correlation(x) for x in found.activity])
+    results = {OURS: Result(score, seconds, np.count_nonzero(found.activity))}
+    seconds, xs = timed(lambda: [lasso(trace, wavelet, noise) for trace in section])
+    score = np.mean([correlation(x) for x in xs])
+    results["FISTA, told the wavelet"] = Result(score, seconds, np.count_nonzero(xs))
+    return told + compare(files.label(LOG), f"The same, {SECTION} traces, no wavelet", results)

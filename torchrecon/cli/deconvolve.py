@@ -33,7 +33,8 @@ def deconvolve(
         str | None,
         Option(
             metavar="FILE_OR_NAME",
-            help="A file, or gaussian:S, ricker:FREQUENCY or calcium:RISE,DECAY in samples. "
+            help="A file, or gaussian:S, ricker:FREQUENCY or calcium:RISE,DECAY, in samples or "
+            "with units, as in ricker:25Hz and calcium:0.05s,0.7s. "
             "A name without numbers is fitted, and wavelet is a pulse of any shape.",
         ),
     ] = None,
@@ -42,6 +43,10 @@ def deconvolve(
     ] = None,
     spikes: Annotated[
         Path | None, Option(help="The spike table: CSV, TSV, or HDF5 for Picasso.")
+    ] = None,
+    activity: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The graded activity of traces, in the shape of the input."),
     ] = None,
     plot: Annotated[
         Path | None, Option(help="A picture of the sources, the residual and the kernel.")
@@ -136,7 +141,7 @@ def deconvolve(
     for path in source, mask:
         if path and not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
-    if output is None and spikes is None:
+    if output is None and spikes is None and activity is None:
         ending = "locs.hdf5" if table == Table.picasso else "spikes.csv"
         spikes = Path(f"{source.resolve().stem}_{ending}")
     if is_sum and output is None and plot is None:
@@ -144,7 +149,8 @@ def deconvolve(
     if spikes is None and table != Table.samples:
         raise ValueError("--table shapes the spike table: add --spikes TABLE.csv")
     check_outputs(
-        [output, spikes, plot, save_kernel], [source, mask, Path(kernel) if kernel else None]
+        [output, spikes, activity, plot, save_kernel],
+        [source, mask, Path(kernel) if kernel else None],
     )
     check_logdir(logdir, source)
     shape = (
@@ -173,6 +179,6 @@ def deconvolve(
         Options(factors, nonneg, fit_kernel, threshold, background, tiles),
         sizes,
         unit,
-        Outputs(output, spikes, plot, save_kernel, table.value, is_sum),
+        Outputs(output, spikes, activity, plot, save_kernel, table.value, is_sum),
         Execution(resume, scheduler, workers, logdir, may_fork=bool(context.obj)),
     )

@@ -56,7 +56,7 @@ def _physical(fields: Sequence[str], like: Recording) -> Columns:
         )
     for name in fields:
         coordinate, _, kind = name.partition("_")
-        axis = axes.get(coordinate.upper(), Axis(1))
+        axis = axes.get("T" if name in ("rise", "decay") else coordinate.upper(), Axis(1))
         title = f"{name} [{axis.unit}]" if axis.unit else name
         is_place = coordinate.upper() in letters and not kind
         columns[title] = _position(name, axis, like) if is_place else scaled(name, abs(axis.step))

@@ -10,8 +10,6 @@ from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-# From this many traces on, they are drawn side by side as an image.
-SECTION = 16
 _DETAIL = 96
 _DEVIATIONS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5}
 _RESIDUAL = "Residual, in deviations of the noise"
@@ -26,31 +24,51 @@ class Total(NamedTuple):
     frames: int
 
 
+class Section(NamedTuple):
+    """All the traces of a run. The arrays have the shape (traces, samples)."""
+
+    data: np.ndarray
+    activity: np.ndarray
+    places: np.ndarray  # (events, trace and time)
+    amplitudes: np.ndarray
+    traces: np.ndarray  # the first and the last
+    samples: tuple[int, int]
+    step: int  # from a trace that is shown to the next
+
+
 @dataclass(frozen=True)
 class Evidence:
-    """Some traces, or one image or volume. The arrays have the shape (frames, *shape)."""
+    """One trace, image or volume."""
 
     data: np.ndarray
     model: np.ndarray  # with the background
     residual: np.ndarray  # in deviations of the noise, and NaN where a sample was left out
     kernel: np.ndarray
-    frames: np.ndarray  # of each source
     places: np.ndarray
     amplitudes: np.ndarray
     is_wide: np.ndarray
     corner: np.ndarray  # the place of the first sample, which `places` count from
-    first_frame: int
     caption: str
     total: Total | None = None
+    activity: np.ndarray | None = None
+    section: Section | None = None
 
 
 def figure_of(evidence: Evidence) -> Figure:
     """The data, the sources, the residual and the kernel. A volume is shown by its maximum."""
-    if evidence.data.ndim > 2:
-        figure = _image(evidence)
+    own: Any
+    if evidence.data.ndim > 1:
+        figure = own = _image(evidence)
+    elif evidence.section:
+        figure = Figure(figsize=(15, 13), layout="constrained")
+        halves = figure.add_gridspec(2, height_ratios=[7, 6])
+        own = figure.add_subfigure(halves[1])
+        _section(figure.add_subfigure(halves[0]), evidence.section)
     else:
-        figure = _trace(evidence) if len(evidence.data) < SECTION else _section(evidence)
-    figure.suptitle(evidence.caption, fontsize="x-large")
+        figure = own = Figure(figsize=(13, 7), layout="constrained")
+    if evidence.data.ndim == 1:
+        _trace(own, evidence)
+    own.suptitle(evidence.caption, fontsize="x-large")
     return figure
 
 
@@ -70,44 +88,42 @@ def _pulse(panel: Axes, kernel: np.ndarray) -> None:
     panel.set(title="Kernel", xlabel="Sample")
 
 
-def _trace(evidence: Evidence) -> Figure:
-    own = evidence.frames == 0
-    figure = Figure(figsize=(13, 6), layout="constrained")
-    panels = figure.subplot_mosaic("aK;b.;c.", width_ratios=[5, 1])
-    top, middle, bottom = (panels[name] for name in "abc")
-    top.plot(evidence.data[0], color="grey", linewidth=0.5)
-    top.plot(evidence.model[0], linewidth=0.7)
-    middle.vlines(evidence.places[own, 0], 0, evidence.amplitudes[own], linewidth=0.8)
-    bottom.plot(evidence.residual[0], color="grey", linewidth=0.5)
-    for panel, title in (
-        (top, "Data and fit"),
-        (middle, f"{own.sum()} sources"),
-        (bottom, _RESIDUAL),
-    ):
-        panel.set(title=title, xlim=(-0.5, evidence.data.shape[1] - 0.5))
-        _count_from(panel.xaxis, evidence.corner[0])
-    bottom.set_xlabel("Sample")
+def _trace(figure: Any, evidence: Evidence) -> None:
+    panels = figure.subplot_mosaic("aK;b.;c.;d.", width_ratios=[5, 1])
+    panels["a"].plot(evidence.data, color="grey", linewidth=0.5)
+    panels["a"].plot(evidence.model, linewidth=0.7)
+    panels["b"].plot(evidence.activity, linewidth=0.7)
+    panels["c"].vlines(evidence.places[:, 0], 0, evidence.amplitudes, linewidth=0.8)
+    panels["d"].plot(evidence.residual, color="grey", linewidth=0.5)
+    titles = "Data and model", "Activity", f"{len(evidence.places)} sources", _RESIDUAL
+    for name, title in zip("abcd", titles, strict=True):
+        panels[name].set(title=title, xlim=(-0.5, len(evidence.data) - 0.5))
+        _count_from(panels[name].xaxis, evidence.corner[0])
+    panels["d"].set_xlabel("Sample")
     _pulse(panels["K"], evidence.kernel)
-    return figure
 
 
-def _section(evidence: Evidence) -> Figure:
-    figure = Figure(figsize=(15, 5.5), layout="constrained")
-    left, middle, right, last = figure.subplots(1, 4, width_ratios=[3, 3, 3, 1])
-    image, reach = evidence.data.T, max(map(abs, _range(evidence.data)))
-    signed: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "aspect": "auto"}
-    section, times = np.zeros(image.shape), evidence.places[:, 0].round().astype(int)
-    np.add.at(section, (times.clip(0, len(image) - 1), evidence.frames), evidence.amplitudes)
-    figure.colorbar(left.imshow(image, **signed), shrink=0.8)
-    middle.imshow(section, **signed)
-    figure.colorbar(right.imshow(evidence.residual.T, **_DEVIATIONS, aspect="auto"), shrink=0.8)
-    for panel, title in (left, "Data"), (middle, f"{len(times)} sources"), (right, _RESIDUAL):
-        panel.set(title=title, xlabel="Trace")
-        _count_from(panel.yaxis, evidence.corner[0])
-        _count_from(panel.xaxis, evidence.first_frame)
-    left.set_ylabel("Sample")
-    _pulse(last, evidence.kernel)
-    return figure
+def _section(figure: Any, section: Section) -> None:
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    extent = (*np.add(section.traces, (-0.5, 0.5)), *np.add(section.samples[::-1], (0.5, -0.5)))
+    middles = np.ma.median(np.ma.masked_invalid(section.data), 1, keepdims=True)
+    images = np.ma.masked_invalid(section.data) - middles, section.activity
+    # A few strong echoes must not hide the rest.
+    for panel, image in zip(panels, images, strict=False):
+        sizes = np.abs(np.ma.compressed(image))
+        reach = np.percentile(sizes[sizes > 0], 95) if sizes.any() else 1
+        shown = panel.imshow(image.T, "RdBu_r", vmin=-reach, vmax=reach, extent=extent)
+        figure.colorbar(shown, shrink=0.8)
+    sizes = np.abs(section.amplitudes)
+    areas = 1 + 5 * (sizes / np.percentile(sizes, 90)).clip(max=1) if len(sizes) else 1
+    colours = np.where(section.amplitudes > 0, "firebrick", "navy")
+    panels[2].scatter(*section.places.T, areas, colours, linewidths=0)
+    titles = "Data, less each trace's median", "Activity", f"{len(sizes)} sources"
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set(title=title, xlabel="Trace", xlim=extent[:2], ylim=extent[2:], aspect="auto")
+    panels[0].set_ylabel("Sample")
+    title = "All the traces" if section.step == 1 else f"One trace in {section.step}"
+    figure.suptitle(title, fontsize="x-large")
 
 
 def _busiest_box(places: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -144,9 +160,9 @@ def _total(panel: Axes, total: Total) -> None:
 
 
 def _image(evidence: Evidence) -> Figure:
-    image, residual, places = evidence.data[0], evidence.residual[0], evidence.places[:, -2:]
+    image, residual, places = evidence.data, evidence.residual, evidence.places[:, -2:]
     if image.ndim == 3:
-        strongest = evidence.model[0].argmax(0)[None]
+        strongest = evidence.model.argmax(0)[None]
         image, residual = np.fmax.reduce(image), np.take_along_axis(residual, strongest, 0)[0]
     box = _busiest_box(places, image.shape)
     figure = Figure(figsize=(25 if evidence.total else 16, 10), layout="constrained")

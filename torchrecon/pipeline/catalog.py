@@ -13,10 +13,11 @@ from torchrecon.pipeline.model.sources import in_three, joined, widths_over_kern
 from torchrecon.pipeline.run.tiles import Box
 
 COORDINATES = {1: ("t",), 2: ("y", "x"), 3: ("z", "y", "x")}
+CONSTANTS = ("rise", "decay")
 
 
 @cache
-def table_dtype(ndim: int, has_channels: bool = False) -> np.dtype:
+def table_dtype(ndim: int, has_channels: bool = False, has_constants: bool = False) -> np.dtype:
     """The columns of a spike table."""
     fitted = (*COORDINATES[ndim], "amplitude")
     errors = (f"{name}_error" for name in fitted)
@@ -24,13 +25,16 @@ def table_dtype(ndim: int, has_channels: bool = False) -> np.dtype:
     names = *fitted, *errors, *widths, "background", "significance"
     measured = [(name, np.float64) for name in names]
     labels = [(name, np.int64) for name in ("flags", "channel")[: 1 + has_channels]]
-    return np.dtype([("frame", np.int64), *measured, *labels])
+    constants = [(name, np.float64) for name in CONSTANTS * has_constants]
+    return np.dtype([("frame", np.int64), *measured, *labels, *constants])
 
 
 def with_channels(spikes: np.ndarray, channels: np.ndarray) -> np.ndarray:
     """The table with that column too."""
-    wider = np.empty(len(spikes), table_dtype(places_of(spikes).shape[1], has_channels=True))
-    wider[list(spikes.dtype.names or ())] = spikes
+    names = list(spikes.dtype.names or ())
+    wider = np.empty(len(spikes), table_dtype(places_of(spikes).shape[1], True, "rise" in names))
+    for name in names:
+        wider[name] = spikes[name]
     wider["channel"] = channels
     return wider
 
@@ -48,7 +52,9 @@ def spikes_of(
     sources = joined(*(fit.sources for fit in fits))
     counts = [len(fit.sources) for fit in fits]
     units = np.repeat([fit.scene.unit for fit in fits], counts)
-    spikes = np.empty(len(sources), table_dtype(psf.ndim))
+    spikes = np.empty(len(sources), table_dtype(psf.ndim, False, bool(fits[0].scene.constants)))
+    for name, *values in zip(CONSTANTS, *(fit.scene.constants for fit in fits), strict=False):
+        spikes[name] = np.repeat(values, counts)
     widths = in_three(psf.sigmas, 1) * widths_over_kernel(sources["shape"])
     for axis, name in enumerate(COORDINATES[psf.ndim], 3 - psf.ndim):
         spikes[name] = sources["position"][:, axis] + corner[axis - 3]
@@ -67,7 +73,7 @@ def spikes_of(
 
 
 class Findings(NamedTuple):
-    """What a job, or a group of jobs, found. All but the spikes have one value a frame."""
+    """What a job, or a group of jobs, found. All but the spikes have one entry a frame."""
 
     spikes: np.ndarray
     noise: np.ndarray
@@ -75,6 +81,8 @@ class Findings(NamedTuple):
     saturated: np.ndarray  # samples
     usable: np.ndarray  # samples
     inverted: np.ndarray  # pieces of a trace whose events point the other way
+    missed: np.ndarray  # and those whose events leave out much of the activity
+    activity: np.ndarray  # (frames, samples) of traces, and with no samples for images
 
 
 class Grid(NamedTuple):

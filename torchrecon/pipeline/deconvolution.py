@@ -44,6 +44,10 @@ class Deconvolution:
     """What `deconvolve` found. For Dask or Zarr data each field is lazy, until `compute`.
 
     Attributes:
+        activity: For traces, the graded ℓ1 estimate of the sources in each sample, which also holds
+            those that are too faint or too dense to be events. For images, the sources of the
+            table. It has the data's shape, in float32.
+        model: The fitted data, with the background. A trace's is that of its ℓ1 estimate.
         x: The sources on the finer grid, of shape (*batch, *(upsample · shape)), in float32.
             It is drawn when it is first read.
         spikes: A NumPy structured array: `frame`, then `t` or `[z,] y, x` in samples (the first
@@ -53,7 +57,8 @@ class Deconvolution:
             come the source's σ along each axis, as `x_width` and so on, the `background` under it,
             and its `significance`: how many deviations it stands out by. The bits of `flags` are
             1 saturated, 2 at an edge, 4 extended, 8 split without a fit, 16 amplitude corrected
-            and 32 inserted. With `channel_axis`, the last column is `channel`.
+            and 32 inserted. With `channel_axis`, the next column is `channel`. Under a calcium
+            kernel, the last are the cell's `rise` and `decay` in samples.
         background: What was taken off the data, in its shape.
         noise: The noise's typical standard deviation, of shape (*batch).
         kernel: The kernel's name and corrected numbers, such as "gaussian:1.1,1.1". Those of
@@ -70,6 +75,8 @@ class Deconvolution:
     kernel: str
     warnings: tuple[str, ...]
     psf: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    activity: Tensor = field(default_factory=lambda: torch.zeros(0))
+    model: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     def compute(self, **options: Any) -> "Deconvolution":
         """Evaluate a lazy result in memory; the options are those of `dask.compute`."""
@@ -77,15 +84,16 @@ class Deconvolution:
             return self
         from torchrecon.pipeline.run.dask_graph import compute
 
-        x, spikes, background, noise, *rest = compute(
-            [getattr(self, each.name) for each in fields(self)], options
-        )
-        return Deconvolution(
-            torch.as_tensor(x), spikes, torch.as_tensor(background), torch.as_tensor(noise), *rest
-        )
+        names = [each.name for each in fields(self)]
+        values = compute([getattr(self, name) for name in names], options)
+        done = dict(zip(names, values, strict=True))
+        for name in "x", "background", "noise", "activity", "model":
+            done[name] = torch.as_tensor(done[name])
+        return Deconvolution(**done)
 
 
 Deconvolution.x = _OnFirstUse("x")  # type: ignore[misc, assignment]
+Deconvolution.activity = _OnFirstUse("activity")  # type: ignore[misc, assignment]
 
 
 def deconvolve(
@@ -186,17 +194,25 @@ def _in_memory(
     work = Work.of(frames, family, options)
     parts = {}
     background = np.empty(frames.array.shape, precision_of(frames.array.dtype))
+    model = np.empty_like(background)
     for number, solved in work.run_each(range(len(work)), frames, itertools.repeat(callbacks)):
         job = work.job(number)
-        parts[number] = solved[0]
-        Frames(background, frames.axes).write(job.frames, job.core, solved[1])
+        parts[number], levels = solved
+        for own, whole in enumerate((background, model)):
+            Frames(whole, frames.axes).write(job.frames, job.core, levels[:, own])
     groups = list(work.groups(parts.__getitem__))
-    spikes, noise, *_ = map(np.concatenate, zip(*groups, strict=True))
+    spikes, noise, *_, graded = map(np.concatenate, zip(*groups, strict=True))
     grid = Grid(frames.shape, work.settings.upsample)
+    draw = partial(_sparse_image, spikes.copy(), frames.batch, order=frames.order)
+    activity: Any = partial(draw, Grid(frames.shape, (1,) * family.ndim))
+    if family.ndim == 1:
+        activity = torch.from_numpy(graded.reshape(*frames.batch, -1).transpose(frames.order))
     return Deconvolution(
-        partial(_sparse_image, spikes.copy(), frames.batch, grid, frames.order),  # type: ignore[arg-type]
+        partial(draw, grid),  # type: ignore[arg-type]
         spikes,
         torch.from_numpy(background),
         torch.from_numpy(noise.reshape(frames.batch)),
         *summary(work, groups),
+        activity,
+        torch.from_numpy(model),
     )

@@ -1,17 +1,19 @@
 """The warnings. Each names one cause, and its cure."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from torchrecon.pipeline.catalog import Findings
 from torchrecon.pipeline.common.robust_stats import robust_std
 from torchrecon.pipeline.images.driver import reported
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.model.scene import Scene
 
 # A kept kernel is reported from this error in the logarithm of a width.
@@ -32,6 +34,15 @@ _HIGH_EXCESS = 5.0
 # Traces differ this many times more than their own samples, and as much as traces so far apart.
 _ROUGHER = 2.0
 _FAR = 3
+
+# A line of a spectrum has this many times the power of so many frequencies around it.
+_LINE = 15
+_LINE_WINDOW = 33
+# In deviations of the noise: the ripple from which a run warns.
+_HIGH_RIPPLE = 1.0
+# Events that this share of at least so many cells have at once are reported.
+_SHARED = 0.8
+_FEWEST_CELLS = 6
 
 # The variance over that of white noise from which light that was left over is reported.
 UNRESOLVED = 25.0
@@ -62,8 +73,8 @@ OFF_CENTRE = (
     "0 for its start (origin= in Python)"
 )
 CLIPPED = (
-    "the strongest echoes are clipped, so each counts as one source, of an uncertain amplitude: "
-    "record with less gain"
+    "the strongest echoes are clipped, so their sources are uncertain and faint ones beside them "
+    "are lost: record with less gain"
 )
 DIPS = (
     "the events point down, and only upward ones were sought: add --signed (nonneg=False in Python)"
@@ -75,6 +86,10 @@ NO_CLEAR_ECHO = (
 LONE_SAMPLES = (
     "the wavelet that fits best is a single sample, so these sources may be glitches or counts: "
     "if you know the pulse, give it as --kernel (kernel= in Python)"
+)
+SPLIT_PEAKS = (
+    "many peaks were fitted by several sources each, so they overlap, or they tail or widen along "
+    "the trace: look at --plot, and for one peak's area add up its sources"
 )
 TRANSPOSED = (
     "time seems to run along the other axis: give --axes with T on that one, as TQ or QT (in "
@@ -96,11 +111,26 @@ def template_is_off(family: Family, psf_error: float) -> str:
     )
 
 
-def echoes_may_pass_for_noise(family: Family) -> str:
-    return (
-        "most of the traces' power was taken for filtered noise, and if it is overlapping echoes, "
-        f"only the strongest were found: {_other_template(family)}"
+def of_ripples(traces: np.ndarray, psf: Psf) -> list[str]:
+    """On a line of the spectrum that could pass for events. Regular events would make many."""
+    if (length := traces.shape[1]) < 4 * _LINE_WINDOW:
+        return []
+    known = np.ma.masked_invalid(traces)
+    centred = np.ma.filled(known - known.mean(1, keepdims=True), 0) * np.hanning(length)
+    power = (np.abs(fft.rfft(centred)) ** 2).mean(0)
+    ratios = power / (ndimage.median_filter(power, _LINE_WINDOW) + 1e-300)
+    ratios[: _LINE_WINDOW // 2] = 0
+    line = int(ratios.argmax())
+    lines = ndimage.label(ratios > _LINE)[1]
+    taps = psf.pixels / psf.norm
+    gain = np.abs(taps @ np.exp(2j * np.pi * np.arange(len(taps)) * line / length))
+    # Its height after the matched filter, against white noise of the trace's median power.
+    is_high = 6 * gain**2 * power[line] / length > _HIGH_RIPPLE**2 * np.median(power)
+    warning = (
+        f"a steady ripple with a period of {length / line:.3g} samples runs through the traces, "
+        "and its cycles may pass for events: unless it is the signal, remove it by a notch filter"
     )
+    return [warning] * bool(0 < lines < 3 and is_high)
 
 
 def nothing_to_learn_from(guess: Family) -> str:
@@ -221,6 +251,8 @@ class Symptoms:
     saturated: int = 0
     empty: int = 0
     inverted: int = 0
+    missed: int = 0
+    cells: Counter[int] = field(default_factory=Counter)  # that have an event at each sample
 
     def add(self, *groups: Findings) -> Self:
         for findings in groups:
@@ -229,7 +261,21 @@ class Symptoms:
             self.empty += int(np.count_nonzero(findings.usable == 0))
             self.inverted += int(np.count_nonzero(findings.inverted))
             self.saturated += int(findings.saturated.sum())
+            self.missed += int(np.count_nonzero(findings.missed))
+            if "decay" in (findings.spikes.dtype.names or ()):
+                self._count_cells(findings.spikes)
         return self
+
+    def _count_cells(self, spikes: np.ndarray) -> None:
+        samples = np.floor(spikes["t"]).astype(int)[:, None] + [0, 1]
+        pairs = np.unique((spikes["frame"][:, None] << 32) + samples.clip(0))
+        self.cells.update((pairs & 0xFFFFFFFF).tolist())
+
+    def _shared_events(self) -> list[int]:
+        """Their samples."""
+        least = max(_SHARED * self.frames, _FEWEST_CELLS)
+        shared = {sample for sample, count in self.cells.items() if count >= least}
+        return sorted(sample for sample in shared if sample and sample - 1 not in shared)
 
     def warnings(self) -> tuple[str, ...]:
         saturation = (
@@ -249,5 +295,16 @@ class Symptoms:
             "so what was found there is not them: add --signed (nonneg=False in Python)"
         )
         counts = {saturation: self.saturated, excess_variance: self.high_excess, empty: self.empty}
-        counts[inverted] = self.inverted
+        missed = (
+            f"in {self.missed:,} of {self.frames:,} traces the events miss much of the activity: "
+            "for dense firing or overlapping echoes, use --activity (found.activity in Python), "
+            "and for a drift, give its length as --background"
+        )
+        counts |= {missed: self.missed, inverted: self.inverted}
+        if samples := self._shared_events():
+            shared = (
+                f"nearly all cells have an event at the same {len(samples)} moments, first at "
+                f"sample {samples[0]}: if light or motion caused them, leave them out with --mask"
+            )
+            counts[shared] = 1
         return tuple(warning for warning, count in counts.items() if count)

@@ -69,7 +69,8 @@ class Options:
             if self.tile is None
             else [require_count(n, "tile", 8) for n in per_axis(self.tile, family.ndim, "tile")]
         )
-        return tiles.plan_tiles(len(frames), frames.shape, self.settings(family), tile)
+        settings = self.settings(family)
+        return tiles.plan_tiles(len(frames), frames.shape, settings, tile, frames.channels.number)
 
     def check(self, frames: Frames, family: Family) -> None:
         """Refuse what cannot work, before anything is read."""

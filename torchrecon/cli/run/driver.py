@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from torchrecon import __version__
 from torchrecon.cli.paths import check_outputs
+from torchrecon.cli.run import units
 from torchrecon.cli.run.locks import locked
 from torchrecon.cli.run.outputs import Outputs
 from torchrecon.cli.run.selection import Selection
@@ -49,8 +50,8 @@ class KernelChoice:
             raise ValueError(f"--kernel {self.kernel} is no file, and none of {', '.join(NAMES)}")
         return Path(self.kernel)
 
-    def family(self, data_ndim: int) -> Family:
-        kernel: Any = self.kernel
+    def family(self, data_ndim: int, kernel: Any) -> Family:
+        """`kernel` is the option's text with its numbers in samples."""
         if self.file:
             stored = Source(self.file, None, None)
             kernel = np.squeeze(stored[whole(stored.shape)])
@@ -184,7 +185,10 @@ def run(
 ) -> None:
     """Check everything, do the jobs that are not yet done, and write the outputs."""
     start = time.perf_counter()
-    family = choice.family(source.signal_ndim)
+    kernel = choice.kernel
+    if kernel and not choice.file:
+        kernel = units.in_samples(kernel, lambda ndim: source.calibrated(ndim, spacing, unit))
+    family = choice.family(source.signal_ndim, kernel)
     source, notes = _upright(source, family)
     frames = selection.of(source, family.ndim)
     like = source.calibrated(family.ndim, spacing, unit)
@@ -198,6 +202,7 @@ def run(
         "the input": fingerprint(like.header["files"]),
         "the kernel's file": choice.file and fingerprint([choice.file]),
         "the mask's file": selection.mask and fingerprint([selection.mask]),
+        "the kernel in samples": kernel,
         "the version of torchrecon": __version__,
     }
     journal = Journal(outputs.paths[0], settings | identity)

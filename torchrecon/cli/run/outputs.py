@@ -49,6 +49,15 @@ def _finer(like: Recording, upsample: Sequence[int], is_sum: bool, is_centred: b
     return with_axes(finer, axes)
 
 
+def _plain(like: Recording) -> Recording:
+    """The same of an array on the data's own grid."""
+    return _finer(like, (1,) * len(like.header["kernel axes"]), False, True)
+
+
+def _small(like: Recording) -> Recording:
+    return _shaped(like, np.minimum(like.data.shape, 5))
+
+
 def _kernel_recording(like: Recording, kernel: np.ndarray) -> Recording:
     letters = like.header["kernel axes"]
     recording = Recording(kernel.astype(np.float32), letters, header={"kernel axes": letters})
@@ -71,6 +80,14 @@ class _Files:
         if not _flag(path, "KEEPS_RECORD"):
             self._record_beside(path, like)
         return self.opened.enter_context(writer_of(path).create(self.hide(path), like, self.record))
+
+    def frames(self, path: Path, like: Recording, selected: Frames) -> Frames:
+        """The part of a new array that stands for the selected part of the input."""
+        factors = like.header["factors"]
+        sides = ((selected.array.box[axis], factor) for axis, factor in factors.items())
+        box = tuple(slice(own.start * n, own.stop * n) for own, n in sides)
+        axes = [*map(like.axes.index, like.header["kernel axes"])]
+        return Frames(Part(self.array(path, like), box), axes)
 
     def table(
         self, path: Path, style: str, like: Recording, dtype: np.dtype
@@ -107,6 +124,7 @@ class Outputs:
 
     image: Path | None
     table: Path | None
+    activity: Path | None
     plot: Path | None
     kernel: Path | None
     style: str
@@ -114,12 +132,13 @@ class Outputs:
 
     @property
     def paths(self) -> list[Path]:
-        return [path for path in (self.image, self.table, self.plot, self.kernel) if path]
+        paths = self.image, self.table, self.activity, self.plot, self.kernel
+        return [path for path in paths if path]
 
     @property
     def all_paths(self) -> list[Path]:
         """With the files that go beside them."""
-        arrays = (path for path in (self.image, self.kernel) if path)
+        arrays = (path for path in (self.image, self.activity, self.kernel) if path)
         beside = [Path(f"{path}.json") for path in arrays if not _flag(path, "KEEPS_RECORD")]
         if self.table:
             is_picasso = self.style == "picasso"
@@ -165,16 +184,19 @@ class Outputs:
         finer = self._finer(like, upsample)
         kernel = _kernel_recording(like, np.zeros((5,) * len(upsample)))
         notes = self._check_image(self.image, finer) if self.image else []
+        plain = _plain(like)
+        if self.activity:
+            notes += replace(self, is_sum=False)._check_image(self.activity, plain)
         if self.kernel:
             getattr(writer_of(self.kernel), "check", lambda *_: [])(self.kernel, kernel)
         if self.kernel and frames.channels.number > 1:
             notes.append(f"{self.kernel} is the first channel's kernel: for another, add --channel")
         if is_hdf5 and self.style != "picasso":
             notes.append(f"{self.table} is a CSV file: for HDF5, add --table picasso")
-        small = _shaped(finer, np.minimum(finer.data.shape, 5))
         spike = np.zeros(1, catalog.table_dtype(len(upsample), frames.channels.is_named))
         trials: dict[Path | None, Callable[[_Files, Path], Any]] = {
-            self.image: lambda files, path: files.array(path, small),
+            self.image: lambda files, path: files.array(path, _small(finer)),
+            self.activity: lambda files, path: files.array(path, _small(plain)),
             self.kernel: lambda files, path: files.array(path, kernel),
             self.table: lambda files, path: files.table(path, self.style, like, spike.dtype)(spike),
             self.plot: lambda files, path: files.hide(path).touch(),
@@ -204,27 +226,29 @@ class Outputs:
             else None
         )
         picture = Picture(work, frames) if self.plot else None
-        image = None
+        image = activity = None
         with ExitStack() as drafts, ExitStack() as opened:
             files = _Files(lambda path: drafts.enter_context(atomic(path)), opened, record)
             if self.image:
-                stored = files.array(self.image, finer)
-                factors = finer.header["factors"]
-                box = [frames.array.box[axis] for axis in factors]
-                sides = zip(box, factors.values(), strict=True)
-                part = Part(stored, tuple(slice(own.start * n, own.stop * n) for own, n in sides))
-                image = Frames(part, [*map(finer.axes.index, letters)])
+                image = files.frames(self.image, finer, frames)
+            if self.activity:
+                activity = files.frames(self.activity, _plain(like), frames)
             if self.kernel:
                 kernel = _kernel_recording(like, work.settings.instrument.image())
                 files.array(self.kernel, kernel)[whole(kernel.data.shape)] = kernel.data
-            takers: list[Any] = [each.add for each in (total, picture) if each]
+            takers: list[Any] = [total.add] if total else []
             if self.table:
-                dtype = catalog.table_dtype(len(letters), frames.channels.is_named)
+                has_constants = bool(work.settings.instrument.traces.constants)
+                dtype = catalog.table_dtype(len(letters), frames.channels.is_named, has_constants)
                 append = files.table(self.table, self.style, like, dtype)
                 takers.append(lambda spikes: append(in_the_file(spikes, frames)))
             for group, findings in enumerate(groups):
                 for take in takers:
                     take(findings.spikes)
+                if picture:
+                    picture.add(group, findings)
+                if activity is not None:
+                    work.paint_activity(activity, group, findings)
                 if image is not None and total is None:
                     work.paint(image, group, findings, is_centred)
             if image is not None and total is not None:

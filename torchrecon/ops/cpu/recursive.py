@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchrecon.ops.cpu.runtime import kernel
+from torchrecon.ops.cpu.runtime import inner, kernel
 from torchrecon.ops.cpu.simd import flush_denormals, restore_denormals
 
 
@@ -23,38 +23,89 @@ def filter_lines(
     restore_denormals(mode)
 
 
-@kernel
-def pool_lines(
-    x: np.ndarray, slopes: np.ndarray, lams: np.ndarray, ratio: float, gain: float, out: np.ndarray
-) -> None:
-    """The non-negative Lasso of a decay, by pooling adjacent violators (Friedrich et al., 2017).
+@inner
+def _pool(target: np.ndarray, ratio: float, pools: np.ndarray, out: np.ndarray) -> None:
+    """The x ≥ 0 whose decay is nearest to the target, by pooling (Friedrich et al., 2017).
 
     The decay's output must not fall faster than it does alone. So a stretch without a spike is
     one pool, and a pool that starts below the end of the last joins it.
     """
+    count = 0
+    for i in range(len(target)):
+        # Σ qᵏ·value, Σ q²ᵏ, q to the pool's length, and its start.
+        total, weight, fall, start = target[i], 1.0, ratio, float(i)
+        while count:
+            last = pools[np.uint64(count - 1)]
+            if not total * last[1] < last[2] * last[0] * weight:
+                break
+            count -= 1
+            total = last[0] + last[2] * total
+            weight = last[1] + last[2] * last[2] * weight
+            fall *= last[2]
+            start = last[3]
+        own = pools[np.uint64(count)]
+        own[0], own[1], own[2], own[3] = total, weight, fall, start
+        out[i] = 0
+        count += 1
+    level = 0.0
+    for k in range(count):
+        height = max(pools[k, 0] / pools[k, 1], 0.0)
+        out[int(pools[k, 3])] = max(height - level, 0.0)
+        level = height * pools[k, 2]
+
+
+@kernel
+def pool_lines(
+    x: np.ndarray, slopes: np.ndarray, lams: np.ndarray, ratio: float, gain: float, out: np.ndarray
+) -> None:
+    """The non-negative Lasso of a decay, given its gradient at another x."""
     length, mode = x.shape[1], flush_denormals()
-    pools, starts = np.empty((length + 1, 3)), np.empty(length + 1, np.int64)
+    target, pools = np.empty(length), np.empty((length, 4))
     for row in range(len(x)):
-        count, level = 0, 0.0
+        level = 0.0
         for i in range(length):
             level = ratio * level + x[row, i]
             after = slopes[row, i + 1] + lams[row] if i + 1 < length else 0.0
-            # Σ qᵏ·value, Σ q²ᵏ and q to the pool's length.
-            total = level - (slopes[row, i] + lams[row] - ratio * after) / (gain * gain)
-            weight, fall, start = 1.0, ratio, i
-            while (
-                count
-                and total * pools[count - 1, 1] < pools[count - 1, 2] * pools[count - 1, 0] * weight
-            ):
-                count -= 1
-                own, start = pools[count, 2], starts[count]
-                total, weight = pools[count, 0] + own * total, pools[count, 1] + own * own * weight
-                fall *= own
-            pools[count, 0], pools[count, 1], pools[count, 2] = total, weight, fall
-            starts[count], out[row, i] = start, 0
-            count += 1
-        level = 0.0
-        for k in range(count):
-            height = max(pools[k, 0] / pools[k, 1], 0.0)
-            out[row, starts[k]], level = max(height - level, 0.0), height * pools[k, 2]
+            target[i] = level - (slopes[row, i] + lams[row] - ratio * after) / (gain * gain)
+        _pool(target, ratio, pools, out[row])
     restore_denormals(mode)
+
+
+@inner
+def _rise(values: np.ndarray, ratio: float, out: np.ndarray) -> None:
+    """A first-order low-pass filter, which has settled at the first value."""
+    level = values[0]
+    for i in range(len(values)):
+        level = ratio * level + (1 - ratio) * values[i]
+        out[i] = level
+
+
+@kernel
+def transient_lasso(
+    y: np.ndarray, weights: np.ndarray, lams: np.ndarray, decay: float, rise: float, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The x ≥ 0 that minimises ½ Σ weights·(fit − y)² + Σ lams·x, and its fit.
+
+    The fit is x through 1/(1 − decay·z⁻¹), and then through (1 − rise)/(1 − rise·z⁻¹). These are
+    steps of FISTA on the output of the first filter, whose proximal step is pooling. With no rise
+    and weights of 1, one step is exact.
+    """
+    length, mode = len(y), flush_denormals()
+    x, fit, pools = np.empty(length), np.empty(length), np.empty((length, 4))
+    ahead, last = y.copy(), y.copy()
+    for step in range(steps):
+        _rise(ahead, rise, fit)
+        gradient = later = 0.0
+        for i in range(length - 1, -1, -1):
+            gradient = rise * gradient + (1 - rise) * weights[i] * (fit[i] - y[i])
+            fit[i] = ahead[i] - gradient - lams[i] + decay * later
+            later = lams[i]
+        _pool(fit, decay, pools, x)
+        level, momentum = 0.0, step / (step + 3)
+        for i in range(length):
+            level = decay * level + x[i]
+            ahead[i] = level + momentum * (level - last[i])
+            last[i] = level
+    _rise(last, rise, fit)
+    restore_denormals(mode)
+    return x, fit

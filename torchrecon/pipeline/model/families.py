@@ -135,7 +135,8 @@ def _parse(text: str) -> tuple[str, list[float]]:
         return name, [float(word) for word in numbers.split(",") if numbers]
     except ValueError:
         raise ValueError(
-            f"kernel {text!r} must have numbers after its colon, as in calcium:1.5,16"
+            f"kernel {text!r} must have numbers of samples after its colon, as in "
+            "calcium:1.5,16: only the command, which knows the spacing, takes units"
         ) from None
 
 

@@ -81,9 +81,13 @@ class Traces:
     whitener: Whitener = field(default_factory=Whitener)
     psf_error: float = 0.015  # the share of a source that its misfit may pass for
     sign: float = 1.0  # −1 if the events point down
-    rails: tuple[float, ...] = ()  # the two values at which a wave is clipped
-    knee: float = math.inf  # of `response`, in deviations of the noise
-    constants: tuple[float, ...] = ()  # the typical rise, decay and smoothing, if cells differ
+    rails: tuple[float, ...] = ()  # the two values from which a wave is clipped
+    knee: float = math.inf  # of a cooperative indicator, in deviations of the noise
+    constants: tuple[float, ...] = ()  # a calcium indicator's rise and decay
+    do_cells_differ: bool = False  # whether each trace fits its own
+    is_section: bool = False  # whether each trace is like the next
+    common_noise: float = 0.0  # the share of its noise that it has in common with that
+    section_psf_error: float = 0.0  # `psf_error` once neighbours are pooled
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,7 @@ class Scene:
     # How the frame differs from the instrument: in the modes of its PSF, and in being crowded.
     focus: tuple[float, ...] = IN_FOCUS
     is_crowded: bool = False
+    constants: tuple[float, ...] = ()  # a cell's own rise and decay
 
     @property
     def faintest(self) -> float:

@@ -27,9 +27,9 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     dtype = np.result_type(part.dtype, np.float32)
     calibrations = []
     for channel in frames.by_channel():
-        probes, corner = read_probes(channel)
+        probes, blocks = read_probes(channel)
         learn = partial(calibrate, count=len(channel), family=family, options=options)
-        calibrations.append(delayed(learn)(delayed(Probes)(*probes), corner))
+        calibrations.append(delayed(learn)(delayed(Probes)(*probes), blocks))
     if not family.values:  # the jobs' sizes depend on the kernel's
         settled = require_extra("dask", "dask").compute(*calibrations)
         family = widest(family, settled)
@@ -39,13 +39,16 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     plan = partial(Work, tiling, channels=frames.channels, options=options, version=__version__)
     work = delayed(plan)(calibrations)
     xs = []
-    backgrounds = []
+    activities = []
+    levels = []
     noises = []
     groups = []
     for group in range(tiling.groups):
         own = dict(enumerate(tiling.jobs(group), group * len(tiling.cores)))
         done = {
-            number: delayed(Work.solve, nout=2)(work, number, frames.read(job.frames, job.window))
+            number: delayed(Work.solve, nout=2)(
+                work, number, frames.read(job.neighbourhood, job.window)
+            )
             for number, job in own.items()
         }
         groups.append(delayed(Work.join)(work, group, [findings for findings, _ in done.values()]))
@@ -56,7 +59,9 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
             drawn = delayed(Work.draw)(work, number, groups[-1])
             fine = np.multiply(size, upsample).tolist()
             xs.append(da.from_delayed(drawn, (count, *fine), np.float32))
-            backgrounds.append(da.from_delayed(done[number][1], (count, *size), dtype))
+            graded = delayed(Work.activity)(work, number, groups[-1])
+            activities.append(da.from_delayed(graded, (count, *size), np.float32))
+            levels.append(da.from_delayed(done[number][1], (count, 2, *size), dtype))
 
     def assemble(blocks: list[Any]) -> Any:
         for count in reversed([len(edges) - 1 for edges in tiling.edges]):
@@ -67,9 +72,11 @@ def lazy_fields(frames: Frames, family: Family, options: Options) -> tuple[Any, 
     return (
         assemble(xs),
         delayed(np.concatenate)([group.spikes for group in groups]),
-        assemble(backgrounds),
+        assemble([each[:, 0] for each in levels]),
         da.concatenate(noises).reshape(frames.batch),
         *delayed(summary, nout=3)(work, groups),
+        assemble(activities),
+        assemble([each[:, 1] for each in levels]),
     )
 
 

@@ -1,5 +1,6 @@
 """The work on one job, and the table and image that follow from its results."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,15 +27,18 @@ def _findings(fits: Sequence[Fit], frames: np.ndarray, job: Job, settings: Setti
     variances = np.array([scene.unit**2 * scene.fine_variance for scene in scenes])
     some = np.sort([thinned(scene.excess_variance.ravel(), 256) for scene in scenes])
     excess = some[:, int((1 - _NOTABLE_SHARE[settings.psf.ndim]) * some.shape[1])]
+    traces = [scene for scene in scenes if isinstance(scene, Trace)]
+    activity = np.array([trace.activity[core[-1]] for trace in traces], np.float32)
+    nothing = [False] * len(fits)
     return Findings(
         spikes_of(fits, frames, job.corner, settings.psf),
         noise=np.sqrt(noise.per_sample * variances),
         excess_variance=np.sqrt(excess / noise.excess_variance),
         saturated=np.array([count_saturated(scene, core) for scene in scenes]),
         usable=np.array([np.count_nonzero(scene.valid[core] > 0) for scene in scenes]),
-        inverted=np.array(
-            [isinstance(scene, Trace) and scene.is_inverted for scene in scenes], int
-        ),
+        inverted=np.array([trace.is_inverted for trace in traces] or nothing, int),
+        missed=np.array([trace.is_mostly_missed for trace in traces] or nothing, int),
+        activity=activity.reshape(len(fits), -1 if traces else 0),
     )
 
 
@@ -46,18 +50,26 @@ def run_job(
     settings: Settings,
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Findings, np.ndarray]:
-    """The findings in and near the core, and the background, of a block of (frames, *window)."""
-    fits = estimate(block, job.corner, settings, callbacks)
-    found = _findings(fits, frames, job, settings)
+    """For a block of (frames, *window): the findings in and near the core of the job's own frames.
+
+    And their backgrounds and fitted data, of the shape (frames, 2, *core).
+    """
+    is_own = (frames >= job.frames.start) & (frames < job.frames.stop)
+    if not settings.instrument.traces.is_section and not is_own.all():
+        block, frames, is_own = block[is_own], frames[is_own], is_own[is_own]
+    fits = list(itertools.compress(estimate(block, job.corner, settings, callbacks), is_own))
+    found = _findings(fits, frames[is_own], job, settings)
     if job.core != job.window:
         depths = tiles.depth_inside(places_of(found.spikes), job.core, shape, settings.psf.widths)
         found = found._replace(spikes=found.spikes[tiles.is_reported(depths)])
     sides = (axis.stop - axis.start for axis in job.core)
-    background = np.empty((len(block), *sides), np.result_type(block, np.float32))
-    for own, (scene, _) in zip(background, fits, strict=True):
-        np.multiply(scene.background[job.core_in_scene], scene.unit, own, dtype=own.dtype)
-        own += scene.offset
-    return found, background
+    levels = np.empty((len(fits), 2, *sides), np.result_type(block, np.float32))
+    for (background, fitted), (scene, _) in zip(levels, fits, strict=True):
+        np.multiply(scene.background[job.core_in_scene], scene.unit, background, dtype=levels.dtype)
+        background += scene.offset
+        np.multiply(scene.model[job.core_in_scene], scene.unit, fitted, dtype=levels.dtype)
+        fitted += background
+    return found, levels
 
 
 def interleaved(
@@ -67,9 +79,9 @@ def interleaved(
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate(frames))
-    findings, backgrounds = zip(*parts, strict=True)
+    findings, levels = zip(*parts, strict=True)
     spikes, *by_frame = map(np.concatenate, zip(*findings, strict=True))
-    return Findings(spikes, *(each[order] for each in by_frame)), np.concatenate(backgrounds)[order]
+    return Findings(spikes, *(each[order] for each in by_frame)), np.concatenate(levels)[order]
 
 
 def join(
@@ -87,6 +99,7 @@ def join(
         owners = np.repeat(np.arange(len(parts)), [len(part.spikes) for part in parts])
         spikes = spikes[tiles.join(places_of(spikes) / widths, owners, np.concatenate(depths))]
         medians = np.median([(part.noise, part.excess_variance) for part in parts], 0)
-        counts = np.sum([(part.saturated, part.usable, part.inverted) for part in parts], 0)
-        found = Findings(spikes, *medians, *counts)
+        counts = np.sum([(p.saturated, p.usable, p.inverted, p.missed) for p in parts], 0)
+        activity = np.concatenate([part.activity for part in parts], 1)
+        found = Findings._make([spikes, *medians, *counts, activity])
     return found._replace(spikes=spikes[np.lexsort([*places_of(spikes).T[::-1], spikes["frame"]])])

@@ -18,7 +18,7 @@ from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Instrument, as_plain, from_plain
 
-_VERSION = 5
+_VERSION = 6
 _HASHED = 1 << 20
 
 
@@ -88,11 +88,12 @@ class Journal:
 
     def add(self, number: int, findings: Findings) -> None:
         with atomic(self.folder / f"{number}.npz") as draft:
-            np.savez(draft, spikes=findings.spikes, facts=np.array(findings[1:]))
+            spikes, *facts, activity = findings
+            np.savez(draft, spikes=spikes, facts=np.array(facts), activity=activity)
 
     def get(self, number: int) -> Findings:
         with np.load(self.folder / f"{number}.npz", allow_pickle=False) as stored:
-            return Findings(stored["spikes"], *stored["facts"])
+            return Findings._make([stored["spikes"], *stored["facts"], stored["activity"]])
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

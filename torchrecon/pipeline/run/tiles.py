@@ -11,6 +11,7 @@ import numpy as np
 from scipy import spatial
 
 from torchrecon.pipeline.model.instrument import Settings
+from torchrecon.pipeline.traces.sections import REACH
 
 # The samples, and the cells of the finer grid, that a job should hold.
 _SAMPLES = 1 << 17
@@ -19,6 +20,8 @@ _CELLS = 1 << 22
 _LARGEST_FRAME = 8
 # Images are quick, so a job holds at least so many as long as they fit in that room.
 _FEWEST_IMAGES = 8
+# A section's job also fits the traces beside its own, so it holds so many times as many.
+_FEWEST_MARGINS = 8
 # Within this many widths of a seam, both tiles report a source.
 _SEAM = 1.0
 
@@ -31,6 +34,7 @@ class Job(NamedTuple):
     frames: range
     window: Box
     core: Box
+    neighbourhood: range  # the frames to read: in a section, the results depend on those beside
 
     @property
     def corner(self) -> np.ndarray:
@@ -54,6 +58,7 @@ class Tiling:
     group: int
     tile: tuple[int, ...]
     margin: tuple[int, ...]
+    frame_margin: int
 
     @property
     def edges(self) -> list[list[int]]:
@@ -79,16 +84,21 @@ class Tiling:
         frames = range(self.frames)[group * self.group : (group + 1) * self.group]
         core = self.cores[tile]
         sides = zip(core, self.margin, self.shape, strict=True)
-        return Job(
-            frames, tuple(slice(max(c.start - m, 0), min(c.stop + m, n)) for c, m, n in sides), core
-        )
+        window = tuple(slice(max(c.start - m, 0), min(c.stop + m, n)) for c, m, n in sides)
+        first = max(frames.start - self.frame_margin, 0)
+        stop = min(frames.stop + self.frame_margin, self.frames)
+        return Job(frames, window, core, range(first, stop))
 
     def jobs(self, group: int) -> list[Job]:
         return [self.job(group, tile) for tile in range(len(self.cores))]
 
 
 def plan_tiles(
-    frames: int, shape: tuple[int, ...], settings: Settings, tile: Sequence[int] | None
+    frames: int,
+    shape: tuple[int, ...],
+    settings: Settings,
+    tile: Sequence[int] | None,
+    channels: int = 1,
 ) -> Tiling:
     """Tiles overlap by what a source and the background's window reach."""
     psf = settings.psf
@@ -108,9 +118,11 @@ def plan_tiles(
             sides[longest] = -(-sides[longest] // 2)
         tile = sides
     is_whole = all(t >= n for t, n in zip(tile, shape, strict=True))
-    fewest = min(_FEWEST_IMAGES, room // math.prod(shape)) * (psf.ndim > 1)
+    frame_margin = REACH * channels * (psf.ndim == 1 and not psf.is_positive)
+    fewest = _FEWEST_IMAGES if psf.ndim > 1 else _FEWEST_MARGINS * frame_margin
+    fewest = min(fewest, room // math.prod(shape))
     group = max(1, fewest, samples // math.prod(shape)) if is_whole else 1
-    return Tiling(frames, shape, group, tuple(tile), margin)
+    return Tiling(frames, shape, group, tuple(tile), margin, frame_margin)
 
 
 def depth_inside(

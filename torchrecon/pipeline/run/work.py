@@ -23,25 +23,42 @@ from torchrecon.pipeline.traces import orientation
 from torchrecon.pipeline.traces.calibrate import driver as trace_calibration
 from torchrecon.solvers import Callback
 
-# A job's findings, and the background of its core.
+# A job's findings, and the background and the fitted data in its core.
 Solved = tuple[catalog.Findings, np.ndarray]
 
 
-def read_probes(frames: Frames) -> tuple[Probes, Any]:
-    """What `calibrate` needs: windows, and a corner of the data."""
+# What shows whether the data are a section: so many runs of consecutive traces, of so many samples.
+_RUNS, _NEIGHBOURS, _SAMPLES = 4, 12, 4096
+
+
+def _neighbours(frames: Frames) -> list[Any]:
+    """Runs from all along the data, each with the middle of its traces."""
+    if len(frames.shape) > 1:
+        return []
+    start = max(frames.shape[0] - _SAMPLES, 0) // 2
+    box = (slice(start, min(start + _SAMPLES, frames.shape[0])),)
+    count = min(max(len(frames) // _NEIGHBOURS, 1), _RUNS)
+    firsts = np.linspace(0, max(len(frames) - _NEIGHBOURS, 0), count).astype(int)
+    return [frames.read(range(len(frames))[first:][:_NEIGHBOURS], box) for first in firsts]
+
+
+def read_probes(frames: Frames) -> tuple[Probes, tuple[Any, Any]]:
+    """What `calibrate` needs: windows, and of traces also a corner and some neighbours."""
     chosen = spread_windows(len(frames), frames.shape)
     windows = [frames.read(range(n, n + 1), box)[0] for n, box in chosen]
     corners = np.array([[axis.start for axis in box] for _, box in chosen])
-    return Probes(windows, [n for n, _ in chosen], corners), orientation.corner(frames)
+    blocks = orientation.corner(frames), _neighbours(frames)
+    return Probes(windows, [n for n, _ in chosen], corners), blocks
 
 
 def calibrate(
-    probes: Probes, corner: Any, count: int, family: Family, options: Options
+    probes: Probes, blocks: tuple[Any, Any], count: int, family: Family, options: Options
 ) -> Calibration:
     """The instrument for a whole run of `count` frames."""
     if family.ndim > 1:
         return image_calibration.calibrate(family, probes, options)
-    learned = trace_calibration.calibrate(family, busiest(probes), options, count)
+    corner, neighbours = blocks
+    learned = trace_calibration.calibrate(family, busiest(probes), neighbours, options, count)
     if orientation.is_transposed(corner, family):  # which is then the cause of any other warning
         return learned._replace(warnings=(diagnostics.TRANSPOSED,))
     return learned
@@ -131,20 +148,21 @@ class Work:
         if self.version != torchrecon.__version__:
             raise wrong_version(torchrecon.__version__, self.version)
         job = self.job(number)
-        numbers = np.array(job.frames)
+        numbers = np.array(job.neighbourhood)
         channels = self.channels.of(numbers)
+        answered = np.array(job.frames)
         parts = []
         frames = []
-        for channel in np.unique(channels):
-            own = np.asarray(block)[channels == channel]
-            frames.append(numbers[channels == channel])
+        for channel in np.unique(self.channels.of(answered)):
+            own = np.asarray(block)[channels == channel], numbers[channels == channel]
+            frames.append(answered[self.channels.of(answered) == channel])
             settings = self.settings_by_channel[channel]
-            parts.append(jobs.run_job(own, frames[-1], job, self.tiling.shape, settings, callbacks))
+            parts.append(jobs.run_job(*own, job, self.tiling.shape, settings, callbacks))
         return jobs.interleaved(parts, frames)
 
     def run(self, number: int, frames: Frames, callbacks: Sequence[Callback] = ()) -> Solved:
         job = self.job(number)
-        return self.solve(number, frames.read(job.frames, job.window), callbacks)
+        return self.solve(number, frames.read(job.neighbourhood, job.window), callbacks)
 
     def run_each(
         self, numbers: Iterable[int], frames: Frames, watchers: Iterable[Sequence[Callback]] = ()
@@ -175,6 +193,21 @@ class Work:
         upsample = self.settings.upsample
         grid = catalog.Grid(self.tiling.shape, upsample, is_centred)
         return catalog.draw_sparse(group.spikes, job.frames, job.core, grid)
+
+    def activity(self, number: int, group: catalog.Findings) -> np.ndarray:
+        """A job's part of it: for an image, the sources on the data's own grid."""
+        job = self.job(number)
+        if len(job.core) == 1:
+            return group.activity[:, job.core[0]]
+        grid = catalog.Grid(self.tiling.shape, (1,) * len(job.core))
+        return catalog.draw_sparse(group.spikes, job.frames, job.core, grid)
+
+    def paint_activity(self, image: Frames, group: int, found: catalog.Findings) -> None:
+        """Write a group's part of it."""
+        for tile, job in enumerate(self.tiling.jobs(group)):
+            image.write(
+                job.frames, job.core, self.activity(group * len(self.tiling.cores) + tile, found)
+            )
 
     def paint(
         self, image: Frames, group: int, found: catalog.Findings, is_centred: bool = True

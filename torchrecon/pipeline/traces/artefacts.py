@@ -1,4 +1,4 @@
-"""What happens to a trace besides its sources: glitches, and jumps of its baseline."""
+"""What happens to a trace besides its sources: glitches, dark frames, and jumps of its baseline."""
 
 from functools import lru_cache
 
@@ -7,12 +7,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from torchrecon.pipeline.common.filters import largest
-from torchrecon.pipeline.common.robust_stats import robust_std
+from torchrecon.pipeline.common.robust_stats import robust_std, thinned
 from torchrecon.pipeline.traces.trace import Trace
 
 # In deviations of the noise: the least glitch, and the least jump.
 _GLITCH = 5.0
 _JUMP = 4.0
+# Dark samples are at most this share of a trace, and lie so many deviations below the rest.
+_DARK_SHARE = 0.05
+_DARK = 6.0
 # A glitch is so many times as abrupt as the template, and as its neighbours.
 _ABRUPT = 2.0
 # In widths of the template: how long a baseline must hold to be one.
@@ -59,6 +62,17 @@ def drop_glitches(trace: Trace) -> None:
     if (sharpest := _sharpness(trace.template.shapes.tobytes(), trace.template.phases)) > _ABRUPT:
         return  # the noise could make a template look like one
     trace.valid[0, 0, at[is_apart & (own > _ABRUPT * sharpest * beside)]] = 0
+
+
+def is_dark(values: np.ndarray) -> np.ndarray:
+    """The few samples far below all others, as before a shutter opens, and those beside them."""
+    known = values[np.isfinite(values)]
+    if len(known) < 2:
+        return np.zeros(len(values), bool)
+    some = thinned(known, 2048)
+    low, middle = np.sort(some)[[int(_DARK_SHARE * len(some)), len(some) // 2]]
+    depth = max(_DARK * robust_std(np.diff(known)) / 2**0.5, middle - low, np.ptp(some) / 20)
+    return largest(values < low - depth, 1, 1)
 
 
 def _filled(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from torchrecon.pipeline.model.sources import Flag, add_flag
 from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
@@ -66,3 +67,15 @@ def share_by_calcium(trace: Trace, knee: float) -> None:
     for column in "amplitude", "amplitude_error":
         trace.sources[column] *= factors
     add_flag(trace.sources, Flag.CORRECTED)
+
+
+def straightened(x: np.ndarray, trace: Trace, knee: float) -> np.ndarray:
+    """The same for a trace's graded activity."""
+    if knee == math.inf or not trace.is_active or not x.sum() > 0:
+        return x
+    heights = x * trace.template.psf.peak
+    fall = math.exp(-1 / trace.decay)
+    after = scipy.signal.lfilter([1], [1, -fall], heights)
+    knee *= trace.fine_variance**0.5
+    added = calcium_of(after, knee) - calcium_of(after - heights, knee)
+    return added * (x.sum() / added.sum())

@@ -10,7 +10,11 @@ from torchrecon.pipeline.traces.trace import Trace
 from torchrecon.pipeline.traces.whitening import band, measure_noise, scores_of, whitened
 
 # The traces on each side that are asked.
-_BESIDE = 4
+BESIDE = 4
+FEWEST = 2 * BESIDE + 1
+# The traces on each side over which their agreement is averaged, and all that bear on a result.
+_AVERAGED = 2
+REACH = BESIDE + _AVERAGED
 # The noise of their median over that of one, with a margin for the choice of the dip.
 _POOLED = 0.5
 # A trace that differs from them by so many deviations has a fault or a source of its own.
@@ -33,10 +37,8 @@ def period_of(trace: Trace) -> float:
     return 2 / sum(band(trace.template.psf))
 
 
-def is_section(traces: Sequence[Trace]) -> bool:
-    """Whether each trace is like the next, as it lies or a little shifted."""
-    if len(traces) <= 2 * _BESIDE:
-        return False
+def _likeness(traces: Sequence[Trace]) -> np.ndarray:
+    """Of each trace with the next: at shifts of −1, 0 and 1, and at the best."""
     signals = np.stack(
         [whitened(t, own)[0] for t, own in zip(traces, _signals(traces), strict=True)]
     )
@@ -47,46 +49,56 @@ def is_section(traces: Sequence[Trace]) -> bool:
     near = by_lag[:, : 2 * reach + 1]
     # Where the dip varies, only the best shift shows it, beside the best of as many far ones.
     far = np.roll(by_lag, -4 * reach, 1)[:, : 2 * reach + 1]
-    likeness = np.c_[near[:, reach - 1 : reach + 2], near.max(1) - far.max(1)]
+    return np.c_[near[:, reach - 1 : reach + 2], near.max(1) - far.max(1)]
+
+
+def is_section(runs: Sequence[Sequence[Trace]]) -> bool:
+    """Whether each trace is like the next, as it lies or a little shifted."""
+    likeness = np.concatenate([_likeness(run) for run in runs])
     errors = likeness.std(0) / len(likeness) ** 0.5
     return bool((np.median(likeness, 0) > np.maximum(_ALIKE, _CLEAR * errors)).any())
 
 
-def pooled(traces: Sequence[Trace]) -> list[Trace]:
+def pooled(traces: Sequence[Trace], common: float) -> list[Trace]:
     """For each trace, the median of those around it along the dip at which they agree best.
 
     A median, unlike a mean, does not carry a horizon past its end.
     """
     signals = _signals(traces)
     count, length = (len(traces), len(traces[0]))
-    scale = np.abs(signals).max()
+    # By a power of two, so that the rounding does not depend on the other traces.
+    scale = 2.0 ** np.frexp(np.abs(signals).max())[1]
     period = period_of(traces[0])
-    size = fft.next_fast_len(length + int(_BESIDE * period), real=True)
+    size = fft.next_fast_len(length + int(BESIDE * period), real=True)
     spectra = fft.rfft((signals / scale).astype(np.float32), size)
     turns = 2j * np.pi * fft.rfftfreq(size)
     # At the section's ends the window stays whole, and looks inwards.
-    asked = np.arange(count).clip(_BESIDE, count - 1 - _BESIDE)[:, None] + np.arange(
-        -_BESIDE, _BESIDE + 1
-    )
-    apart = asked - np.arange(count)[:, None] + 2 * _BESIDE
-    offsets = np.arange(-2 * _BESIDE, 2 * _BESIDE + 1)
+    centres = np.arange(count).clip(BESIDE, count - 1 - BESIDE)
+    asked = centres[:, None] + np.arange(-BESIDE, BESIDE + 1)
+    apart = asked - np.arange(count)[:, None] + 2 * BESIDE
+    offsets = np.arange(-2 * BESIDE, 2 * BESIDE + 1)
     best = np.zeros((count, asked.shape[1], length), np.float32)
     most = np.full(signals.shape, -1.0)
     for dip in period * _DIPS:
         shifts = np.exp(turns * dip * offsets[:, None]).astype(np.complex64)
         aligned = fft.irfft(spectra[asked] * shifts[apart], size)[..., :length]
-        agreement = ndimage.gaussian_filter(aligned.sum(1) ** 2, (1, period))
+        agreement = ndimage.gaussian_filter(aligned.sum(1) ** 2, (1, period), truncate=_AVERAGED)
         np.copyto(best, aligned, where=(agreement > most)[:, None])
         most = np.maximum(most, agreement)
     medians = zip(traces, np.median(best, 1), strict=True)
-    common = _common_noise(signals, traces[0])
-    return [_blended(trace, own * (scale / trace.unit), common) for trace, own in medians]
+    rests = [_less(trace, own * (scale / trace.unit), common) for trace, own in medians]
+    # A window that looks inwards leaves signal too, so the noise is that at its centre.
+    return [
+        _blended(trace, rest, rests[centre], common)
+        for trace, rest, centre in zip(traces, rests, centres, strict=True)
+    ]
 
 
-def _common_noise(signals: np.ndarray, trace: Trace) -> float:
+def common_noise(traces: Sequence[Trace]) -> float:
     """The share of the noise that neighbours have in common, as seen above the template's band."""
+    signals = _signals(traces)
     length = signals.shape[1]
-    taps = trace.template.shapes[0]
+    taps = traces[0].template.shapes[0]
     gains = np.abs(fft.rfft(taps, length * (many := len(taps) // length + 1)))[::many]
     first = np.flatnonzero(gains > _SILENT * gains.max())[-1] + 1
     above = fft.rfft(signals * np.hanning(length))[:, first:]
@@ -96,24 +108,32 @@ def _common_noise(signals: np.ndarray, trace: Trace) -> float:
     return float(np.median((above[1:] * above[:-1].conj()).real.sum(1)).clip(0, 0.95))
 
 
-def _blended(trace: Trace, shared: np.ndarray, common: float) -> Trace:
-    """The shared signal with its lower noise, and the trace's own wherever it clearly differs."""
+def _less(trace: Trace, shared: np.ndarray, common: float) -> Trace:
+    """With the noise of what neighbours do not share, however dense the reflectors are."""
     rest = replace(trace, model=(shared * trace.valid).astype(np.float32))
-    template = trace.template
-    # What neighbours share is no noise, however dense the reflectors are.
     measure_noise(rest, is_one_sided=False)
     rest.deviation /= (1 - common) ** 0.5
+    return rest
+
+
+def _blended(trace: Trace, rest: Trace, judge: Trace, common: float) -> Trace:
+    """The shared signal with its lower noise, and the trace's own wherever it clearly differs."""
+    template = trace.template
     gain = min(_POOLED**2 + 2 * common, 1) ** 0.5
-    variance = np.minimum(*(t.deviation**2 * t.excess_variance[0, 0] for t in (trace, rest)))
+    ratio = abs(judge.unit / trace.unit)
+    variance = np.minimum(
+        trace.deviation**2 * trace.excess_variance[0, 0],
+        (ratio * judge.deviation) ** 2 * judge.excess_variance[0, 0],
+    )
     differs = scores_of(rest, whitened(rest, rest.residual)[0]) ** 2 > _DIFFERS**2 * variance
     reach = template.spans[2] // template.phases
     own = ndimage.uniform_filter1d(
         ndimage.maximum_filter1d(1.0 * differs, 2 * reach + 1), reach | 1
     )
-    deviation = gain * min(trace.deviation, rest.deviation)
+    deviation = gain * min(trace.deviation, ratio * judge.deviation)
     excess_variance = variance * (gain**2 + (1 - gain**2) * own) / deviation**2
     data = trace.data - ((1 - own) * rest.residual).astype(np.float32)
-    finest = gain**2 * min(trace.fine_variance, rest.fine_variance)
+    finest = gain**2 * min(trace.fine_variance, ratio**2 * judge.fine_variance)
     return replace(
         trace,
         data=data,
@@ -121,10 +141,3 @@ def _blended(trace: Trace, shared: np.ndarray, common: float) -> Trace:
         fine_variance=finest,
         excess_variance=excess_variance[None, None],
     )
-
-
-def discount_near(trace: Trace, times: np.ndarray, signs: np.ndarray, share: float) -> np.ndarray:
-    """See `Trace.discount`."""
-    shares = np.ones((2, len(trace)))
-    shares[(signs < 0).astype(int), np.rint(times).astype(int).clip(0, len(trace) - 1)] = share
-    return ndimage.minimum_filter1d(shares, 2 * max(round(trace.template.psf.widths[0]), 1) + 1)

@@ -19,14 +19,15 @@ def _skewness(steps: np.ndarray) -> float:
     return float((squares * steps).sum() * len(steps) ** 0.5 / (squares.sum() ** 1.5 + 1e-300))
 
 
-def step_skewness(values: np.ndarray) -> float:
+def step_skewness(values: np.ndarray, decay: float) -> float:
     """The skewness of a trace's steps in standard errors, at the lag where it is plainest.
 
     A step is between sums over half its lag, or noise would hide the events of a slow indicator.
     """
     scores = [0.0]
     sums = values
-    for lag in (lag for lag in (1, 2, 4, 8, 16, 32) if 8 * lag < len(values)):
+    longest = min(max(32, decay / 2), (len(values) - 1) / 8)
+    for lag in (1 << k for k in range(int(longest).bit_length())):
         if shift := lag // 4:
             sums = sums[shift:] + sums[:-shift]
         steps = _steps(sums, lag)
@@ -51,11 +52,3 @@ def point_down(traces: np.ndarray, order: int) -> bool:
             )
     typical = np.median(scores, 1)
     return bool(-typical.min() > max(1.1, 2.5 / len(traces) ** 0.5, typical.max()))
-
-
-def decay_of(traces: np.ndarray) -> float:
-    """A guess on the short side: steps are most skewed over about half a decay."""
-    lags = np.unique(np.geomspace(1, np.clip(traces.shape[1] // 8, 1, 64), 16).astype(int))
-    skewness = np.array([[_skewness(_steps(values, lag)) for lag in lags] for values in traces])
-    total = (skewness * skewness.max(1, keepdims=True).clip(0)).sum(0)
-    return max(2.0 * lags[np.argmax(total >= 0.95 * total.max())], 3.0)

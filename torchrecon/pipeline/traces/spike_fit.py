@@ -68,10 +68,8 @@ def _is_in_a_burst(trace: Trace, settings: Settings) -> np.ndarray:
     """The samples near a clear source. Chance has few tries there, and events come in groups."""
     template = trace.template
     marks = np.zeros(len(trace), np.uint8)
-    is_clear = (
-        trace.spike_train[:, AMPLITUDE] * template.norm
-        > _CLEAR * settings.threshold * trace.deviation
-    )
+    noise = trace.deviation * np.sqrt(trace.excess_variance[0, 0, trace.samples])
+    is_clear = trace.spike_train[:, AMPLITUDE] * template.norm > _CLEAR * settings.threshold * noise
     marks[trace.samples[is_clear]] = 1
     return largest(marks, reach := template.spans[1] // template.phases, reach) > 0
 
@@ -116,7 +114,7 @@ def _setting(trace: Trace, penalties: Penalties) -> tuple[Setting, selection.Wor
 
 
 def fit_spike_train(
-    trace: Trace, penalties: Penalties, may_change: bool = True, least_peaks: float = 0
+    trace: Trace, penalties: Penalties, may_change: bool = True, least_peaks: int = 0
 ) -> bool:
     """One sweep, if there are enough peaks to try. Returns whether the count changed notably."""
     at, workspace = _setting(trace, penalties)
@@ -132,12 +130,6 @@ def fit_spike_train(
     count = selection.sweep(at, workspace, line, len(spike_train), may_change)
     trace.adopt(line[:count] * [1, trace.deviation])
     return abs(count - before) > _STEADY * count
-
-
-def chance_count(trace: Trace, level: float) -> float:
-    """How often the noise's score rises through a level, by Rice's formula."""
-    roughness = 2 * (1 - trace.template.likeness[trace.template.phases])
-    return float(len(trace) * np.sqrt(roughness) / (2 * np.pi) * np.exp(-(level**2) / 2))
 
 
 def cost_of(trace: Trace, penalties: Penalties) -> float:

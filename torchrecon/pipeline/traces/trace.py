@@ -17,14 +17,16 @@ class Trace(Scene):
 
     template: Template
     spike_train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    baseline: np.ndarray | None = None  # under the firing, if the kernel is causal
+    activity: np.ndarray = field(default_factory=lambda: np.zeros(0))  # last, in the data's units
     deviation: float = 1.0  # of the whitened noise
     is_active: bool = False  # whether it plainly rises faster than it falls
     is_inverted: bool = False  # whether it plainly does the reverse
+    is_mostly_missed: bool = False  # whether its events leave out much of its activity
     baseline_steps: np.ndarray | float = 0.0  # the steps of its baseline, which `data` is without
     # (positive or negative, samples): the share of its penalty that a source on a horizon pays.
     discount: np.ndarray | float = 1.0
 
-    inserted: tuple[float, ...] = ()  # the times of sources that only a horizon put there
     clipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # samples
     rails: np.ndarray = field(default_factory=lambda: np.zeros(0))  # and what they read
 
@@ -41,8 +43,18 @@ class Trace(Scene):
         return self.valid[0, 0] > 0
 
     @property
+    def values(self) -> np.ndarray:
+        """With NaN where a sample is missing."""
+        return np.where(self.usable, self.data[0, 0].astype(np.float64), np.nan)
+
+    @property
     def residual(self) -> np.ndarray:
         return super().residual[0, 0].astype(np.float64)
+
+    @property
+    def decay(self) -> float:
+        """Of a causal kernel, in samples. That of an exponential is 2.5 times its width."""
+        return self.constants[1] if self.constants else 2.5 * self.template.psf.widths[0]
 
     @property
     def times(self) -> np.ndarray:
@@ -72,7 +84,9 @@ class Trace(Scene):
 
     def adopt(self, spike_train: np.ndarray, template: Template | None = None) -> None:
         """These sources in place of the present ones, and with them perhaps another template."""
-        if template is not None:
+        if template is not None and template.psf is self.template.psf:
+            self.template = template
+        elif template is not None:
             times = spike_train[:, CELL] / self.template.phases - self.template.lead
             cells = ((times + template.lead) * template.phases).clip(
                 0, template.cells(len(self)) - 1.001

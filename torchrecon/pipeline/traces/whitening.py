@@ -20,6 +20,8 @@ _OUTSIDE = 0.2
 # The samples over which the noise's local variance is taken, and its excess that is chance.
 _WINDOW = 65
 _CHANCE = 0.4
+# The windows over which a change of the noise must last.
+_LASTING = 21
 # In cycles a sample. What an active cell leaves below this is mostly its own small events.
 _SLOWEST = 0.015
 # The samples of a segment, and the quantile of the segments' power that stands for the noise.
@@ -90,6 +92,12 @@ def local_variance(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return squares if usable.all() else squares / ndimage.uniform_filter1d(usable + 1e-9, _WINDOW)
 
 
+def _lasting(local: np.ndarray) -> np.ndarray:
+    """A running median of the local variance, which follows a change of the noise but no burst."""
+    medians = ndimage.median_filter(local[::_WINDOW], _LASTING)
+    return medians.repeat(_WINDOW)[: len(local)]
+
+
 def _lagged(trace: Trace, residual: np.ndarray, local: np.ndarray) -> np.ndarray:
     """Its products at each lag. Loud stretches count no more than the rest."""
     typical = max(median_of(local[trace.usable]), trace.least_variance)
@@ -119,11 +127,6 @@ def _predictor(covariance: np.ndarray, count: int) -> tuple[np.ndarray, float]:
         return np.ones(1), float(factor[0, 0]) ** 2
     taps = linalg.solve_triangular(factor[:size, :size].T, np.eye(size)[-1])[::-1]
     return taps / taps[0], float(taps[0]) ** -2
-
-
-def predictable_share(traces: Sequence[Trace]) -> float:
-    """Of the residuals' power. It is 0 for white noise."""
-    return 1 - _predictor(*covariance_of(traces))[1]
 
 
 def whitener(covariance: np.ndarray, count: int, psf: Psf, is_active: bool = False) -> Whitener:
@@ -178,7 +181,9 @@ def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False
     white, usable = whitened(trace, residual)
     local = local if trace.template.whitener == Whitener() else local_variance(white, usable)
     variance = max(median_of(local[usable]), trace.least_variance)
-    trace.excess_variance = np.maximum(local / variance - _CHANCE, 1).astype(np.float32)[None, None]
+    lasting = _lasting(local).clip(variance)
+    excess = np.maximum(local - _CHANCE * lasting, lasting) / variance
+    trace.excess_variance = excess.astype(np.float32)[None, None]
     variance /= trace.template.whitener.fill
     if trace.is_active:
         trace.deviation = variance**0.5

@@ -15,10 +15,18 @@ from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings, Traces
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.traces import calcium, skewness, spike_fit, whitening
+from torchrecon.pipeline.traces import (
+    calcium,
+    clipping,
+    constants,
+    horizons,
+    skewness,
+    spike_fit,
+    whitening,
+)
 from torchrecon.pipeline.traces import driver as trace_driver
 from torchrecon.pipeline.traces.calibrate import wavelets
-from torchrecon.pipeline.traces.kernel_search import Search, usual_rise
+from torchrecon.pipeline.traces.kernel_search import Search
 from torchrecon.pipeline.traces.mute import without_dropouts
 from torchrecon.pipeline.traces.trace import Trace
 
@@ -31,6 +39,8 @@ _OFF = 0.25
 _GAIN_AN_EVENT = 8
 # The model error of a wavelet or a bell at most.
 _MOST_PSF_ERROR = 0.5
+# And in a section: where reflectors are dense, what one leaves is mostly the others.
+_SECTION_PSF_ERROR = 0.25
 # A background may be this much more flexible, if that gains this χ² for each length that it adds.
 _SHORTER_SMOOTHING = (0.4, 0.16)
 _SMOOTHING_PENALTY = 3.0
@@ -40,8 +50,8 @@ _WAVELET_ROUNDS = 5
 _SHORTEST = 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
-# The share of a residual that its past predicts, from which it may be echoes.
-_PREDICTABLE = 0.25
+# The sources for each peak from which a run warns.
+_SPLIT = 1.1
 # The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
 _FILTERED = 0.85
 _FILTERS = (0.8, 1.15, 1.6, 2.3, 3.2)
@@ -61,7 +71,10 @@ class Calibrator:
     def settings(self) -> Settings:
         settings = self.options.settings(self.family)
         smoothing = self.smoothing_share * settings.instrument.smoothing
-        return settings.with_instrument(traces=self.known, smoothing=smoothing)
+        known = self.known
+        if self.family.name == "calcium":
+            known = replace(known, constants=self.family.values)
+        return settings.with_instrument(traces=known, smoothing=smoothing)
 
     @property
     def events(self) -> int:
@@ -96,7 +109,8 @@ class Calibrator:
         if not is_active:  # what a burst leaves is events that are still to be found
             self.estimate_psf_error()
         settings = self.settings
-        for_each(lambda trace: trace_driver.settle(trace, settings, 1), self.traces)
+        if self.family.name != "calcium":
+            for_each(lambda trace: trace_driver.settle(trace, settings, 1), self.traces)
 
     def estimate_psf_error(self) -> None:
         """From the most cautious fit. In any other, false sources would hide the misfit."""
@@ -163,6 +177,34 @@ class Calibrator:
         self.family = search.family
         self.traces = search.traces
 
+    def fit_constants(self) -> None:
+        self.family, self.traces = trace_driver.fit_constants(
+            self.traces, self.family, self.settings
+        )
+        self.estimate_noise()
+
+    def estimate_section(self, neighbours: list[np.ndarray]) -> None:
+        """Whether neighbouring traces are alike, and what they leave once they are pooled."""
+        settings = self.settings
+        if len(neighbours[0]) < horizons.FEWEST:
+            return
+        runs = [trace_driver.start(run, np.zeros(1), settings) for run in neighbours]
+        for run in runs:
+            for_each(lambda trace: trace_driver.settle(trace, settings, 1), run)
+        if not horizons.is_section(runs):
+            return
+        common = float(np.median([horizons.common_noise(run) for run in runs]))
+        probes = [
+            trace
+            for run in runs
+            for trace in horizons.pooled(run, common)[horizons.BESIDE : -horizons.BESIDE]
+        ]
+        for trace in probes:
+            trace_driver.fit(trace, settings.with_psf_error(_SECTION_PSF_ERROR), 3)
+        least = min(self.known.psf_error, _SECTION_PSF_ERROR)
+        psf_error = max(spike_fit.psf_error_of(probes, _SECTION_PSF_ERROR), least)
+        self.update(is_section=True, common_noise=common, section_psf_error=psf_error)
+
     def refit_wavelet(self) -> None:
         self.restart(_wavelet(wavelets.refitted(self.traces, self.family.psf)))
 
@@ -180,8 +222,8 @@ def _centred(frames: np.ndarray) -> np.ndarray:
 def first_guess(family: Family, frames: np.ndarray) -> Family:
     """Numbers to start from, for a kernel that was given by its name alone."""
     if family.name == "calcium":
-        decay = skewness.decay_of(frames)
-        return replace(family, values=(usual_rise(decay), decay))
+        decay = constants.decay_of(frames)
+        return replace(family, values=(constants.usual_rise(decay), decay))
     if family.name == "gaussian":
         return replace(family, values=(2.0,))
     length = min(frames.shape[-1], 256)
@@ -190,17 +232,6 @@ def first_guess(family: Family, frames: np.ndarray) -> Family:
     power = (power.sum(0) - np.median(power.sum(0))).clip(0) + 1e-300
     frequency = np.clip(power @ frequencies / power.sum() / 1.06, 0.005, 0.4)
     return replace(family, values=(float(frequency),))
-
-
-def _rails(frames: np.ndarray) -> tuple[float, ...]:
-    """The least and the largest value, if samples pile up at both."""
-    values = frames[np.isfinite(frames)]
-    if len(np.unique(values)) < 50:
-        return ()
-    ends = float(values.min()), float(values.max())
-    apart = np.minimum(values - ends[0], ends[1] - values) / (ends[1] - ends[0])
-    is_piled = np.count_nonzero(apart == 0) > 3 + np.count_nonzero(apart < 0.1) / 5
-    return ends if is_piled and min(np.count_nonzero(values == end) for end in ends) > 1 else ()
 
 
 def _is_off_centre(family: Family) -> bool:
@@ -212,13 +243,14 @@ def _is_off_centre(family: Family) -> bool:
 def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[Traces, list[str]]:
     """What shows without a fit: which way events point, and where waves are clipped."""
     if family.is_wave:
-        rails = _rails(frames)
+        rails = clipping.rails_of(frames)
         warnings = [diagnostics.CLIPPED] * bool(rails)
         warnings += [diagnostics.OFF_CENTRE] * _is_off_centre(family)
         return Traces(psf_error=_MOST_PSF_ERROR, rails=rails), warnings
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
     known = Traces(psf_error=_MOST_PSF_ERROR / 2) if is_bell else Traces()
-    if options.nonneg is False or not skewness.point_down(frames, 1 + is_bell):
+    point_down = skewness.point_down(frames, 2) if is_bell else constants.point_down(frames)
+    if options.nonneg is False or not point_down:
         return known, []
     if is_bell or options.nonneg:
         return known, [diagnostics.DIPS]
@@ -257,9 +289,16 @@ def _is_dense(calibrator: Calibrator) -> bool:
     return bool(not calibrator.events or is_long or is_poor)
 
 
-def _may_hide_echoes(calibrator: Calibrator) -> bool:
-    """Echoes that overlap everywhere cannot be told from noise with their spectrum."""
-    return calibrator.leaves(1) and whitening.predictable_share(calibrator.traces) > _PREDICTABLE
+def _splits_peaks(calibrator: Calibrator) -> bool:
+    """Whether the sources of a bell far outnumber the peaks that the traces show."""
+    models = np.concatenate([trace.model.ravel() for trace in calibrator.traces])
+    if not np.sum(models**3) > 0.8 * np.sum(np.abs(models) ** 3):  # a wave swings both ways
+        return False
+    peaks = 0
+    for trace in calibrator.traces:
+        least = trace.fine_variance**0.5
+        peaks += len(scipy.signal.find_peaks(trace.model[0, 0], prominence=3 * least)[0])
+    return calibrator.events >= _SPLIT * peaks + 2
 
 
 def _better_than_kept(calibrator: Calibrator) -> Family | None:
@@ -269,12 +308,17 @@ def _better_than_kept(calibrator: Calibrator) -> Family | None:
     return search.family if start - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
 
 
-def calibrate(family: Family, sample: Sample, options: Options, count: int) -> Calibration:
-    """`count` is that of the run's traces."""
+def calibrate(
+    family: Family, sample: Sample, neighbours: list[np.ndarray], options: Options, count: int
+) -> Calibration:
+    """`neighbours` are runs of consecutive traces, and `count` is that of the run's traces."""
     frames = np.stack([without_dropouts(own.astype(np.float64)) for own in sample.frames])
     known, warnings = _first_facts(family, frames, options)
     is_blind = not family.values
     is_free = bool(options.fit_kernel) or is_blind
+    if known.rails and is_free:
+        sample = sample._replace(frames=clipping.without_clipped_echoes(frames, known.rails))
+        frames = sample.frames
     if family.name == "wavelet":
         calibrator = _estimate_wavelet(sample, options, known)
         if _is_dense(calibrator):
@@ -286,7 +330,9 @@ def calibrate(family: Family, sample: Sample, options: Options, count: int) -> C
     else:
         given = first_guess(family, known.sign * frames) if is_blind else family
         calibrator = Calibrator(sample, given, options, known)
-        if is_free or (options.fit_kernel is None and family.name == "gaussian"):
+        if is_free and family.name == "calcium":
+            calibrator.fit_constants()
+        elif is_free or (options.fit_kernel is None and family.name == "gaussian"):
             for steps in _STEPS:
                 calibrator.estimate_noise()
                 if steps is _STEPS[-1]:
@@ -298,19 +344,25 @@ def calibrate(family: Family, sample: Sample, options: Options, count: int) -> C
             calibrator.estimate_filter()
             if better := _better_than_kept(calibrator):
                 warnings.append(diagnostics.kept_kernel_is_off(given, better))
-    for _ in range(2):
-        calibrator.estimate_noise()
-    calibrator.estimate_smoothing()
+    if not calibrator.family.psf.is_causal:
+        for _ in range(2):
+            calibrator.estimate_noise()
+        calibrator.estimate_smoothing()
     if is_blind and not calibrator.events and not warnings:
         warnings.append(diagnostics.nothing_to_learn_from(calibrator.family))
-    if calibrator.known.psf_error > diagnostics.POOR_TEMPLATE and not warnings:
+    is_off = calibrator.known.psf_error > diagnostics.POOR_TEMPLATE
+    if is_off and family.name != "calcium" and not warnings:
         warnings.append(diagnostics.template_is_off(calibrator.family, calibrator.known.psf_error))
-    if family.is_wave and not warnings and _may_hide_echoes(calibrator):
-        warnings.append(diagnostics.echoes_may_pass_for_noise(calibrator.family))
+    if not family.is_wave:
+        warnings += diagnostics.of_ripples(frames, calibrator.family.psf)
+    if not calibrator.family.psf.is_causal and _splits_peaks(calibrator):
+        warnings.append(diagnostics.SPLIT_PEAKS)
     warnings = diagnostics.of_level(calibrator.traces, calibrator.settings) or warnings
     if options.fit_kernel is not False and calibrator.family.psf.is_causal:
         calibrator.update(knee=calcium.knee_of(calibrator.traces))
         warnings += [diagnostics.COOPERATIVE] * (calibrator.known.knee < math.inf)
     if is_free and family.name == "calcium" and count > 1:
-        calibrator.update(constants=(*calibrator.family.values, calibrator.family.smoothing))
+        calibrator.update(do_cells_differ=True)
+    if not calibrator.family.psf.is_positive:
+        calibrator.estimate_section(neighbours)
     return Calibration(calibrator.family, calibrator.settings.instrument, tuple(warnings))

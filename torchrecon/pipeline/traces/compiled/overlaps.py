@@ -51,24 +51,32 @@ def _add(target: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, count
         first[k] += factor * second[k]
 
 
-@inner
-def _in_gaps(of: Overlaps, early: int, late: int) -> float:
+@inline
+def _in_run(of: Overlaps, early: int, late: int, run: int) -> float:
+    """The part of two cells' inner product that falls into one run of missing slots."""
     mask = (1 << of.shift) - 1
     slot = early >> of.shift
     start = late >> of.shift
     stop = slot + of.shapes.shape[1]
-    run = of.next_gap[start]
+    first = max(of.gaps[run, START], start)
+    count = min(of.gaps[run, STOP], stop) - first
+    a, b = of.shapes[early & mask], of.shapes[late & mask]
+    head = max(of.geometric - (first - start), 0)
     total = 0.0
-    while run < len(of.gaps) and of.gaps[run, START] < stop:
-        first = max(of.gaps[run, START], start)
-        count = min(of.gaps[run, STOP], stop) - first
-        a, b = of.shapes[early & mask], of.shapes[late & mask]
-        head = max(of.geometric - (first - start), 0)
-        if of.gaps[run, STOP] >= stop and head < count:
-            total += of.tail * a[first - slot + head] * b[first - start + head]
-            count = head
-        if count:
-            total += _dot(a, first - slot, b, first - start, count)
+    if of.gaps[run, STOP] >= stop and head < count:
+        total = of.tail * a[first - slot + head] * b[first - start + head]
+        count = head
+    if count > 0:
+        total += _dot(a, first - slot, b, first - start, count)
+    return total
+
+
+@inner
+def _in_gaps(of: Overlaps, early: int, late: int) -> float:
+    run = of.next_gap[late >> of.shift]
+    total = 0.0
+    while run < len(of.gaps) and of.gaps[run, START] < (early >> of.shift) + of.shapes.shape[1]:
+        total += _in_run(of, early, late, run)
         run += 1
     return total
 
@@ -100,6 +108,27 @@ def energy_of(of: Overlaps, cell: int) -> float:
 
 
 @inner
+def _put_back(of: Overlaps, gradients: np.ndarray, cell: int, amplitude: float, run: int) -> None:
+    """Undo, for every cell, what a source has taken off within a run of missing slots."""
+    phases, taps = of.shapes.shape
+    slot = cell >> of.shift
+    first, stop = max(of.gaps[run, START], slot), min(of.gaps[run, STOP], slot + taps)
+    low = max(first - taps + 1, 0)
+    # The templates that start before this one have only their tails here, which are all alike.
+    near = max(first - of.geometric, low)
+    if near > low:
+        like = near << of.shift
+        factor = amplitude * _in_run(of, min(like, cell), max(like, cell), run)
+        factor /= of.shapes[0, first - near]
+        for start in range(low, min(near, len(gradients) >> of.shift)):
+            for phase in range(phases):
+                own = of.shapes[np.uint64(phase), np.uint64(first - start)]
+                gradients[np.uint64((start << of.shift) + phase)] += factor * own
+    for other in range(near << of.shift, min(stop << of.shift, len(gradients))):
+        gradients[other] += amplitude * _in_run(of, min(other, cell), max(other, cell), run)
+
+
+@inner
 def take_off(of: Overlaps, gradients: np.ndarray, place: float, amplitude: float) -> None:
     """Update each cell's inner product with the residual, as a source joins the model."""
     half = of.table.shape[1] // 2
@@ -107,12 +136,12 @@ def take_off(of: Overlaps, gradients: np.ndarray, place: float, amplitude: float
         own = amplitude * (1 - abs(place - cell))
         slot = cell >> of.shift
         first, last = max(cell - half, 0), min(cell + half + 1, len(gradients))
-        if of.gaps[of.next_gap[slot], START] >= slot + of.shapes.shape[1]:
-            row = of.table[cell & ((1 << of.shift) - 1)]
-            _add(gradients, first, -own, row, first - cell + half, last - first)
-        else:
-            for other in range(first, last):
-                gradients[other] -= own * of_cells(of, cell, other)
+        row = of.table[cell & ((1 << of.shift) - 1)]
+        _add(gradients, first, -own, row, first - cell + half, last - first)
+        run = of.next_gap[slot]
+        while run < len(of.gaps) and of.gaps[run, START] < slot + of.shapes.shape[1]:
+            _put_back(of, gradients, cell, own, run)
+            run += 1
 
 
 @kernel

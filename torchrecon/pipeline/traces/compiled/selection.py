@@ -32,6 +32,8 @@ CANDIDATES = 96
 _BESIDE = 2
 # A second source is fitted if it predicts this share of its penalty.
 _WORTH_TRYING = 0.4
+# The χ² of a change that is not worth an update of every gradient.
+_UNCHANGED = 0.03
 
 
 class Workspace(NamedTuple):
@@ -200,6 +202,23 @@ def _hold(
     return before, after
 
 
+@inner
+def _exchange(at: Setting, held: int, best: np.ndarray, size: int) -> None:
+    """Put a group in place of the one that is held. A source that has hardly changed stays."""
+    for k in range(max(held, size)):
+        if k < min(held, size):
+            amplitude = at.held[k, AMPLITUDE]
+            change = abs(best[k, AMPLITUDE] - amplitude)
+            change += abs(amplitude * (best[k, CELL] - at.held[k, CELL])) / at.stride
+            if change * change * energy_of(at.overlaps, int(best[k, CELL])) < _UNCHANGED:
+                copy(at.held, k, best, k, 1)
+                continue
+        if k < held:
+            take_off(at.overlaps, at.gradients, at.held[k, CELL], -at.held[k, AMPLITUDE])
+        if k < size:
+            take_off(at.overlaps, at.gradients, best[k, CELL], best[k, AMPLITUDE])
+
+
 @kernel
 def sweep(at: Setting, workspace: Workspace, line: np.ndarray, count: int, may_change: bool) -> int:
     """Improve the sorted spike train in the last `count` rows of `line`, and move it to the first.
@@ -225,11 +244,8 @@ def sweep(at: Setting, workspace: Workspace, line: np.ndarray, count: int, may_c
             size = held - 1
             copy(at.held, 0, best, 0, held)
             copy(at.held, size, best, _most_opposed(at, held), 1)
-        for k in range(held):
-            take_off(at.overlaps, at.gradients, at.held[k, CELL], -at.held[k, AMPLITUDE])
-        for k in range(size):
-            take_off(at.overlaps, at.gradients, best[k, CELL], best[k, AMPLITUDE])
         _sort(best, 0, size)
+        _exchange(at, held, best, size)
         waiting = min(after - 1, size)
         copy(best, 0, line, done - before, size - waiting)
         copy(best, size - waiting, line, next_ + after - waiting, waiting)
