@@ -180,3 +180,18 @@ def test_a_saved_kernel_gives_the_same_sources(command, name, depth):
     ((first,), (second,)) = rows("a.csv"), rows("b.csv")
     for column in ("y", "x", "amplitude", "x_width"):
         assert float(second[column]) == pytest.approx(float(first[column]), rel=0.01)
+
+
+def test_constants_in_seconds_and_a_file_of_activity(command):
+    random = np.random.default_rng(0)
+    spikes = 1.0 * (random.random((17, 400)) < 0.01)
+    traces = tr.Convolution(tr.rise_decay_kernel(1.5, 16), origin=0)(spikes).numpy()
+    traces += random.normal(0, 0.05, traces.shape)
+    np.save("in.npy", traces)
+    words = "deconvolve", "in.npy", "--axes", "QT", "--kernel", "calcium:75ms,0.8s"
+    assert command(*words)[0] != 0  # the file has no spacing
+    outputs = "--activity", "a.npy", "--spikes", "a.csv", "--table", "physical", "--plot", "a.png"
+    assert command(*words, "--spacing", 0.05, "--unit", "s", *outputs)[0] == 0
+    expected = tr.deconvolve(traces, "calcium:1.5,16").activity
+    np.testing.assert_allclose(np.load("a.npy"), expected, atol=1e-4)
+    assert float(rows("a.csv")[0]["decay [s]"]) == pytest.approx(0.8)

@@ -174,7 +174,7 @@ def test_glitches_are_no_reflectors(kernel):
 
 def test_a_wavelet_learned_from_counts_is_named():
     counts = np.random.default_rng(0).poisson(0.3, (6, 900))
-    assert "single sample" in tr.deconvolve(counts, "wavelet").warnings[-1]
+    assert "single sample" in " ".join(tr.deconvolve(counts, "wavelet").warnings)
 
 
 def test_a_kernel_of_one_sample_is_no_glitch():

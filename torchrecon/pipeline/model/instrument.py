@@ -85,6 +85,7 @@ class Traces:
     knee: float = math.inf  # of a cooperative indicator, in deviations of the noise
     constants: tuple[float, ...] = ()  # a calcium indicator's rise and decay
     do_cells_differ: bool = False  # whether each trace fits its own
+    does_drift: bool = False  # whether slow swells are no firing
     is_section: bool = False  # whether each trace is like the next
     common_noise: float = 0.0  # the share of its noise that it has in common with that
     section_psf_error: float = 0.0  # `psf_error` once neighbours are pooled

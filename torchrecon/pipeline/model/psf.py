@@ -103,6 +103,11 @@ class Psf:
     def is_causal(self) -> bool:
         return self.ndim == 1 and self.origin[0] < 0.1 * len(self.taps)
 
+    @property
+    def decay(self) -> float:
+        """Of the falling exponential that is as wide, in samples."""
+        return 2.5 * float(self.widths[0])
+
     @cached_property
     def widths(self) -> np.ndarray:
         """Along each axis, the σ of a Gaussian that resolves as well, and at least 0.5."""

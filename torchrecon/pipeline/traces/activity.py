@@ -1,7 +1,7 @@
 """A trace's graded activity: its Lasso solution, with λ in proportion to the noise.
 
-The noise is what that solution leaves, as in the scaled Lasso of Sun and Zhang (2012). So a dense
-signal cannot pass for it, as it does in any spectrum or median of the trace itself.
+A dense signal must not pass for that noise. So under a calcium indicator it is what the solution
+leaves, as in the scaled Lasso of Sun and Zhang (2012), and otherwise the floor of the spectrum.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from torchrecon.operators import Mask
 from torchrecon.ops.cpu.recursive import transient_lasso
@@ -27,9 +27,12 @@ _LEAST_STEADY = 256
 _STEPS = 4
 _STEPS_A_SAMPLE = 3
 _MOST_STEPS = 40
-# The rounds for any other kernel, and the steps of FISTA in each.
-_GENERAL_ROUNDS = 5
-_GENERAL_STEPS = 30
+# For any other kernel: the steps of FISTA, and λ over noise · ‖kernel‖.
+_GENERAL_STEPS = 150
+_FACTOR = 0.5
+# A spectrum is cut into so many bands, and this quantile of them is its floor.
+_BANDS = 12
+_FLOOR = 0.15
 
 
 class Graded(NamedTuple):
@@ -85,17 +88,22 @@ def local_noise(left: np.ndarray, weights: np.ndarray, decay: float) -> np.ndarr
     return np.sqrt(squares.clip(0) / counts.clip(1 / size))
 
 
+def _noise_floor(ys: np.ndarray) -> np.ndarray:
+    """The deviation of white noise that would fill the quiet bands of each trace's spectrum."""
+    window = np.hanning(ys.shape[1] + 2)[1:-1]
+    power = np.abs(fft.rfft(ys * window)) ** 2 / (window @ window)
+    bands = np.array_split(power, min(_BANDS, power.shape[1]), 1)
+    return np.sqrt(np.quantile([band.mean(1) for band in bands], _FLOOR, 0))
+
+
 def of_any_kernel(ys: np.ndarray, usable: np.ndarray, psf: Psf, nonneg: bool) -> Sequence[Graded]:
-    """For traces of the shape (count, samples). A first noise is that of the whole trace."""
-    y = torch.from_numpy(ys * usable).float()
-    counts = torch.from_numpy(usable.sum(1).clip(1))
-    operator = Mask(torch.from_numpy(usable), ndim=1) @ psf.operator()
-    x, residual = torch.zeros_like(y), y
-    for _ in range(_GENERAL_ROUNDS):
-        lam = (psf.norm * residual.norm(dim=1) / counts.sqrt()).float().clamp(min=1e-12)
-        solver = FISTA(operator, lam, nonneg=nonneg, max_iter=_GENERAL_STEPS, tol=0)
-        state = last_state(solver, y, x)
-        x, residual = state.x, state.residual
-    noises = residual.norm(dim=1) / counts.sqrt()
-    fits = psf.operator()(x)
-    return [Graded(*each) for each in zip(x.numpy(), fits.numpy(), noises.tolist(), strict=True)]
+    """For traces of the shape (count, samples)."""
+    floors = _noise_floor(ys)
+    blur = psf.operator()
+    lams = torch.from_numpy(_FACTOR * psf.norm * floors).float().clamp(min=1e-12)
+    operator = Mask(torch.from_numpy(usable), ndim=1) @ blur
+    solver = FISTA(operator, lams, nonneg=nonneg, max_iter=_GENERAL_STEPS, tol=0)
+    state = last_state(solver, torch.from_numpy(ys * usable).float())
+    noises = np.maximum(floors, state.misfit.numpy() / np.sqrt(usable.sum(1).clip(1)))
+    results = zip(state.x.numpy(), blur(state.x).numpy(), noises.tolist(), strict=True)
+    return [Graded(*each) for each in results]

@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from torchrecon.ops.threads import for_each
 from torchrecon.pipeline.common import background
+from torchrecon.pipeline.common.robust_stats import median_of
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.traces import skewness, spike_fit
+from torchrecon.pipeline.traces import events, skewness, spike_fit
 from torchrecon.pipeline.traces.activity import Transient
 from torchrecon.pipeline.traces.artefacts import is_dark
 from torchrecon.pipeline.traces.baseline import filled, lower_envelope
+from torchrecon.pipeline.traces.compiled.columns import AMPLITUDE
 from torchrecon.pipeline.traces.spike_fit import Penalties
 from torchrecon.pipeline.traces.template import Template
 from torchrecon.pipeline.traces.trace import Trace
@@ -30,10 +33,22 @@ _CELL_SPREAD = 0.25
 # In logarithms: the step of a finite difference, and the longest move.
 _DIFFERENCES = np.array([0.5, 0.2])
 _LONGEST_MOVE = 0.7
+# One refit projects the events and the background out only in part, so a plain step falls short.
+_RELAXATION = 1.0, 1.2
 # A burst looks like a slow rise, and a sunken baseline like a long decay. So each event pays this
 # χ² for a rise that is e times off the usual one, and for a decay that is e times off the Lasso's.
 _ODD = np.array([0.4, 2.0])
+# The first guess weighs as much as so many more events. In a cell that never rests, the rise is
+# held by the inverse of this.
 _PRIOR_EVENTS = 8
+_BUSIEST = 0.05
+# The most steps, and in logarithms the moves that end them.
+_MOST_STEPS = 4
+_SETTLED = 0.2, 0.07
+# The model error of the fits between them, in a cell that is mostly at rest.
+_CAUTIOUS = 0.3
+# The share of its height at which an event has faded.
+_FADED = 0.05
 
 
 def usual_rise(decay: float) -> float:
@@ -99,12 +114,12 @@ def _misfit(trace: Trace, penalties: Penalties, settings: Settings) -> np.ndarra
     return white / np.sqrt(trace.excess_variance[0, 0])
 
 
-def refined(
-    traces: Sequence[Trace], family: Family, first: Family, settings: Settings
+def _stepped(
+    traces: Sequence[Trace], family: Family, first: Family, settings: Settings, quiet: float
 ) -> tuple[Family, list[Trace]]:
     """One Gauss–Newton step on the constants, with the events' heights and times projected out."""
-    events = sum(len(trace.spike_train) for trace in traces)
-    if not events:
+    count = sum(len(trace.spike_train) for trace in traces)
+    if not count:
         return family, list(traces)
     penalties = [spike_fit.penalties_of(trace, settings) for trace in traces]
     moved = (under(family.scaled(np.exp(way)), traces) for way in np.diag(_DIFFERENCES))
@@ -115,8 +130,33 @@ def refined(
     slopes = (np.array(others) - misfits) / _DIFFERENCES[:, None]
     rise, decay = np.maximum(family.values, 0.2)
     oddness = np.log(np.divide((rise, decay), first.values))
-    weights = (events + _PRIOR_EVENTS) * _ODD
+    weights = (count + _PRIOR_EVENTS) * _ODD
+    weights[0] /= quiet**2 + _BUSIEST
     normal = slopes @ slopes.T + np.diag(weights)
     move = -np.linalg.solve(normal, slopes @ misfits + weights * oddness)
+    move *= _RELAXATION
     family = family.scaled(np.exp(move.clip(-_LONGEST_MOVE, _LONGEST_MOVE)))
     return family, under(family, traces)
+
+
+def _share_at_rest(trace: Trace) -> float:
+    """Of the samples: those whose light above the baseline is noise, or that of a faded event."""
+    heights = trace.spike_train[:, AMPLITUDE] * trace.template.psf.peak
+    light = trace.model + (0 if trace.baseline is None else trace.background - trace.baseline)
+    return float(np.mean(light < max(trace.fine_variance**0.5, _FADED * median_of(heights))))
+
+
+def fitted(traces: list[Trace], family: Family, settings: Settings) -> tuple[Family, list[Trace]]:
+    """The constants, as far as the events outweigh the present ones, and the traces under them."""
+    first = family
+    quiet = float(np.mean([_share_at_rest(trace) for trace in traces]))
+    # A rise that is too short hides behind small extra events. In dense firing, those are real.
+    cautious = settings.with_psf_error(_CAUTIOUS * quiet**3)
+    for_each(lambda trace: events.fit(trace, cautious), traces)
+    for _ in range(_MOST_STEPS):
+        before = family
+        family, traces = _stepped(traces, before, first, settings, quiet)
+        for_each(lambda trace: events.fit(trace, cautious), traces)
+        if (np.abs(np.log(np.divide(family.values, before.values))) < _SETTLED).all():
+            break
+    return family, traces

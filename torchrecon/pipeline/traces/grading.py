@@ -33,9 +33,8 @@ def _on_samples(trace: Trace) -> np.ndarray:
 
 def _of_a_cell(y: np.ndarray, trace: Trace) -> Graded:
     kernel = Transient(*trace.constants)
-    weights = trace.usable.astype(float)
-    first = Transient(0, kernel.decay).scaled_lasso(y, weights, 1)
-    noise = activity.local_noise(y - first.fit, weights, kernel.decay)
+    weights, noise = trace.usable.astype(float), trace.lasso_noise
+    assert noise is not None
     graded = kernel.solve(y, weights, noise * kernel.norm)
     # The Lasso puts a faint spike on one sample, though its time is far less certain.
     size = int(_BLUR * kernel.decay) | 1

@@ -1,10 +1,8 @@
-"""A search over the numbers of a trace's kernel, for the least χ² plus penalties."""
+"""A search over the length of a trace's kernel, for the least χ² plus penalties."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from torchrecon.pipeline.common import background
 from torchrecon.pipeline.model.families import Family
@@ -15,31 +13,10 @@ from torchrecon.pipeline.traces.trace import Trace
 
 # Cheap sources would patch up a kernel that is too short, so here they cost this many times more.
 _STRICTNESS = 1.5
-# A burst looks like a slow rise, and a slow onset like a late and fast one. So each event also
-# pays this χ² for a rise that is e times off the usual one.
-_ODD_RISE = 20.0
-# And this for a decay that is e times longer, which over a sunken baseline imitates a short one.
-_LONG_DECAY = 3.0
-# The moves of a rise and a decay: both longer, and one for the other.
-_WAYS = np.array([[0.7, 1], [-1, 0.4]])
 # What a move must gain, since the fit itself is a little erratic.
 _LEAST_GAIN = 4.0
 
 _MOST_TRIALS = 40
-
-
-def usual_rise(decay: float) -> float:
-    """In samples. The slower an indicator, the smaller a share of its decay the rise is."""
-    return min(0.32 * decay**0.7, 0.15 * decay)
-
-
-def _oddness(family: Family) -> float:
-    """The χ² that each event pays for its kernel."""
-    if family.name != "calcium":
-        return 0.0
-    rise, decay = max(family.values[0], 0.2), family.values[1]
-    oddity = math.log1p(math.log(rise / usual_rise(decay)) ** 2)
-    return _ODD_RISE * oddity + _LONG_DECAY * math.log(decay)
 
 
 class Search:
@@ -74,18 +51,14 @@ class Search:
             cost += spike_fit.cost_of(trace, penalties)
         return cost, fitted
 
-    def descend(
-        self, step: float, is_free: bool, prior: Callable[[Family], float] = lambda _: 0.0
-    ) -> None:
-        """By steps in the logarithm of the kernel's length and, if free, of its shape."""
-        has_shape = is_free and self.family.name == "calcium"
-        for way in _WAYS if has_shape else np.ones((1, len(self.family.values))):
-            start = self.family
-            for sign in (1, -1):
-                while self.takes(self.family.scaled(np.exp(sign * step * way)), prior):
-                    pass
-                if self.family is not start:
-                    break
+    def descend(self, step: float, prior: Callable[[Family], float] = lambda _: 0.0) -> None:
+        """By steps in the logarithm of the kernel's length."""
+        start = self.family
+        for sign in (1, -1):
+            while self.takes(self.family.scaled(math.exp(sign * step)), prior):
+                pass
+            if self.family is not start:
+                break
 
     def takes(self, moved: Family, prior: Callable[[Family], float] = lambda _: 0.0) -> bool:
         """Adopt a kernel if it is better."""
@@ -94,9 +67,7 @@ class Search:
             return False
         self.trials += 1
         cost, traces = self._trial(moved)
-        events = min(self.events, sum(len(trace.spike_train) for trace in traces))
-        new, old = (prior(each) + events * _oddness(each) for each in (moved, self.family))
-        if cost + new > self.cost + old - _LEAST_GAIN:
+        if cost + prior(moved) > self.cost + prior(self.family) - _LEAST_GAIN:
             return False
         self.family = moved
         self.cost = cost

@@ -18,6 +18,7 @@ class Trace(Scene):
     template: Template
     spike_train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     baseline: np.ndarray | None = None  # under the firing, if the kernel is causal
+    lasso_noise: np.ndarray | None = None  # around each sample, if it started from the Lasso
     activity: np.ndarray = field(default_factory=lambda: np.zeros(0))  # last, in the data's units
     deviation: float = 1.0  # of the whitened noise
     is_active: bool = False  # whether it plainly rises faster than it falls
@@ -53,8 +54,8 @@ class Trace(Scene):
 
     @property
     def decay(self) -> float:
-        """Of a causal kernel, in samples. That of an exponential is 2.5 times its width."""
-        return self.constants[1] if self.constants else 2.5 * self.template.psf.widths[0]
+        """Of a causal kernel, in samples."""
+        return self.constants[1] if self.constants else self.template.psf.decay
 
     @property
     def times(self) -> np.ndarray:

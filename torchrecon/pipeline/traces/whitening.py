@@ -129,6 +129,11 @@ def _predictor(covariance: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     return taps / taps[0], float(taps[0]) ** -2
 
 
+def predictable_share(traces: Sequence[Trace]) -> float:
+    """Of the residuals' power. It is 0 for white noise."""
+    return 1 - _predictor(*covariance_of(traces))[1]
+
+
 def whitener(covariance: np.ndarray, count: int, psf: Psf, is_active: bool = False) -> Whitener:
     """It lifts no frequency above the quietest of the template's band.
 

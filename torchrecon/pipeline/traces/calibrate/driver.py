@@ -2,215 +2,37 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
 
-from torchrecon.ops.threads import for_each
 from torchrecon.pipeline import diagnostics
 from torchrecon.pipeline.common.sample import Sample
 from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
-from torchrecon.pipeline.model.instrument import Settings, Traces
-from torchrecon.pipeline.model.psf import Psf
+from torchrecon.pipeline.model.instrument import Traces
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.traces import (
-    calcium,
-    clipping,
-    constants,
-    horizons,
-    skewness,
-    spike_fit,
-    whitening,
-)
-from torchrecon.pipeline.traces import driver as trace_driver
+from torchrecon.pipeline.traces import baseline, calcium, clipping, constants, skewness, whitening
 from torchrecon.pipeline.traces.calibrate import wavelets
+from torchrecon.pipeline.traces.calibrate.calibrator import MOST_PSF_ERROR, Calibrator, as_family
 from torchrecon.pipeline.traces.kernel_search import Search
 from torchrecon.pipeline.traces.mute import without_dropouts
-from torchrecon.pipeline.traces.trace import Trace
 
 # In logarithms: the steps of the search, in each of its passes.
 _STEPS = (0.35,), (0.35, 0.12), (0.12, 0.04, 0.013)
-# A given width is corrected by at most this factor, unless a fit was asked for.
-_TRUSTED = 1.6
 # A kept kernel is off if one this much longer or shorter, in logarithms, gains this χ² an event.
 _OFF = 0.25
 _GAIN_AN_EVENT = 8
-# The model error of a wavelet or a bell at most.
-_MOST_PSF_ERROR = 0.5
-# And in a section: where reflectors are dense, what one leaves is mostly the others.
-_SECTION_PSF_ERROR = 0.25
-# A background may be this much more flexible, if that gains this χ² for each length that it adds.
-_SHORTER_SMOOTHING = (0.4, 0.16)
-_SMOOTHING_PENALTY = 3.0
 # Rounds of fitting sources and wavelet in turn.
 _WAVELET_ROUNDS = 5
 # The fewest samples in a trace that a wavelet is estimated from.
 _SHORTEST = 16
 # The energy that separate echoes leave at most, over their own.
 _UNEXPLAINED = 0.5
+# The share of a residual that its past predicts, from which it is echoes and not noise.
+_PREDICTABLE = 0.5
 # The sources for each peak from which a run warns.
 _SPLIT = 1.1
-# The `Whitener.fill` below which a trace may have been filtered, and the widths that are tried.
-_FILTERED = 0.85
-_FILTERS = (0.8, 1.15, 1.6, 2.3, 3.2)
-
-
-class Calibrator:
-    """A sample of traces, fitted with the instrument as far as it is known."""
-
-    def __init__(self, sample: Sample, family: Family, options: Options, known: Traces) -> None:
-        self.sample = sample
-        self.options = replace(options, upsample=1, threshold=None)
-        self.known = known
-        self.smoothing_share = 1.0
-        self.restart(family)
-
-    @property
-    def settings(self) -> Settings:
-        settings = self.options.settings(self.family)
-        smoothing = self.smoothing_share * settings.instrument.smoothing
-        known = self.known
-        if self.family.name == "calcium":
-            known = replace(known, constants=self.family.values)
-        return settings.with_instrument(traces=known, smoothing=smoothing)
-
-    @property
-    def events(self) -> int:
-        return sum(len(trace.spike_train) for trace in self.traces)
-
-    def leaves(self, share: float) -> bool:
-        """Whether most residuals have more than this share of their sources' energy."""
-        excess = [np.sum(t.residual**2) - share * np.sum(t.model**2) for t in self.traces]
-        return bool(np.median(excess) > 0)
-
-    def update(self, **facts: Any) -> None:
-        self.known = replace(self.known, **facts)
-
-    def restart(self, family: Family) -> None:
-        """Forget the sources."""
-        self.family = family
-        settings = self.settings
-        windows = zip(*self.sample, strict=True)
-        self.traces = [trace_driver.begin(frame, corner, settings) for frame, corner in windows]
-        for_each(lambda trace: trace_driver.settle(trace, settings, 2), self.traces)
-
-    def estimate_noise(self) -> None:
-        """Its spectrum, and what the kernel's misfit adds to it."""
-        is_active = any(trace.is_active for trace in self.traces)
-        psf = self.family.psf
-        covariance = whitening.covariance_of(self.traces)
-        self.update(whitener=whitening.whitener(*covariance, psf, is_active))
-        settings = self.settings
-        for trace in self.traces:
-            trace.template = settings.template
-            trace_driver.measure_noise(trace, settings)
-        if not is_active:  # what a burst leaves is events that are still to be found
-            self.estimate_psf_error()
-        settings = self.settings
-        if self.family.name != "calcium":
-            for_each(lambda trace: trace_driver.settle(trace, settings, 1), self.traces)
-
-    def estimate_psf_error(self) -> None:
-        """From the most cautious fit. In any other, false sources would hide the misfit."""
-        cautious = [replace(trace) for trace in self.traces]
-        settings = self.settings.with_psf_error(_MOST_PSF_ERROR)
-        for_each(lambda trace: trace_driver.fit(trace, settings, 3), cautious)
-        self.update(psf_error=spike_fit.psf_error_of(cautious, _MOST_PSF_ERROR))
-
-    def cost_beside(self, judges: list[Trace], settings: Settings) -> float:
-        """χ² plus penalties, under the noise of other fits of the same traces."""
-        total = 0.0
-        for own, judge in zip(self.traces, judges, strict=True):
-            template = own.template.under(judge.template.whitener)
-            judged = replace(
-                judge,
-                template=template,
-                spike_train=own.spike_train,
-                model=own.model,
-                background=own.background,
-            )
-            total += spike_fit.cost_of(judged, spike_fit.penalties_of(judge, settings))
-        return total
-
-    def estimate_smoothing(self) -> None:
-        """Bleaching or drift that a smooth background cannot follow would pass for events."""
-        if self.options.background is not None:
-            return
-        judges = self.traces
-        settings = self.settings
-        bends = self.sample.frames.size / settings.instrument.smoothing[0]
-        least = self.cost_beside(judges, settings) + _SMOOTHING_PENALTY * bends
-        for share in _SHORTER_SMOOTHING:
-            before = self.smoothing_share, self.traces
-            self.smoothing_share = share
-            self.restart(self.family)
-            cost = self.cost_beside(judges, settings) + _SMOOTHING_PENALTY * bends / share
-            if cost > least:
-                self.smoothing_share, self.traces = before
-                break
-            least = cost
-
-    def estimate_filter(self) -> None:
-        """What smoothed the noise has often smoothed the onsets too."""
-        is_kept = self.options.fit_kernel is False or not self.family.psf.is_causal
-        if is_kept or self.known.whitener.fill > _FILTERED:
-            return
-        search = Search(self.traces, self.family, self.settings)
-        for sigma in _FILTERS:
-            if not search.takes(replace(self.family, smoothing=sigma)):
-                break
-        self.family = search.family
-        self.traces = search.traces
-
-    def search(self, steps: tuple[float, ...], given: Family | None) -> None:
-        """Over the kernel's numbers, or over its length alone and near a `given` one's."""
-
-        def prior(family: Family) -> float:
-            ratio = family.psf.widths[0] / (given or family).psf.widths[0]
-            return 0.0 if 1 / _TRUSTED < ratio < _TRUSTED else math.inf
-
-        search = Search(self.traces, self.family, self.settings)
-        for step in steps:
-            search.descend(step, given is None, prior)
-        self.family = search.family
-        self.traces = search.traces
-
-    def fit_constants(self) -> None:
-        self.family, self.traces = trace_driver.fit_constants(
-            self.traces, self.family, self.settings
-        )
-        self.estimate_noise()
-
-    def estimate_section(self, neighbours: list[np.ndarray]) -> None:
-        """Whether neighbouring traces are alike, and what they leave once they are pooled."""
-        settings = self.settings
-        if len(neighbours[0]) < horizons.FEWEST:
-            return
-        runs = [trace_driver.start(run, np.zeros(1), settings) for run in neighbours]
-        for run in runs:
-            for_each(lambda trace: trace_driver.settle(trace, settings, 1), run)
-        if not horizons.is_section(runs):
-            return
-        common = float(np.median([horizons.common_noise(run) for run in runs]))
-        probes = [
-            trace
-            for run in runs
-            for trace in horizons.pooled(run, common)[horizons.BESIDE : -horizons.BESIDE]
-        ]
-        for trace in probes:
-            trace_driver.fit(trace, settings.with_psf_error(_SECTION_PSF_ERROR), 3)
-        least = min(self.known.psf_error, _SECTION_PSF_ERROR)
-        psf_error = max(spike_fit.psf_error_of(probes, _SECTION_PSF_ERROR), least)
-        self.update(is_section=True, common_noise=common, section_psf_error=psf_error)
-
-    def refit_wavelet(self) -> None:
-        self.restart(_wavelet(wavelets.refitted(self.traces, self.family.psf)))
-
-
-def _wavelet(psf: Psf) -> Family:
-    return Family("wavelet", 1, (1.0,), psf)
 
 
 def _centred(frames: np.ndarray) -> np.ndarray:
@@ -246,9 +68,9 @@ def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[
         rails = clipping.rails_of(frames)
         warnings = [diagnostics.CLIPPED] * bool(rails)
         warnings += [diagnostics.OFF_CENTRE] * _is_off_centre(family)
-        return Traces(psf_error=_MOST_PSF_ERROR, rails=rails), warnings
+        return Traces(psf_error=MOST_PSF_ERROR, rails=rails), warnings
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
-    known = Traces(psf_error=_MOST_PSF_ERROR / 2) if is_bell else Traces()
+    known = Traces(psf_error=MOST_PSF_ERROR / 2) if is_bell else Traces()
     point_down = skewness.point_down(frames, 2) if is_bell else constants.point_down(frames)
     if options.nonneg is False or not point_down:
         return known, []
@@ -264,7 +86,7 @@ def _estimate_wavelet(sample: Sample, options: Options, known: Traces) -> Calibr
             "the axes (--axes), or give the kernel's numbers, as in ricker:0.1"
         )
     calibrators = [
-        Calibrator(sample, _wavelet(psf), options, known)
+        Calibrator(sample, as_family(psf), options, known)
         for psf in wavelets.guesses(_centred(sample.frames))
     ]
     for calibrator in calibrators:
@@ -283,8 +105,9 @@ def _is_dense(calibrator: Calibrator) -> bool:
     is_long = (
         np.ptp(np.searchsorted(energy / energy[-1], [0.02, 0.98])) > len(calibrator.traces[0]) / 3
     )
-    is_poor = calibrator.known.psf_error > diagnostics.POOR_TEMPLATE and calibrator.leaves(
-        _UNEXPLAINED
+    is_poor = calibrator.leaves(_UNEXPLAINED) and (
+        calibrator.known.psf_error > diagnostics.POOR_TEMPLATE
+        or whitening.predictable_share(calibrator.traces) > _PREDICTABLE
     )
     return bool(not calibrator.events or is_long or is_poor)
 
@@ -303,9 +126,57 @@ def _splits_peaks(calibrator: Calibrator) -> bool:
 
 def _better_than_kept(calibrator: Calibrator) -> Family | None:
     search = Search(calibrator.traces, calibrator.family, calibrator.settings)
-    start = search.cost
-    search.descend(_OFF, False)
-    return search.family if start - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
+    before = search.cost
+    search.descend(_OFF)
+    return search.family if before - search.cost > _GAIN_AN_EVENT * (search.events + 3) else None
+
+
+def _with_a_wavelet(
+    sample: Sample, options: Options, known: Traces
+) -> tuple[Calibrator, list[str]]:
+    calibrator = _estimate_wavelet(sample, options, known)
+    warnings = []
+    if _is_dense(calibrator):
+        even = as_family(wavelets.of_zero_phase(_centred(sample.frames)))
+        calibrator = Calibrator(sample, even, options, known)
+        warnings.append(diagnostics.NO_CLEAR_ECHO)
+    if wavelets.is_one_sample(calibrator.family.psf):
+        warnings.append(diagnostics.LONE_SAMPLES)
+    return calibrator, warnings
+
+
+def _fit_kernel(calibrator: Calibrator, is_free: bool) -> list[str]:
+    """As far as it may change. Returns any warning on one that is kept."""
+    given = calibrator.family
+    if is_free and given.name == "calcium":
+        calibrator.fit_constants()
+    elif is_free or (calibrator.options.fit_kernel is None and given.name == "gaussian"):
+        for steps in _STEPS:
+            calibrator.estimate_noise()
+            if steps is _STEPS[-1]:
+                calibrator.estimate_filter()
+            calibrator.search(steps, None if is_free else given)
+            calibrator.restart(calibrator.family)
+    else:
+        calibrator.estimate_noise()
+        calibrator.estimate_filter()
+        if better := _better_than_kept(calibrator):
+            return [diagnostics.kept_kernel_is_off(given, better)]
+    return []
+
+
+def _has_baseline(family: Family, options: Options) -> bool:
+    return family.psf.is_causal and family.psf.is_positive and options.nonneg is not False
+
+
+def _of_the_fit(calibrator: Calibrator, is_blind: bool) -> list[str]:
+    """Warnings that any other one would explain."""
+    family, psf_error = calibrator.family, calibrator.known.psf_error
+    if is_blind and not calibrator.events:
+        return [diagnostics.nothing_to_learn_from(family)]
+    if psf_error > diagnostics.POOR_TEMPLATE and family.name != "calcium":
+        return [diagnostics.template_is_off(family, psf_error)]
+    return [diagnostics.SPLIT_PEAKS] * (not family.psf.is_causal and _splits_peaks(calibrator))
 
 
 def calibrate(
@@ -317,52 +188,30 @@ def calibrate(
     is_blind = not family.values
     is_free = bool(options.fit_kernel) or is_blind
     if known.rails and is_free:
-        sample = sample._replace(frames=clipping.without_clipped_echoes(frames, known.rails))
-        frames = sample.frames
+        frames = clipping.without_clipped_echoes(frames, known.rails)
+        sample = sample._replace(frames=frames)
     if family.name == "wavelet":
-        calibrator = _estimate_wavelet(sample, options, known)
-        if _is_dense(calibrator):
-            even = _wavelet(wavelets.of_zero_phase(_centred(sample.frames)))
-            calibrator = Calibrator(sample, even, options, known)
-            warnings.append(diagnostics.NO_CLEAR_ECHO)
-        if wavelets.is_one_sample(calibrator.family.psf):
-            warnings.append(diagnostics.LONE_SAMPLES)
+        calibrator, more = _with_a_wavelet(sample, options, known)
     else:
         given = first_guess(family, known.sign * frames) if is_blind else family
+        if _has_baseline(given, options) and options.background is None:
+            decay = given.values[1] if family.name == "calcium" else given.psf.decay
+            known = replace(known, does_drift=baseline.does_drift(known.sign * frames, decay))
         calibrator = Calibrator(sample, given, options, known)
-        if is_free and family.name == "calcium":
-            calibrator.fit_constants()
-        elif is_free or (options.fit_kernel is None and family.name == "gaussian"):
-            for steps in _STEPS:
-                calibrator.estimate_noise()
-                if steps is _STEPS[-1]:
-                    calibrator.estimate_filter()
-                calibrator.search(steps, None if is_free else given)
-                calibrator.restart(calibrator.family)
-        else:
-            calibrator.estimate_noise()
-            calibrator.estimate_filter()
-            if better := _better_than_kept(calibrator):
-                warnings.append(diagnostics.kept_kernel_is_off(given, better))
-    if not calibrator.family.psf.is_causal:
+        more = _fit_kernel(calibrator, is_free)
+    if not _has_baseline(calibrator.family, options):
         for _ in range(2):
             calibrator.estimate_noise()
         calibrator.estimate_smoothing()
-    if is_blind and not calibrator.events and not warnings:
-        warnings.append(diagnostics.nothing_to_learn_from(calibrator.family))
-    is_off = calibrator.known.psf_error > diagnostics.POOR_TEMPLATE
-    if is_off and family.name != "calcium" and not warnings:
-        warnings.append(diagnostics.template_is_off(calibrator.family, calibrator.known.psf_error))
-    if not family.is_wave:
-        warnings += diagnostics.of_ripples(frames, calibrator.family.psf)
-    if not calibrator.family.psf.is_causal and _splits_peaks(calibrator):
-        warnings.append(diagnostics.SPLIT_PEAKS)
+    warnings = warnings + more or _of_the_fit(calibrator, is_blind)
+    psf = calibrator.family.psf
+    if psf.is_positive:
+        warnings += diagnostics.of_ripples(frames, psf)
+    else:
+        calibrator.estimate_section(neighbours)
     warnings = diagnostics.of_level(calibrator.traces, calibrator.settings) or warnings
-    if options.fit_kernel is not False and calibrator.family.psf.is_causal:
+    if options.fit_kernel is not False and psf.is_causal:
         calibrator.update(knee=calcium.knee_of(calibrator.traces))
         warnings += [diagnostics.COOPERATIVE] * (calibrator.known.knee < math.inf)
-    if is_free and family.name == "calcium" and count > 1:
-        calibrator.update(do_cells_differ=True)
-    if not calibrator.family.psf.is_positive:
-        calibrator.estimate_section(neighbours)
+    calibrator.update(do_cells_differ=is_free and family.name == "calcium" and count > 1)
     return Calibration(calibrator.family, calibrator.settings.instrument, tuple(warnings))

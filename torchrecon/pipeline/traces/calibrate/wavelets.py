@@ -113,7 +113,8 @@ def of_zero_phase(traces: np.ndarray) -> Psf:
     period = min(power.sum() / (power @ fft.rfftfreq(size)), size / 12)
     # Correlations beyond a period or two are those of the layers.
     window = fft.ifftshift(scipy.signal.windows.gaussian(size, _MEMORY * period, sym=False))
-    power = fft.rfft(fft.irfft(power) * window).real.clip(0)
+    power = fft.rfft(fft.irfft(power) * window).real
+    power = (power - np.quantile(power, 0.25)).clip(0)  # less the floor of the noise
     taps = fft.irfft(np.sqrt(power)) * window**0.5
     excess = max(taps.sum() - 0.3 * np.abs(taps).sum(), 0)  # with more, it would be a blur
     return as_psf(fft.fftshift(taps - excess * window / window.sum()))
