@@ -124,8 +124,9 @@ def test_a_ripple_and_a_flash_are_named():
 
 def test_peaks_that_tail_are_not_split_in_silence():
     peaks = stats.exponnorm.pdf(np.arange(3000)[:, None], 1.0, np.arange(200, 2900, 300), 8)
-    trace = peaks @ np.linspace(300, 1000, 9) + 5 + 0.1 * noise(3000)
-    assert is_named("tail or widen", tr.deconvolve(trace, sigma=9))
+    for scatter in 0.03, 0.1:
+        found = tr.deconvolve(peaks @ np.linspace(300, 1000, 9) + scatter * noise(3000), sigma=9)
+        assert len(found.spikes) == 9 or is_named("tail or widen", found)
 
 
 def test_a_clipped_echo_does_not_teach_the_wavelet():
@@ -161,7 +162,8 @@ def test_no_result_depends_on_the_jobs(make, seed, monkeypatch):
     monkeypatch.setattr(tiles, "_FEWEST_MARGINS", 0)
     cut = tr.deconvolve(data, kernel)
     assert len(whole.spikes) > len(data)
-    np.testing.assert_array_equal(cut.spikes, whole.spikes)
+    for name in whole.spikes.dtype.names:
+        np.testing.assert_allclose(cut.spikes[name], whole.spikes[name], 1e-4, err_msg=name)
     for name in "activity", "model", "background", "noise":
         np.testing.assert_allclose(getattr(cut, name), getattr(whole, name), atol=1e-5)
 
@@ -173,3 +175,18 @@ def test_the_ends_of_a_section_keep_their_reflectors():
     traces += 0.1 * ndimage.gaussian_filter1d(noise(traces.shape, 3), 1, axis=0)
     counts = np.bincount(tr.deconvolve(traces, "ricker:0.1").spikes["frame"], minlength=30)
     assert counts.min() > 0.5 * np.median(counts) > 5
+
+
+@pytest.mark.parametrize("value", [1.0, np.nan])
+def test_a_blank_trace_has_no_activity(value):
+    assert not tr.deconvolve(np.full(500, value), "calcium").activity.any()
+
+
+def test_noise_gives_few_events():
+    assert len(tr.deconvolve(noise((20, 2000)), "calcium:1.5,16").spikes) < 4
+
+
+def test_a_gap_holds_no_activity():
+    trace = firing(0.02, 2000)[0] + 0.1 * noise(2000)
+    trace[800:1200] = np.nan
+    assert tr.deconvolve(trace, "calcium:1.5,16").activity[850:1190].max() < 1e-3

@@ -121,7 +121,8 @@ def of_ripples(traces: np.ndarray, psf: Psf) -> list[str]:
     ratios = power / (ndimage.median_filter(power, _LINE_WINDOW) + 1e-300)
     ratios[: _LINE_WINDOW // 2] = 0
     line = int(ratios.argmax())
-    lines = ndimage.label(ratios > _LINE)[1]
+    if not 0 < ndimage.label(ratios > _LINE)[1] < 3:
+        return []
     taps = psf.pixels / psf.norm
     gain = np.abs(taps @ np.exp(2j * np.pi * np.arange(len(taps)) * line / length))
     # Its height after the matched filter, against white noise of the trace's median power.
@@ -130,7 +131,7 @@ def of_ripples(traces: np.ndarray, psf: Psf) -> list[str]:
         f"a steady ripple with a period of {length / line:.3g} samples runs through the traces, "
         "and its cycles may pass for events: unless it is the signal, remove it by a notch filter"
     )
-    return [warning] * bool(0 < lines < 3 and is_high)
+    return [warning] * bool(is_high)
 
 
 def nothing_to_learn_from(guess: Family) -> str:

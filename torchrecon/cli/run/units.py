@@ -7,8 +7,7 @@ from torchrecon.io.axes import axes_of, conversion, unit_named
 from torchrecon.io.recording import Recording
 
 _QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\d\s]*)\s*")
-# The unit of time that each is the inverse of.
-_FREQUENCIES = {"hz": "s", "khz": "ms", "mhz": "us", "ghz": "ns"}
+_HERTZ = {"mHz": 1e-3, "Hz": 1, "hz": 1, "kHz": 1e3, "khz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
 
 def in_samples(kernel: str, calibrated: Callable[[int], Recording]) -> str:
@@ -23,20 +22,20 @@ def in_samples(kernel: str, calibrated: Callable[[int], Recording]) -> str:
     letters = like.header["kernel axes"] * (1 if is_blur else len(quantities))
     values = []
     for (value, unit), letter in zip(quantities, letters, strict=False):
-        is_frequency = unit.lower() in _FREQUENCIES
+        is_frequency = unit in _HERTZ
         if (value and is_frequency != (name.lower() == "ricker")) or not (unit or value == 0):
             raise ValueError(
                 f"--kernel {kernel} needs a unit on each number: Hz, kHz or MHz for a frequency, "
                 "and otherwise one such as s or ms"
             )
         axis = axes_of(like).get(letter)
-        given = unit_named(_FREQUENCIES.get(unit.lower(), unit))
+        given = "s" if is_frequency else unit_named(unit)
         factor = axis and conversion(axis.unit, given) if unit else 1
         if not (axis and factor):
             raise ValueError(
-                f"--kernel {kernel} needs the size of a sample in a unit like {given}, which the "
-                "file lacks: give --spacing and --unit, or the kernel's numbers in samples"
+                f"--kernel {kernel} needs the size of a sample in a unit that converts to {given}: "
+                f"give --spacing and --unit {given}, or the kernel's numbers in samples"
             )
         step = abs(axis.step) * factor
-        values.append(value * step if is_frequency else value / step)
+        values.append(value * _HERTZ[unit] * step if is_frequency else value / step)
     return f"{name}:{','.join(f'{value:.12g}' for value in values)}"

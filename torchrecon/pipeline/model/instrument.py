@@ -84,6 +84,7 @@ class Traces:
     rails: tuple[float, ...] = ()  # the two values from which a wave is clipped
     knee: float = math.inf  # of a cooperative indicator, in deviations of the noise
     constants: tuple[float, ...] = ()  # a calcium indicator's rise and decay
+    are_constants_fitted: bool = False
     do_cells_differ: bool = False  # whether each trace fits its own
     does_drift: bool = False  # whether slow swells are no firing
     is_section: bool = False  # whether each trace is like the next

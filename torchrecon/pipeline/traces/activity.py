@@ -23,6 +23,8 @@ _ROUNDS = 2
 # In decays, and at least in samples: the stretch over which the noise is steady.
 _STEADY = 20
 _LEAST_STEADY = 256
+# λ in a missing sample, over the largest value.
+_BARRED = 100
 # The steps for a transient with a rise: so many, and more for each sample of the rise.
 _STEPS = 4
 _STEPS_A_SAMPLE = 3
@@ -63,7 +65,8 @@ class Transient(NamedTuple):
         """For a λ at each sample. What is left of spikes before the trace costs nothing."""
         q, r = self.ratios
         steps = min(_STEPS + int(_STEPS_A_SAMPLE * self.rise), _MOST_STEPS) if r else 1
-        lams = lams / (1 - q)
+        # The op's decay has a sum of 1 / (1 − q). No spike is placed where nothing was measured.
+        lams = np.where(weights > 0, lams, _BARRED * np.abs(y).max()) / (1 - q)
         lams[0] = 0
         x, fit = transient_lasso(y, weights, lams, q, r, steps)
         x[0] = 0

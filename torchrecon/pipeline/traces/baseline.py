@@ -1,9 +1,11 @@
 """The level under a trace of events: it follows bleaching and slow drift, but not firing."""
 
 import numpy as np
+import scipy
 from scipy import ndimage
 
 from torchrecon.pipeline.common.filters import largest
+from torchrecon.pipeline.common.robust_stats import robust_std
 
 # In decays: firing that goes on for longer than this passes for the baseline.
 LONGEST_BOUT = 60
@@ -11,10 +13,15 @@ LONGEST_BOUT = 60
 DRIFT = 4
 # The correlation of swells with roughness from which they are firing.
 _FIRING = 0.5
+# Within so many decays, sparse events mostly fade to this share of the highest.
+_CLEAR_OF_TAILS = 12
+_TAILS = 0.02
 # The share of a trace that is taken to lie below its baseline, once it is averaged over a decay.
 _BELOW = 0.15
 # The decays in which an event at the start has faded, so that what still falls is bleaching.
 _FIRST = 4
+# The fewest stretches that a trend or a correlation is taken from.
+_FEWEST = 4
 
 
 def filled(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -26,7 +33,7 @@ def filled(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 def _steady_rise(means: np.ndarray) -> float:
     """The lesser of the slopes between the lowest points of three thirds, if both rise."""
-    if (third := len(means) // 3) < _FIRST:
+    if (third := len(means) // 3) < _FEWEST:
         return 0.0
     lows = means[: 3 * third].reshape(3, third).min(1)
     return max(float(np.diff(lows).min()) / third, 0.0)
@@ -62,10 +69,19 @@ def _swell_and_roughness(values: np.ndarray, decay: float) -> np.ndarray:
     return means - means.mean(1, keepdims=True)
 
 
+def _is_curved(values: np.ndarray, decay: float) -> bool:
+    """Whether its level leaves a straight line by more than noise or the tails of events."""
+    level = lower_envelope(values, decay, _CLEAR_OF_TAILS * decay)
+    least = max(robust_std(np.diff(values)) / 2, _TAILS * np.max(values - level))
+    return bool(scipy.signal.detrend(level).std() > least)
+
+
 def does_drift(traces: np.ndarray, decay: float) -> bool:
     """Whether their slow swells are no firing, which would also roughen them. NaN is missing."""
     known = [filled(own, np.isfinite(own)) for own in traces if np.isfinite(own).any()]
-    if not known or traces.shape[1] < _FIRST * (2 * decay + 2):
+    if not known or traces.shape[1] < _FEWEST * (2 * decay + 2):
+        return False
+    if not any(_is_curved(own, decay) for own in known):
         return False
     swell, roughness = np.hstack([_swell_and_roughness(own, decay) for own in known])
     return bool(swell @ roughness < _FIRING * np.linalg.norm(swell) * np.linalg.norm(roughness))

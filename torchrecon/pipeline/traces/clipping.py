@@ -8,6 +8,8 @@ from scipy import ndimage
 _ROUGH = 0.05
 # Such samples are so many times as dense as those next to them. The crests of a wave reach 3.
 _PILED = 6
+# With fewer distinct values, any of them is a pile.
+_FEWEST_LEVELS = 50
 # A clipped echo lasts until its envelope has fallen to this share of the rails.
 _RINGING = 0.1
 
@@ -15,7 +17,7 @@ _RINGING = 0.1
 def rails_of(frames: np.ndarray) -> tuple[float, ...]:
     """The two values from which samples are clipped, if they pile up at both ends."""
     values = frames[np.isfinite(frames)]
-    if len(np.unique(values)) < 50:
+    if len(np.unique(values)) < _FEWEST_LEVELS:
         return ()
     low, high = float(values.min()), float(values.max())
     if not 0.2 < (np.median(values) - low) / (high - low) < 0.8:  # that pile is a baseline
@@ -47,5 +49,6 @@ def without_clipped_echoes(frames: np.ndarray, rails: tuple[float, ...]) -> np.n
     echoes = ndimage.label(is_loud, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
     is_lost = ndimage.maximum_filter1d(np.isin(echoes, echoes[clipped]), 2 * period + 1)
     rest = np.abs(centred[~is_lost])
+    # Gaussian noise hardly reaches 8 times its median size.
     has_others = len(rest) and rest.max() > 8 * np.median(rest)
     return np.where(is_lost, np.nan, frames) if has_others else frames

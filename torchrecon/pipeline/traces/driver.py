@@ -10,7 +10,7 @@ from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.model.scene import Fit
 from torchrecon.pipeline.model.sources import Flag, add_flag, without
-from torchrecon.pipeline.traces import calcium, constants, events, grading, sections, spike_fit
+from torchrecon.pipeline.traces import calcium, events, grading, indicator, sections, spike_fit
 from torchrecon.pipeline.traces.mute import is_muted
 from torchrecon.pipeline.traces.start import begin
 from torchrecon.pipeline.traces.trace import Trace
@@ -27,7 +27,9 @@ def rounds(trace: Trace, settings: Settings) -> Iterator[Trace]:
     """The trace after each round of its fit."""
     yield from events.until_settled(trace, settings, _MOST_ROUNDS)
     if settings.instrument.traces.do_cells_differ and len(trace.spike_train):
-        (trace,) = constants.fitted([trace], Family("calcium", 1, trace.constants), settings)[1]
+        (trace,) = indicator.fit_constants(
+            [trace], Family("calcium", 1, trace.constants), settings
+        )[1]
         events.fit(trace, settings)
         yield trace
 

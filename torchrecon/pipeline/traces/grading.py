@@ -9,6 +9,7 @@ from torchrecon.pipeline.model.instrument import Settings
 from torchrecon.pipeline.traces import activity, calcium
 from torchrecon.pipeline.traces.activity import Graded, Transient
 from torchrecon.pipeline.traces.baseline import filled
+from torchrecon.pipeline.traces.indicator import usual_rise
 from torchrecon.pipeline.traces.trace import Trace
 
 # The share of each event that is taken as certain. The Lasso is free to place the rest.
@@ -18,6 +19,8 @@ _MUCH = 0.3
 # In deviations: a spike that is half blurred. And in decays: how far.
 _FAINT = 8.0
 _BLUR = 0.3
+# Bursts imitate a slow rise, so the Lasso takes at most this share of the usual one.
+_LONGEST_RISE = 0.8
 
 
 def _on_samples(trace: Trace) -> np.ndarray:
@@ -31,8 +34,10 @@ def _on_samples(trace: Trace) -> np.ndarray:
     return x
 
 
-def _of_a_cell(y: np.ndarray, trace: Trace) -> Graded:
+def _of_a_cell(y: np.ndarray, trace: Trace, is_fitted: bool) -> Graded:
     kernel = Transient(*trace.constants)
+    if is_fitted:
+        kernel = kernel._replace(rise=min(kernel.rise, _LONGEST_RISE * usual_rise(kernel.decay)))
     weights, noise = trace.usable.astype(float), trace.lasso_noise
     assert noise is not None
     graded = kernel.solve(y, weights, noise * kernel.norm)
@@ -54,7 +59,10 @@ def grade(traces: Sequence[Trace], settings: Settings) -> None:
         rest = trace.data - trace.background - _CERTAIN * trace.model
         rests.append(filled(rest[0, 0].astype(np.float64), trace.usable))
     if known.constants and settings.nonneg:
-        results: Sequence[Graded] = list(map(_of_a_cell, rests, traces))
+        results: Sequence[Graded] = [
+            _of_a_cell(*pair, known.are_constants_fitted)
+            for pair in zip(rests, traces, strict=True)
+        ]
     else:
         usable = np.stack([trace.usable for trace in traces])
         results = activity.of_any_kernel(np.stack(rests), usable, settings.psf, settings.nonneg)

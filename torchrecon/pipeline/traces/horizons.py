@@ -66,27 +66,27 @@ def pooled(traces: Sequence[Trace], common: float) -> list[Trace]:
     """
     signals = _signals(traces)
     count, length = (len(traces), len(traces[0]))
-    # By a power of two, so that the rounding does not depend on the other traces.
-    scale = 2.0 ** np.frexp(np.abs(signals).max())[1]
     period = period_of(traces[0])
     size = fft.next_fast_len(length + int(BESIDE * period), real=True)
-    spectra = fft.rfft((signals / scale).astype(np.float32), size)
-    turns = 2j * np.pi * fft.rfftfreq(size)
+    spectra = np.stack([fft.rfft(own, size) for own in signals])
     # At the section's ends the window stays whole, and looks inwards.
     centres = np.arange(count).clip(BESIDE, count - 1 - BESIDE)
-    asked = centres[:, None] + np.arange(-BESIDE, BESIDE + 1)
-    apart = asked - np.arange(count)[:, None] + 2 * BESIDE
     offsets = np.arange(-2 * BESIDE, 2 * BESIDE + 1)
-    best = np.zeros((count, asked.shape[1], length), np.float32)
-    most = np.full(signals.shape, -1.0)
-    for dip in period * _DIPS:
-        shifts = np.exp(turns * dip * offsets[:, None]).astype(np.complex64)
-        aligned = fft.irfft(spectra[asked] * shifts[apart], size)[..., :length]
-        agreement = ndimage.gaussian_filter(aligned.sum(1) ** 2, (1, period), truncate=_AVERAGED)
-        np.copyto(best, aligned, where=(agreement > most)[:, None])
-        most = np.maximum(most, agreement)
-    medians = zip(traces, np.median(best, 1), strict=True)
-    rests = [_less(trace, own * (scale / trace.unit), common) for trace, own in medians]
+    turns = period * np.multiply.outer(np.outer(_DIPS, offsets), fft.rfftfreq(size))
+    shifts = np.exp(2j * np.pi * turns)
+
+    def aligned(number: int) -> np.ndarray:
+        """(dips, window, frequencies), for one trace, since a batch would round otherwise."""
+        asked = centres[number] + np.arange(-BESIDE, BESIDE + 1)
+        return spectra[asked] * shifts[:, asked - number + 2 * BESIDE]
+
+    sums = np.stack([fft.irfft(aligned(n).sum(1), size)[:, :length] for n in range(count)])
+    agreement = ndimage.gaussian_filter(sums**2, (1, 0, period), truncate=_AVERAGED)
+    medians = []
+    for number, dips in enumerate(agreement.argmax(1)):
+        window = fft.irfft(aligned(number), size)[dips, :, np.arange(length)]
+        medians.append(np.median(window, 1))
+    rests = [_less(t, own / t.unit, common) for t, own in zip(traces, medians, strict=True)]
     # A window that looks inwards leaves signal too, so the noise is that at its centre.
     return [
         _blended(trace, rest, rests[centre], common)

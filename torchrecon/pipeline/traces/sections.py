@@ -16,11 +16,12 @@ _SIDES = (-1, 1) * 3
 # The traces on each side that bear on a result.
 REACH = horizons.REACH + len(_SIDES) + 1
 # The share of its penalty that a source pays where a neighbour has one.
-_FOLLOWING = 0.4
+_FOLLOWING = 0.3
+_TIE = 0.1
 
 
 def _discount(trace: Trace, neighbours: Sequence[Trace]) -> np.ndarray:
-    """See `Trace.discount`."""
+    """The share of its penalty that a source pays, by its sign and its sample."""
     shares = np.ones((2, len(trace)))
     for other in neighbours:
         shares[(other.spike_train[:, AMPLITUDE] < 0).astype(int), other.samples] = _FOLLOWING
@@ -36,7 +37,9 @@ def _followed(section: Sequence[Trace], number: int, side: int, settings: Settin
     penalties = spike_fit.penalties_of(own, settings)
     for each in own, heir:
         spike_fit.fit_spike_train(each, penalties)
-    return min(own, heir, key=lambda each: spike_fit.cost_of(each, penalties))
+    # The two often tie, and rounding must not choose.
+    is_better = spike_fit.cost_of(heir, penalties) < spike_fit.cost_of(own, penalties) - _TIE
+    return heir if is_better else own
 
 
 def follow_horizons(traces: Sequence[Trace], settings: Settings) -> list[Trace]:

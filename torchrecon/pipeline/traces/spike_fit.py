@@ -159,7 +159,7 @@ def psf_error_of(traces: Sequence[Trace], most: float) -> float:
         scores = np.abs(scores_of(trace, whitened(trace, trace.residual / trace.deviation)[0]))
         nearby = largest(scores, reach := template.spans[2] // template.phases, reach)
         leftovers.append(nearby[trace.samples])
-        sizes.append(np.abs(trace.spike_train[:, AMPLITUDE]) * template.norm / trace.deviation)
+        sizes.append(trace.significances)
     size = np.concatenate(sizes)
     leftover = np.concatenate(leftovers)
     if len(size) == 0:

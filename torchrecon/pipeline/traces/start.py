@@ -7,7 +7,7 @@ from torchrecon.pipeline.common import background, masking
 from torchrecon.pipeline.common.filters import largest
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings
-from torchrecon.pipeline.traces import artefacts, baseline, clipping, constants, skewness, whitening
+from torchrecon.pipeline.traces import artefacts, baseline, clipping, indicator, skewness, whitening
 from torchrecon.pipeline.traces.activity import Transient, local_noise
 from torchrecon.pipeline.traces.mute import without_mute
 from torchrecon.pipeline.traces.trace import Trace
@@ -51,16 +51,16 @@ def _of_upward_events(trace: Trace, settings: Settings) -> Trace:
     values = trace.values
     step_skewness = skewness.step_skewness(values, trace.decay)
     trace.is_active = step_skewness > skewness.PLAIN
-    trace.is_inverted = step_skewness < -skewness.PLAIN and constants.point_down(values[None])
+    trace.is_inverted = step_skewness < -skewness.PLAIN and indicator.point_down(values[None])
     if not settings.instrument.traces.do_cells_differ:
         return trace
     rise, usual = trace.constants
-    decay = constants.decay_of(values[None], usual)
-    return constants.under(Family("calcium", 1, (min(rise, decay / 2), decay)), [trace])[0]
+    decay = indicator.decay_of(values[None], usual)
+    return indicator.with_kernel(Family("calcium", 1, (min(rise, decay / 2), decay)), [trace])[0]
 
 
 def _find_baseline(trace: Trace, settings: Settings) -> None:
-    """The events' own background starts there, and will take up the firing that they miss."""
+    """It is the activity's. The events' background starts from it, and takes up what they miss."""
     values = baseline.filled(trace.data[0, 0].astype(np.float64), trace.usable)
     length = baseline.LONGEST_BOUT * trace.decay
     if settings.is_smoothing_given:
@@ -79,11 +79,14 @@ def _start_from_the_lasso(trace: Trace, settings: Settings) -> None:
     weights = trace.usable.astype(float)
     x, fit, noise = kernel.scaled_lasso(y, weights, 1)
     trace.lasso_noise = local_noise(y - fit, weights, decay)
-    trace.deviation = max(trace.deviation, noise)
+    freedom = max(1 - np.count_nonzero(x) / len(x), 1 / len(x))
+    trace.deviation = max(trace.deviation, noise / freedom**0.5)
     # A kernel with no rise spreads an event over the true rise, and places it late.
     reach = int(2 * rise + _CLUSTER * decay + 1)
     sums = (2 * reach + 1) * ndimage.uniform_filter1d(x, 2 * reach + 1)
     is_clear = sums * kernel.norm > _CANDIDATE * settings.threshold * trace.lasso_noise
     at = np.flatnonzero(is_clear & (x == largest(x, reach, reach)))
-    times = at - min(rise, 1) - rise / 2
+    times = at - min(rise, 1) - rise / 2  # by a sample until the kernel leaves 0, and half a rise
     trace.adopt(np.c_[(times + trace.template.lead).clip(0) * trace.template.phases, sums[at]])
+    # The baseline lies a little low, and noise above it would pass for events.
+    background.fit_background(trace, settings)

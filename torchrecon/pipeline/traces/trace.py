@@ -13,7 +13,10 @@ from torchrecon.pipeline.traces.template import Template
 
 @dataclass(kw_only=True)
 class Trace(Scene):
-    """Until the last stage, its sources are a spike train: rows of a cell and an amplitude."""
+    """Until the last stage, its sources are a spike train: rows of a cell and an amplitude.
+
+    `model` and `background` are then those of the events, and afterwards those of the activity.
+    """
 
     template: Template
     spike_train: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
@@ -65,6 +68,11 @@ class Trace(Scene):
     def samples(self) -> np.ndarray:
         """The nearest to each source."""
         return np.rint(self.times).astype(int).clip(0, len(self) - 1)
+
+    @property
+    def significances(self) -> np.ndarray:
+        """Of each source, in deviations of the typical noise."""
+        return np.abs(self.spike_train[:, AMPLITUDE]) * self.template.norm / self.deviation
 
     def sources_so_far(self) -> np.ndarray:
         sources = np.zeros(len(self.spike_train), SOURCE)

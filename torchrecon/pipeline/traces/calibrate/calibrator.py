@@ -12,7 +12,7 @@ from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Settings, Traces
 from torchrecon.pipeline.model.psf import Psf
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.traces import constants, events, horizons, spike_fit, start, whitening
+from torchrecon.pipeline.traces import events, horizons, indicator, spike_fit, start, whitening
 from torchrecon.pipeline.traces.calibrate import wavelets
 from torchrecon.pipeline.traces.kernel_search import Search
 from torchrecon.pipeline.traces.trace import Trace
@@ -154,7 +154,7 @@ class Calibrator:
         self.traces = search.traces
 
     def fit_constants(self) -> None:
-        self.family, self.traces = constants.fitted(self.traces, self.family, self.settings)
+        self.family, self.traces = indicator.fit_constants(self.traces, self.family, self.settings)
         self.estimate_noise()
 
     def estimate_section(self, neighbours: list[np.ndarray]) -> None:

@@ -12,7 +12,7 @@ from torchrecon.pipeline.model.calibration import Calibration
 from torchrecon.pipeline.model.families import Family
 from torchrecon.pipeline.model.instrument import Traces
 from torchrecon.pipeline.options import Options
-from torchrecon.pipeline.traces import baseline, calcium, clipping, constants, skewness, whitening
+from torchrecon.pipeline.traces import baseline, calcium, clipping, indicator, skewness, whitening
 from torchrecon.pipeline.traces.calibrate import wavelets
 from torchrecon.pipeline.traces.calibrate.calibrator import MOST_PSF_ERROR, Calibrator, as_family
 from torchrecon.pipeline.traces.kernel_search import Search
@@ -44,8 +44,8 @@ def _centred(frames: np.ndarray) -> np.ndarray:
 def first_guess(family: Family, frames: np.ndarray) -> Family:
     """Numbers to start from, for a kernel that was given by its name alone."""
     if family.name == "calcium":
-        decay = constants.decay_of(frames)
-        return replace(family, values=(constants.usual_rise(decay), decay))
+        decay = indicator.decay_of(frames)
+        return replace(family, values=(indicator.usual_rise(decay), decay))
     if family.name == "gaussian":
         return replace(family, values=(2.0,))
     length = min(frames.shape[-1], 256)
@@ -71,7 +71,7 @@ def _first_facts(family: Family, frames: np.ndarray, options: Options) -> tuple[
         return Traces(psf_error=MOST_PSF_ERROR, rails=rails), warnings
     is_bell = family.name == "gaussian" or bool(family.values and not family.psf.is_causal)
     known = Traces(psf_error=MOST_PSF_ERROR / 2) if is_bell else Traces()
-    point_down = skewness.point_down(frames, 2) if is_bell else constants.point_down(frames)
+    point_down = skewness.point_down(frames, 2) if is_bell else indicator.point_down(frames)
     if options.nonneg is False or not point_down:
         return known, []
     if is_bell or options.nonneg:
@@ -187,6 +187,7 @@ def calibrate(
     known, warnings = _first_facts(family, frames, options)
     is_blind = not family.values
     is_free = bool(options.fit_kernel) or is_blind
+    whole = sample
     if known.rails and is_free:
         frames = clipping.without_clipped_echoes(frames, known.rails)
         sample = sample._replace(frames=frames)
@@ -199,6 +200,8 @@ def calibrate(
             known = replace(known, does_drift=baseline.does_drift(known.sign * frames, decay))
         calibrator = Calibrator(sample, given, options, known)
         more = _fit_kernel(calibrator, is_free)
+    if sample is not whole:  # the model error is that of all echoes
+        calibrator = Calibrator(whole, calibrator.family, options, calibrator.known)
     if not _has_baseline(calibrator.family, options):
         for _ in range(2):
             calibrator.estimate_noise()
@@ -213,5 +216,6 @@ def calibrate(
     if options.fit_kernel is not False and psf.is_causal:
         calibrator.update(knee=calcium.knee_of(calibrator.traces))
         warnings += [diagnostics.COOPERATIVE] * (calibrator.known.knee < math.inf)
-    calibrator.update(do_cells_differ=is_free and family.name == "calcium" and count > 1)
+    is_fitted = is_free and family.name == "calcium"
+    calibrator.update(are_constants_fitted=is_fitted, do_cells_differ=is_fitted and count > 1)
     return Calibration(calibrator.family, calibrator.settings.instrument, tuple(warnings))

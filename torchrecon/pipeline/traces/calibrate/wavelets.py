@@ -21,6 +21,8 @@ _SINC = 8
 _ECHOES = 40
 # The periods over which a zero-phase wavelet may be correlated.
 _MEMORY = 1.5
+# The quantile of a spectrum that is taken for the floor of its noise.
+_FLOOR = 0.05
 
 
 def _envelope(taps: np.ndarray) -> np.ndarray:
@@ -114,7 +116,7 @@ def of_zero_phase(traces: np.ndarray) -> Psf:
     # Correlations beyond a period or two are those of the layers.
     window = fft.ifftshift(scipy.signal.windows.gaussian(size, _MEMORY * period, sym=False))
     power = fft.rfft(fft.irfft(power) * window).real
-    power = (power - np.quantile(power, 0.25)).clip(0)  # less the floor of the noise
+    power = (power - np.quantile(power, _FLOOR)).clip(0)
     taps = fft.irfft(np.sqrt(power)) * window**0.5
     excess = max(taps.sum() - 0.3 * np.abs(taps).sum(), 0)  # with more, it would be a blur
     return as_psf(fft.fftshift(taps - excess * window / window.sum()))

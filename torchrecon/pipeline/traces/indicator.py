@@ -1,4 +1,4 @@
-"""The rise and the decay of a calcium indicator, in samples."""
+"""Estimating the rise and the decay of a calcium indicator, in samples."""
 
 import math
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ _LONGEST_MOVE = 0.7
 _RELAXATION = 1.0, 1.2
 # A burst looks like a slow rise, and a sunken baseline like a long decay. So each event pays this
 # χ² for a rise that is e times off the usual one, and for a decay that is e times off the Lasso's.
-_ODD = np.array([0.4, 2.0])
+_PRIOR = np.array([0.4, 2.0])
 # The first guess weighs as much as so many more events. In a cell that never rests, the rise is
 # held by the inverse of this.
 _PRIOR_EVENTS = 8
@@ -47,6 +47,8 @@ _MOST_STEPS = 4
 _SETTLED = 0.2, 0.07
 # The model error of the fits between them, in a cell that is mostly at rest.
 _CAUTIOUS = 0.3
+# In deviations: events whose misfit starts to show.
+_CLEAR = 70.0
 # The share of its height at which an event has faded.
 _FADED = 0.05
 
@@ -65,7 +67,7 @@ def _cost(values: np.ndarray, usable: np.ndarray, decay: float) -> float:
     return count * math.log(noise + _STRICTNESS * kernel.norm * x.sum() / max(count, 1) + 1e-300)
 
 
-def _cheapest(traces: np.ndarray, usual: float, spread: float) -> tuple[float, float]:
+def _best_decay(traces: np.ndarray, usual: float, spread: float) -> tuple[float, float]:
     """A decay and its cost, under a log-normal prior."""
     lit = [np.isfinite(own) & ~is_dark(own) for own in traces]
     pairs = [(filled(y, usable), usable) for y, usable in zip(traces, lit, strict=True)]
@@ -85,18 +87,18 @@ def decay_of(traces: np.ndarray, of_the_run: float | None = None) -> float:
     A shorter decay needs more activity, and a longer one cannot fall as fast as the traces do.
     """
     prior = (of_the_run, _CELL_SPREAD) if of_the_run else (_USUAL_DECAY, _SPREAD)
-    return _cheapest(traces, *prior)[0]
+    return _best_decay(traces, *prior)[0]
 
 
 def point_down(traces: np.ndarray) -> bool:
     """Whether their events do. The Lasso judges, since a bout may also end abruptly."""
     if not skewness.point_down(traces, 1):
         return False
-    down, up = (_cheapest(sign * traces, _USUAL_DECAY, _SPREAD)[1] for sign in (-1, 1))
+    down, up = (_best_decay(sign * traces, _USUAL_DECAY, _SPREAD)[1] for sign in (-1, 1))
     return down < up
 
 
-def under(family: Family, traces: Sequence[Trace]) -> list[Trace]:
+def with_kernel(family: Family, traces: Sequence[Trace]) -> list[Trace]:
     """Copies with the same events, as high as they were, under another kernel."""
     template = Template(family.psf)
     copies = [replace(trace, constants=family.values) for trace in traces]
@@ -122,21 +124,21 @@ def _stepped(
     if not count:
         return family, list(traces)
     penalties = [spike_fit.penalties_of(trace, settings) for trace in traces]
-    moved = (under(family.scaled(np.exp(way)), traces) for way in np.diag(_DIFFERENCES))
+    moved = (with_kernel(family.scaled(np.exp(way)), traces) for way in np.diag(_DIFFERENCES))
     misfits, *others = (
         np.concatenate([_misfit(*pair, settings) for pair in zip(each, penalties, strict=True)])
         for each in ([replace(trace) for trace in traces], *moved)
     )
     slopes = (np.array(others) - misfits) / _DIFFERENCES[:, None]
     rise, decay = np.maximum(family.values, 0.2)
-    oddness = np.log(np.divide((rise, decay), first.values))
-    weights = (count + _PRIOR_EVENTS) * _ODD
+    offsets = np.log(np.divide((rise, decay), first.values))
+    weights = (count + _PRIOR_EVENTS) * _PRIOR
     weights[0] /= quiet**2 + _BUSIEST
     normal = slopes @ slopes.T + np.diag(weights)
-    move = -np.linalg.solve(normal, slopes @ misfits + weights * oddness)
+    move = -np.linalg.solve(normal, slopes @ misfits + weights * offsets)
     move *= _RELAXATION
     family = family.scaled(np.exp(move.clip(-_LONGEST_MOVE, _LONGEST_MOVE)))
-    return family, under(family, traces)
+    return family, with_kernel(family, traces)
 
 
 def _share_at_rest(trace: Trace) -> float:
@@ -146,12 +148,16 @@ def _share_at_rest(trace: Trace) -> float:
     return float(np.mean(light < max(trace.fine_variance**0.5, _FADED * median_of(heights))))
 
 
-def fitted(traces: list[Trace], family: Family, settings: Settings) -> tuple[Family, list[Trace]]:
+def fit_constants(
+    traces: list[Trace], family: Family, settings: Settings
+) -> tuple[Family, list[Trace]]:
     """The constants, as far as the events outweigh the present ones, and the traces under them."""
     first = family
     quiet = float(np.mean([_share_at_rest(trace) for trace in traces]))
     # A rise that is too short hides behind small extra events. In dense firing, those are real.
-    cautious = settings.with_psf_error(_CAUTIOUS * quiet**3)
+    # The clearer the events, the smaller a misfit it takes to add one.
+    clear = median_of(np.concatenate([t.significances for t in traces])) / _CLEAR
+    cautious = settings.with_psf_error(_CAUTIOUS * quiet ** (3 / (1 + clear**2)))
     for_each(lambda trace: events.fit(trace, cautious), traces)
     for _ in range(_MOST_STEPS):
         before = family
