@@ -56,10 +56,11 @@ if __name__ == "__main__":
 
     _, y, counts = cells[0]
     start = np.convolve(counts, np.ones(1500), "valid").argmax()
-    shown, figure = slice(start, start + 1500), Figure(figsize=(10, 3.6), layout="constrained")
-    found = tr.deconvolve(y, "calcium").x.numpy()
-    lines = {"Fluorescence": y, "Found": found, "Recorded spikes": counts}
-    for panel, (name, line) in zip(figure.subplots(3, sharex=True), lines.items(), strict=True):
+    shown, figure = slice(start, start + 1500), Figure(figsize=(10, 4.6), layout="constrained")
+    found = tr.deconvolve(y, "calcium")
+    lines = {"Fluorescence": y, "Activity": found.activity, "Events": found.x}
+    lines["Recorded spikes"] = counts
+    for panel, (name, line) in zip(figure.subplots(4, sharex=True), lines.items(), strict=True):
         panel.plot(line[shown], linewidth=0.7)
         panel.set_title(name, fontsize=9, loc="left")
     figure.savefig(PICTURES / "calcium.png", dpi=75)

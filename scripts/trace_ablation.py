@@ -35,13 +35,14 @@ def scenes():
     t = np.arange(2000)
     glitches = 2 * (np.random.default_rng(0).random(traces.shape) < 0.003)
     changes = {
-        "glitches": glitches,
         "dark frames": -3 * (t % 700 < 4),
         "a jump": 2 * (t > 900),
         "a drift": np.sin(t / 250),
     }
     made = {name: (traces + change, GIVEN, truth) for name, change in changes.items()}
     section, horizons = simulated.section(simulated.ricker, 0.35, 0, (60, 200))
+    echoes, places = simulated.echoes(simulated.ricker, 0.05, 0, (4, 2000))
+    made["glitches"] = echoes + glitches, "ricker:0.1", places
     return made | {"a section": (section, "ricker:0.1", horizons)}
 
 

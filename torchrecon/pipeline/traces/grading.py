@@ -13,14 +13,14 @@ from torchrecon.pipeline.traces.indicator import usual_rise
 from torchrecon.pipeline.traces.trace import Trace
 
 # The share of each event that is taken as certain. The Lasso is free to place the rest.
-_CERTAIN = 0.5
+_CERTAIN = 0.25
 # Events miss much if they leave this share of the fit's variance, and more than the noise's.
 _MUCH = 0.3
 # In deviations: a spike that is half blurred. And in decays: how far.
-_FAINT = 8.0
+_FAINT = 12.0
 _BLUR = 0.3
 # Bursts imitate a slow rise, so the Lasso takes at most this share of the usual one.
-_LONGEST_RISE = 0.8
+_LONGEST_RISE = 0.6
 
 
 def _on_samples(trace: Trace) -> np.ndarray:

@@ -70,7 +70,8 @@ class Calibrator:
         settings = self.settings
         windows = zip(*self.sample, strict=True)
         self.traces = [start.begin(frame, corner, settings) for frame, corner in windows]
-        for_each(lambda trace: events.settle(trace, settings, 2), self.traces)
+        rounds = 1 if self.family.name == "calcium" else 2  # the Lasso gives it a start
+        for_each(lambda trace: events.settle(trace, settings, rounds), self.traces)
 
     def estimate_noise(self) -> None:
         """Its spectrum, and what the kernel's misfit adds to it."""
