@@ -1,5 +1,6 @@
 import csv
 import json
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -195,3 +196,16 @@ def test_constants_in_seconds_and_a_file_of_activity(command):
     expected = tr.deconvolve(traces, "calcium:1.5,16").activity
     np.testing.assert_allclose(np.load("a.npy"), expected, atol=1e-4)
     assert float(rows("a.csv")[0]["decay [s]"]) == pytest.approx(0.8)
+
+
+def test_a_little_endian_segy_gives_a_consistent_header(command):
+    fields = [(3217, "H", 2000), (3221, "H", 200), (3225, "H", 5), (3273, "d", 2000.0)]
+    fields += [(3297, "I", 0x01020304), (3501, "B", 2), (3513, "Q", 1), (3521, "Q", 3600)]
+    head = bytearray(b" " * 3200 + bytes(640))
+    for byte, kind, value in [*fields, (3715, "H", 200), (3717, "H", 2000)]:
+        struct.pack_into(f"<{kind}", head, byte - 1, value)
+    Path("in.sgy").write_bytes(head + np.random.default_rng(0).normal(size=200).astype("<f4").data)
+    assert command("deconvolve", "in.sgy", "--kernel", "ricker:50Hz", "-o", "x.sgy")[0] == 0
+    written = Path("x.sgy").read_bytes()
+    for byte, kind, value in fields:
+        assert struct.unpack_from(f">{kind}", written, byte - 1) == (value,)

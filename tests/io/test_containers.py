@@ -183,3 +183,38 @@ def test_an_odd_frame_of_a_folder_is_refused_on_opening():
         np.save(f"run/{number}.npy", STACK[0, : 6 - (number == 3)])
     with pytest.raises(ValueError, match=r"3\.npy"):
         open_lazily("run")
+
+
+def test_nwb_colours_and_a_series_whose_data_are_a_link():
+    with h5py.File("a.nwb", "w") as file:
+        add_series(file, "acquisition/rgb", np.ones((5, 8, 9, 3), "u1"), kind="OpticalSeries")
+        add_series(file, "acquisition/first", STACK[0])
+        add_series(
+            file, "acquisition/linked", h5py.SoftLink("/acquisition/first/data"), np.r_[:6.0]
+        )
+    assert read("a.nwb", "rgb").axes == "TXYS"
+    linked = read("a.nwb", "linked")
+    assert linked.spacing == {"T": 1}
+    np.testing.assert_array_equal(linked.data, STACK[0])
+
+
+@pytest.mark.parametrize("output", [{"name": "p"}, "p", {"name": "unknown"}])
+def test_ome_zarr_with_coordinate_systems(output):
+    group = zarr.open_group("a.zarr", mode="w")
+    group.create_array("s0", data=STACK)
+    axes = [{"name": "t", "type": "time", "unit": "second"}]
+    axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "yx"]
+    steps = [
+        {"type": "scale", "scale": [2, 3, 4]},
+        {"type": "translation", "translation": [0, 1, 0]},
+    ]
+    change = {"type": "sequence", "transformations": steps, "output": output}
+    image = {"coordinateSystems": [{"name": "p", "axes": axes}]}
+    image["datasets"] = [{"path": "s0", "coordinateTransformations": [change]}]
+    group.attrs["ome"] = {"version": "0.6rc0", "multiscales": [image]}
+    found = read("a.zarr")
+    if output == {"name": "unknown"}:
+        assert (found.axes, found.spacing) == ("QQQ", {})
+        assert "--axes" in found.notes[0]
+    else:
+        assert (found.spacing, found.origin) == ({"T": 2, "Y": 3, "X": 4}, {"Y": 1})

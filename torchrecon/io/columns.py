@@ -117,15 +117,11 @@ def parse(rows: list[cells.Row]) -> Table:
     if not body:
         raise RefusalError("it has no row of numbers")
     width = Counter(len(row) for _, row, _ in body).most_common(1)[0][0]
+    last_whole = max((n for n, row, _ in body if len(row) == width and row[-1]), default=-1)
     for number, row, _ in body:
-        if any(row[width:]) or (
-            len(row) < width
-            and any(
-                len(r) == width and r[-1]
-                for n, r, _ in body
-                if n >= number - (number == body[-1][0])
-            )
-        ):
+        # A trace may end early, but not for one line, nor on the file's last.
+        is_cut = len(row) < width and last_whole >= number - (number == body[-1][0])
+        if any(row[width:]) or is_cut:
             raise RefusalError(
                 f"line {number} has {len(row)} cells where the others have {width}: the file is "
                 "truncated, or that line is damaged"

@@ -92,10 +92,11 @@ def load(path: Path, key: str | None) -> Recording:
     file = require_extra("h5py", "hdf5").File(path, "r")
     item: Any = _named(file, key) if key else None
     if not _is_array(item) and not nwb.is_series(item):
-        arrays = _arrays(file)
-        arrays = (nwb.is_nwb(file) and nwb.series_among(arrays, key)) or arrays
-        name = choose({name: each.shape for name, each in arrays.items()}, key)
-        item = arrays[name]
+        items = (nwb.is_nwb(file) and nwb.series_among(file, key)) or _arrays(file)
+        arrays = {
+            name: each["data"] if nwb.is_series(each) else each for name, each in items.items()
+        }
+        item = items[choose({name: each.shape for name, each in arrays.items()}, key)]
     # A link leads away from the series that gives the data its times.
     series = item if nwb.is_series(item) else item.parent
     if key and _is_array(item) and key.rstrip("/").endswith("/data"):

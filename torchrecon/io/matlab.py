@@ -63,7 +63,9 @@ def _variables(path: Path, key: str | None) -> dict[str, Any]:
     """Those of a v5 file that the key may lie in. No other is unpacked, so none is in the way."""
     require_room([path.stat().st_size], 1)
     with path.open("rb") as file:
-        streams = dict(io.matlab.varmats_from_mat(file))
+        # Before SciPy 1.15, it was documented under this module's name alone.
+        module = io.matlab if hasattr(io.matlab, "varmats_from_mat") else io.matlab._mio5
+        streams = dict(module.varmats_from_mat(file))
     wanted = key and plain_key(key).partition(".")[0]
     variables = {}
     for name, stream in streams.items():

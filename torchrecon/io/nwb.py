@@ -21,13 +21,21 @@ def is_series(group: Any) -> bool:
     return is_marked and ("starting_time" in group or "timestamps" in group)
 
 
-def series_among(arrays: dict[str, Any], key: str | None) -> dict[str, Any]:
-    """Each series' data by the series' path, or by the key if its path ends in that."""
-    series = {
-        name.removesuffix("/data"): array
-        for name, array in arrays.items()
-        if name.endswith("/data") and is_series(array.parent)
-    }
+def series_among(file: Any, key: str | None) -> dict[str, Any]:
+    """Each series by its path, or by the key if its path ends in that. Its data may be a link."""
+    series = {}
+
+    def note(name: str, item: Any) -> None:
+        if is_series(item) and getattr(item.get("data"), "shape", None):
+            series[name] = item
+
+    def follow(name: str, link: Any) -> None:
+        if hasattr(link, "filename") and hasattr(item := file.get(name), "visititems"):
+            note(name, item)
+            item.visititems(lambda inner, member: note(f"{name}/{inner}", member))
+
+    file.visititems(note)
+    file.visititems_links(follow)
     named = [
         name for name in series if key and f".{plain_key(name)}".endswith(f".{plain_key(key)}")
     ]
@@ -40,7 +48,10 @@ def _text(value: Any) -> str:
 
 def recording_of(series: Any) -> Recording:
     data, axes, notes = series["data"], {}, []
-    is_movie = _text(series.attrs.get("neurodata_type", "")) in _MOVIES and data.ndim in (3, 4)
+    kind = _text(series.attrs.get("neurodata_type", ""))
+    is_movie = kind in _MOVIES and data.ndim in (3, 4)
+    # The schema gives this kind colours where the others have z.
+    is_colour = kind == "OpticalSeries" and data.ndim == 4
     if is_movie and (grid := series.get("imaging_plane/grid_spacing")) is not None:
         unit = _text(grid.attrs.get("unit", "m"))
         axes = {letter: Axis(float(size), unit) for letter, size in zip("XYZ", grid, strict=False)}
@@ -54,5 +65,7 @@ def recording_of(series: Any) -> Recording:
             )
     elif rate := series["starting_time"].attrs.get("rate"):
         axes["T"] = Axis(1 / float(rate), "s", series["starting_time"][()])
-    letters = "TXYZ"[: data.ndim] if is_movie else "T".ljust(data.ndim, "Q")
+    letters = (
+        ("TXYS" if is_colour else "TXYZ"[: data.ndim]) if is_movie else "T".ljust(data.ndim, "Q")
+    )
     return with_axes(Recording(data, letters, notes=tuple(notes)), axes)

@@ -20,6 +20,10 @@ _FORMAT_CODE, _IEEE_FLOAT, _MOST_SAMPLES = slice(3224, 3226), 5, 32767
 _UNSUPPORTED = {4: "fixed point with gain", 7: "24-bit integers", 15: "24-bit unsigned integers"}
 # Where the binary header repeats the count and interval of the samples, and states its revision.
 _LONG_COUNT, _REVISION = 68, 300
+_BINARY = slice(3200, 3600)
+# Its fields for `struct`, up to revision 1, and in revisions 2.0 and 2.1.
+_FIELDS_1 = "3i24h240s2s2h"
+_FIELDS_2 = "3i24h3i2Q3i200s2s2hih2Qi", "3i24h3i2Q3i200s2s2h3h2Qi"
 
 
 def _open(path: Path) -> Any:
@@ -94,9 +98,22 @@ def check(path: Path, like: Recording) -> list[str]:
     return []
 
 
-def _binary_header(source: Any, length: int, factor: int) -> bytearray:
+def _big_endian_header(path: Path) -> bytearray:
+    """The binary header from the file's own bytes, since segyio turns only the older fields."""
+    with path.open("rb") as file:
+        header = bytearray(file.read(_BINARY.stop)[_BINARY])
+    if not header[_FORMAT_CODE.start - _BINARY.start]:
+        return header
+    major, minor = header[_REVISION : _REVISION + 2]
+    # The first revision's number is one integer, and later ones are two bytes.
+    layout = _FIELDS_2[minor > 0] if major >= 2 else _FIELDS_1.replace("2s", "h" if minor else "2s")
+    struct.pack_into(f">{layout}", header, 0, *struct.unpack_from(f"<{layout}", header))
+    return header
+
+
+def _binary_header(path: Path, length: int, factor: int) -> bytearray:
     """All its bytes, since segyio's names leave some out."""
-    header = bytearray(source.bin.buf)
+    header = _big_endian_header(path)
     count, interval = struct.unpack_from(">Id", header, _LONG_COUNT)
     if header[_REVISION] >= 2:  # before that, these bytes were free
         struct.pack_into(">Id", header, _LONG_COUNT, length * bool(count), interval / factor)
@@ -114,7 +131,7 @@ def create(path: Path, like: Recording, record: dict[str, Any]) -> Iterator[Slic
             for number in range(1 + source.ext_headers):
                 file.text[number] = source.text[number]
             binary = file.bin
-            binary.buf = _binary_header(source, length, factor)
+            binary.buf = _binary_header(like.header["segy"], length, factor)
             binary.update(format=_IEEE_FLOAT, hns=length, hdt=source.bin[su.hdt] % 65536 // factor)
             for number in range(count):
                 old, new = source.header[number], file.header[number]

@@ -44,15 +44,36 @@ def _level_of(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
     return None
 
 
+def _steps(changes: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Transformations, with each sequence taken apart."""
+    for change in changes:
+        yield from _steps(change["transformations"]) if change["type"] == "sequence" else [change]
+
+
+def _system_of(pyramid: dict[str, Any], level: dict[str, Any]) -> Any:
+    """From version 0.6, the axes of the coordinate system that a level is mapped to, or None."""
+    outputs = [change.get("output") for change in level.get("coordinateTransformations", [])]
+    names = [each.get("name") if isinstance(each, dict) else each for each in outputs]
+    systems = (each for each in pyramid["coordinateSystems"] if each.get("name") in names)
+    return next(systems, {}).get("axes")
+
+
 def _from_ome(array: Any, pyramid: dict[str, Any], level: dict[str, Any]) -> Recording:
     """The level's own transformations come first, and then those of the whole image."""
-    listed = pyramid.get("axes", "tczyx"[-array.ndim :])  # early versions fixed the order
+    changes = level.get("coordinateTransformations", [])
+    if "coordinateSystems" in pyramid:  # the image's own then lead to other systems
+        listed = _system_of(pyramid, level)
+    else:
+        changes = changes + pyramid.get("coordinateTransformations", [])
+        is_early = pyramid.get("version", "0.1") in ("0.1", "0.2")  # which fixed the order
+        listed = pyramid.get("axes", "tczyx"[-array.ndim :] if is_early else None)
+    if listed is None or len(listed) != array.ndim:
+        note = "its OME metadata do not name its axes in a known way: give --axes and --spacing"
+        return Recording(array, "Q" * array.ndim, notes=(note,))
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     kinds = (a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes)
     letters, steps, origins = letters_of(kinds), np.ones(array.ndim), np.zeros(array.ndim)
-    for change in (
-        c for each in (level, pyramid) for c in each.get("coordinateTransformations", [])
-    ):
+    for change in _steps(changes):
         if change["type"] != "identity" and not {"scale", "translation"} & change.keys():
             note = f"its transformation of type {change['type']} is not supported: give --spacing"
             return Recording(array, letters, notes=(note,))
