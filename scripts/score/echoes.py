@@ -38,14 +38,16 @@ def holes(name, found):
 
 
 def back_wall(name, traces, found, starts, span):
-    """The share of the traces that have exactly one source in the span."""
-    results = {}
+    """The share of the traces that have a source in the span, and that have exactly one."""
+    some, one = {}, {}
     for who, run in found.items():
         trace = run.points[:, 0].astype(int)
         delay = run.points[:, 1] - starts[trace]
         counts = np.bincount(trace[(delay > 0) & (delay < span)], minlength=len(traces))
-        results[who] = run.scored(np.mean(counts == 1))
-    return compare(files.label(name), f"Share of {len(traces):,} with one back wall", results)
+        some[who] = run.scored(np.mean(counts > 0))
+        one[who] = run.scored(np.mean(counts == 1))
+    lines = compare(files.label(name), f"Share of {len(traces):,} with a back wall", some)
+    return lines + compare(files.label(name), "Share with exactly one source there", one)
 
 
 def aluminium():

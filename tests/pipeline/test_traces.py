@@ -261,7 +261,9 @@ def test_measured_cells_follow_their_recorded_spikes(data):
 
 def test_f3_has_an_unbroken_horizon_and_an_empty_mute(data):
     traces = tr.io.read(data / "seismic" / "f3.sgy").data[:144]
-    spikes = tr.deconvolve(traces, "wavelet").spikes
+    found = tr.deconvolve(traces, "wavelet")
+    assert found.activity[:, :8].abs().max() < 0.05 * found.activity.abs().max()
+    spikes = found.spikes
     on = np.unique(spikes["frame"][(np.abs(spikes["t"] - 38) < 2.5) & (spikes["amplitude"] < 0)])
     assert len(on) > 120
     assert spikes["t"].min() > 11.5

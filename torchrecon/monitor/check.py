@@ -112,7 +112,8 @@ def _section(figure: Any, section: Section) -> None:
     for panel, image in zip(panels, images, strict=False):
         sizes = np.abs(np.ma.compressed(image))
         reach = np.percentile(sizes[sizes > 0], 95) if sizes.any() else 1
-        shown = panel.imshow(image.T, "RdBu_r", vmin=-reach, vmax=reach, extent=extent)
+        wide = image.repeat(1 + 400 // len(image), 0)  # or few traces would blur into each other
+        shown = panel.imshow(wide.T, "RdBu_r", vmin=-reach, vmax=reach, extent=extent)
         figure.colorbar(shown, shrink=0.8)
     sizes = np.abs(section.amplitudes)
     areas = 1 + 5 * (sizes / np.percentile(sizes, 90)).clip(max=1) if len(sizes) else 1

@@ -26,8 +26,8 @@ _LEAST_STEADY = 256
 # λ in a missing sample, over the largest value.
 _BARRED = 100
 # The steps for a transient with a rise: so many, and more for each sample of the rise.
-_STEPS = 4
-_STEPS_A_SAMPLE = 3
+_STEPS = 3
+_STEPS_A_SAMPLE = 2
 _MOST_STEPS = 40
 # For any other kernel: the steps of FISTA, and λ over noise · ‖kernel‖.
 _GENERAL_STEPS = 150

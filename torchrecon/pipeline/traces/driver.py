@@ -46,8 +46,9 @@ def finish(traces: Sequence[Trace], settings: Settings) -> list[Fit]:
             add_flag(own.sources, Flag.INSERTED, significance < settings.threshold)
         calcium.share_by_calcium(own, known.knee)
         is_faint = significance < settings.least_significance
-        trace.sources = without(own.sources, is_muted(own, settings) | is_faint)
-        trace.adopt(own.spike_train, own.template)
+        is_in_the_mute = is_muted(own, settings)
+        trace.sources = without(own.sources, is_in_the_mute | is_faint)
+        trace.adopt(own.spike_train[~is_in_the_mute], own.template)
     grading.grade(traces, settings)
     for trace in traces:
         trace.data = trace.data + trace.baseline_steps

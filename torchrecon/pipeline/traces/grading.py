@@ -11,6 +11,7 @@ from torchrecon.pipeline.traces.activity import Graded, Transient
 from torchrecon.pipeline.traces.baseline import filled
 from torchrecon.pipeline.traces.indicator import usual_rise
 from torchrecon.pipeline.traces.trace import Trace
+from torchrecon.pipeline.traces.whitening import set_variance
 
 # The share of each event that is taken as certain. The Lasso is free to place the rest.
 _CERTAIN = 0.25
@@ -34,7 +35,7 @@ def _on_samples(trace: Trace) -> np.ndarray:
     return x
 
 
-def _of_a_cell(y: np.ndarray, trace: Trace, is_fitted: bool) -> Graded:
+def _of_a_cell(y: np.ndarray, certain: np.ndarray, trace: Trace, is_fitted: bool) -> Graded:
     kernel = Transient(*trace.constants)
     if is_fitted:
         kernel = kernel._replace(rise=min(kernel.rise, _LONGEST_RISE * usual_rise(kernel.decay)))
@@ -43,7 +44,7 @@ def _of_a_cell(y: np.ndarray, trace: Trace, is_fitted: bool) -> Graded:
     graded = kernel.solve(y, weights, noise * kernel.norm)
     # The Lasso puts a faint spike on one sample, though its time is far less certain.
     size = int(_BLUR * kernel.decay) | 1
-    sums = size * ndimage.uniform_filter1d(graded.x + _CERTAIN * _on_samples(trace), size)
+    sums = size * ndimage.uniform_filter1d(graded.x + certain, size)
     faint = graded.x / (1 + (sums * kernel.norm / (_FAINT * noise + 1e-30)) ** 2)
     blurred = ndimage.uniform_filter1d(ndimage.uniform_filter1d(faint, size), size)
     return graded._replace(x=(graded.x - faint + blurred).clip(0))
@@ -52,6 +53,7 @@ def _of_a_cell(y: np.ndarray, trace: Trace, is_fitted: bool) -> Graded:
 def grade(traces: Sequence[Trace], settings: Settings) -> None:
     """Set each trace's activity, and make its background and its model those of that."""
     known = settings.instrument.traces
+    certain = [_CERTAIN * _on_samples(trace) for trace in traces]
     rests = []
     for trace in traces:
         if trace.baseline is not None:
@@ -59,19 +61,17 @@ def grade(traces: Sequence[Trace], settings: Settings) -> None:
         rest = trace.data - trace.background - _CERTAIN * trace.model
         rests.append(filled(rest[0, 0].astype(np.float64), trace.usable))
     if known.constants and settings.nonneg:
-        results: Sequence[Graded] = [
-            _of_a_cell(*pair, known.are_constants_fitted)
-            for pair in zip(rests, traces, strict=True)
-        ]
+        each = zip(rests, certain, traces, strict=True)
+        results: Sequence[Graded] = [_of_a_cell(*own, known.are_constants_fitted) for own in each]
     else:
         usable = np.stack([trace.usable for trace in traces])
         results = activity.of_any_kernel(np.stack(rests), usable, settings.psf, settings.nonneg)
-    for trace, (x, fit, noise) in zip(traces, results, strict=True):
+    for trace, own, (x, fit, noise) in zip(traces, certain, results, strict=True):
         events = trace.model[0, 0]
         fit = fit + _CERTAIN * events
         trace.is_mostly_missed = bool(np.var(fit - events) > max(noise**2, _MUCH * fit.var()))
-        x = calcium.straightened(x + _CERTAIN * _on_samples(trace), trace, known.knee)
+        x = calcium.straightened(x + own, trace, known.knee)
         if trace.is_mostly_missed:  # what the events leave is no measure of the noise
-            trace.fine_variance = max(min(noise**2, trace.fine_variance), trace.least_variance)
+            set_variance(trace, min(noise**2, trace.fine_variance))
         trace.activity = trace.unit * x
         trace.model = fit.astype(np.float32)[None, None]

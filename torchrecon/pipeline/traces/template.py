@@ -67,7 +67,8 @@ class Template:
         if whitener == self.whitener:
             return self
         other = Template(self.psf, whitener)
-        vars(other).update(_fine=self._fine, shift=self.shift)
+        vars(other).update(_fine=self._fine, shift=self.shift, shapes=self.shapes)
+        vars(other).update(_between_cells=self._between_cells)
         return other
 
     @cached_property
@@ -181,10 +182,15 @@ class Template:
         overlaps.draw(self.shapes, spike_train, slots)
         return slots[self.lead + self.before :][:length]
 
+    @cached_property
+    def _between_cells(self) -> np.ndarray:
+        """The weights of two neighbouring cells that best make each template between them."""
+        between = self._fine[: 1 + (2 << (_MOST_SHIFT - self.shift))]
+        return np.linalg.lstsq(between[[0, -1]].T, between.T)[0]
+
     def exact(self, spike_train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions in samples and the amplitudes that a spike train stands for."""
-        between = self._fine[: 1 + (2 << (_MOST_SHIFT - self.shift))]
-        left, right = np.linalg.lstsq(between[[0, -1]].T, between.T)[0]
+        left, right = self._between_cells
         cell, share = np.divmod(spike_train[:, CELL], 1)
         shares = np.maximum.accumulate(right / (left + right))
         cell = cell + np.interp(share, shares, np.linspace(0, 1, len(shares)))

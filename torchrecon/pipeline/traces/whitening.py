@@ -77,11 +77,11 @@ def guess_noise(trace: Trace) -> None:
         taps = trace.template.whitener.taps
         gains = np.abs(fft.rfft(taps, size * (many := len(taps) // size + 1)))[::many]
         variance = _least_in_band(power * gains**2, trace.template.psf)
-    _set_variance(trace, variance)
+    set_variance(trace, variance)
     trace.deviation = trace.fine_variance**0.5
 
 
-def _set_variance(trace: Trace, variance: float) -> None:
+def set_variance(trace: Trace, variance: float) -> None:
     trace.fine_variance = max(variance, trace.least_variance)
     trace.variance = Variance.of(trace.fine_variance, 0.0, 0.0, trace.fine_variance)
 
@@ -182,7 +182,7 @@ def measure_noise(trace: Trace, is_one_sided: bool, has_own_colour: bool = False
         trace.template = trace.template.under(
             whitener(*covariance, trace.template.psf, trace.is_active)
         )
-    _set_variance(trace, median_of(local[usable]))
+    set_variance(trace, median_of(local[usable]))
     white, usable = whitened(trace, residual)
     local = local if trace.template.whitener == Whitener() else local_variance(white, usable)
     variance = max(median_of(local[usable]), trace.least_variance)
