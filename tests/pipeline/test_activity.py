@@ -162,8 +162,7 @@ def test_no_result_depends_on_the_jobs(make, seed, monkeypatch):
     monkeypatch.setattr(tiles, "_FEWEST_MARGINS", 0)
     cut = tr.deconvolve(data, kernel)
     assert len(whole.spikes) > len(data)
-    for name in whole.spikes.dtype.names:
-        np.testing.assert_allclose(cut.spikes[name], whole.spikes[name], 1e-4, err_msg=name)
+    np.testing.assert_array_equal(cut.spikes, whole.spikes)
     for name in "activity", "model", "background", "noise":
         np.testing.assert_allclose(getattr(cut, name), getattr(whole, name), atol=1e-5)
 

@@ -94,7 +94,10 @@ def local_variance(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 def _lasting(local: np.ndarray) -> np.ndarray:
     """A running median of the local variance, which follows a change of the noise but no burst."""
-    medians = ndimage.median_filter(local[::_WINDOW], _LASTING)
+    # Padded here, since SciPy's result varies from run to run if the window outreaches the data.
+    half = _LASTING // 2
+    padded = np.pad(local[::_WINDOW], half, "symmetric")
+    medians = ndimage.median_filter(padded, _LASTING)[half:-half]
     return medians.repeat(_WINDOW)[: len(local)]
 
 
