@@ -134,13 +134,14 @@ def measured_cells():
         "ours": lambda y: tr.deconvolve(y, "calcium").activity,
         "OASIS": lambda y: oasis(y.astype(float), g=(None, None), penalty=1).s,
     }
-    results = {}
-    for who, method in methods.items():
+    for method in methods.values():
         method(cells[0][0])
-        runs = [timed(method, trace) for trace, *_ in cells]
-        pairs = zip(runs, cells, strict=True)
-        score = np.mean([calcium.correlation(x, *cell[1:]) for (_, x), cell in pairs])
-        results[who] = sum(took for took, _ in runs), score
+    # In turns, so that a busy moment slows both sides.
+    results = {who: np.zeros(2) for who in methods}
+    for trace, spikes, rate in cells:
+        for who, method in methods.items():
+            took, x = timed(method, trace)
+            results[who] += took, calcium.correlation(x, spikes, rate) / len(cells)
     scores = f"Correlation {results['ours'][1]:.3f} against {results['OASIS'][1]:.3f}"
     name = f"{len(cells)} measured cells, with the kernel fitted"
     return row(name, "OASIS AR(2)", results["OASIS"][0], results["ours"][0], scores)

@@ -55,7 +55,7 @@ def _system_of(pyramid: dict[str, Any], level: dict[str, Any]) -> Any:
     outputs = [change.get("output") for change in level.get("coordinateTransformations", [])]
     names = [each.get("name") if isinstance(each, dict) else each for each in outputs]
     systems = (each for each in pyramid["coordinateSystems"] if each.get("name") in names)
-    return next(systems, {}).get("axes")
+    return next((each.get("axes") for each in systems), None)
 
 
 def _from_ome(array: Any, pyramid: dict[str, Any], level: dict[str, Any]) -> Recording:
