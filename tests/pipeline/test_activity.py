@@ -99,6 +99,12 @@ def test_dark_frames_are_left_out():
     assert likeness(tr.deconvolve(trace, "calcium").activity, counts) > 0.95
 
 
+def test_steady_firing_is_no_drift():
+    counts = np.random.default_rng(0).poisson(0.03, 3600)
+    light = signal.lfilter(simulated.transient(np.arange(600.0), 5, 60), 1, counts)
+    assert likeness(tr.deconvolve(light + 0.2 * noise(3600), "calcium").x, counts) > 0.85
+
+
 def test_a_step_of_the_noise_adds_no_events():
     light, counts = firing(0.005, 12_000)
     spikes = tr.deconvolve(light + np.repeat([0.04, 0.2], 6000) * noise(12_000), "calcium").spikes

@@ -76,12 +76,18 @@ def _is_curved(values: np.ndarray, decay: float) -> bool:
     return bool(scipy.signal.detrend(level).std() > least)
 
 
+def _comes_to_rest(values: np.ndarray, decay: float) -> bool:
+    """Whether it mostly lies on its flexible level. Steady firing swells too, but stays above."""
+    above = values - lower_envelope(values, decay, DRIFT * decay)
+    return bool(np.median(above) < robust_std(np.diff(values)) / 3 + _TAILS * above.max())
+
+
 def does_drift(traces: np.ndarray, decay: float) -> bool:
     """Whether their slow swells are no firing, which would also roughen them. NaN is missing."""
     known = [filled(own, np.isfinite(own)) for own in traces if np.isfinite(own).any()]
     if not known or traces.shape[1] < _FEWEST * (2 * decay + 2):
         return False
-    if not any(_is_curved(own, decay) for own in known):
+    if not any(_is_curved(own, decay) and _comes_to_rest(own, decay) for own in known):
         return False
     swell, roughness = np.hstack([_swell_and_roughness(own, decay) for own in known])
     return bool(swell @ roughness < _FIRING * np.linalg.norm(swell) * np.linalg.norm(roughness))

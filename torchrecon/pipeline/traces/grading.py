@@ -17,6 +17,8 @@ from torchrecon.pipeline.traces.whitening import set_variance
 _CERTAIN = 0.25
 # Events miss much if they leave this share of the fit's variance, and more than the noise's.
 _MUCH = 0.3
+# The Lasso of a cell leaves more than this share of the variance of white noise.
+_INFLATED = 0.6
 # In deviations: a spike that is half blurred. And in decays: how far.
 _FAINT = 12.0
 _BLUR = 0.3
@@ -71,7 +73,8 @@ def grade(traces: Sequence[Trace], settings: Settings) -> None:
         fit = fit + _CERTAIN * events
         trace.is_mostly_missed = bool(np.var(fit - events) > max(noise**2, _MUCH * fit.var()))
         x = calcium.straightened(x + own, trace, known.knee)
-        if trace.is_mostly_missed:  # what the events leave is no measure of the noise
+        is_inflated = bool(trace.constants) and noise**2 < _INFLATED * trace.fine_variance
+        if trace.is_mostly_missed or is_inflated:  # what the events leave is then not just noise
             set_variance(trace, min(noise**2, trace.fine_variance))
         trace.activity = trace.unit * x
         trace.model = fit.astype(np.float32)[None, None]
