@@ -15,6 +15,7 @@ TITLES = {
     "io": "Files",
     "solvers": "Solvers",
     "operators": "Operators and kernels",
+    "noise": "Noise",
     "terms": "Penalties and priors",
     "learn": "Learning",
     "monitor": "Watching a run",

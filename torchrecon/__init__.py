@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchrecon import problems as problems
     from torchrecon.learn import *  # noqa: F403
     from torchrecon.monitor import *  # noqa: F403
+    from torchrecon.noise import *  # noqa: F403
     from torchrecon.operators import *  # noqa: F403
     from torchrecon.ops import shrink as shrink
     from torchrecon.ops import transport as transport
@@ -25,11 +26,11 @@ __version__ = "0.3.0"
 _MODULES = ("io", "metrics", "ops", "problems")
 _EXPORTS = {
     "monitor": "ProgressBar TensorBoardLogger",
+    "noise": "NoiseModel estimate_noise",
     "operators": (
         "Convolution FiniteDifference Fourier FunctionOperator Mask Matrix Operator RudinShapiro "
         "FilterBank MRI Spectrum Structure Wavelet as_operator check_operator gaussian_kernel "
-        "ricker_kernel "
-        "rise_decay_kernel whitening_kernel"
+        "Hessian ricker_kernel rise_decay_kernel whitening_kernel"
     ),
     "ops": "shrink transport",
     "pipeline": "Deconvolution deconvolve",

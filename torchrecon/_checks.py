@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
@@ -39,18 +38,17 @@ def require_finite(values: Tensor, name: str, cure: str = "replace them") -> Non
         )
 
 
-def warn_if_squares_are_lost(y: Tensor) -> None:
-    """Tests for convergence would then compare infinities, or zeros."""
+def fault_of_scale(y: Tensor) -> str | None:
+    """A warning if y's squares are lost, so that tests for convergence compare ∞ or 0."""
     if y.is_meta or not y.numel():
-        return
+        return None
     largest, kind = y.detach().abs().max().item(), torch.finfo(y.real.dtype)
-    if kind.bits >= 32 and largest and not 10 * kind.tiny**0.5 < largest < 1e-3 * kind.max**0.5:
-        warnings.warn(
-            f"y reaches {largest:.0e}, whose squares {y.dtype} cannot hold, so neither the result "
-            "nor its status can be trusted: rescale y",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+    if kind.bits < 32 or not largest or 10 * kind.tiny**0.5 < largest < 1e-3 * kind.max**0.5:
+        return None
+    return (
+        f"y reaches {largest:.0e}, whose squares {y.dtype} cannot hold, so neither the result "
+        "nor its status can be trusted: rescale y"
+    )
 
 
 def require_count(value: Any, name: str, least: int = 1) -> int:

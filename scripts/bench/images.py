@@ -8,7 +8,8 @@ import deepinv
 import sigpy.mri
 import torch
 from common import race, table
-from restoration import TASKS, crops, lines, measured
+from restoration import TASKS, crops, lines, measured, shake
+from torch.nn import functional
 
 import torchrecon as tr
 
@@ -35,6 +36,34 @@ def by_hand(kernel, y, lam, steps, threshold=0.05):
         b = v * (threshold / v.square().sum(0).sqrt().clamp(min=threshold))
         z = v - b
     return x
+
+
+def two_splits(kernel, y, lam, steps, mu=0.1, rho=0.01):
+    """The method of Almeida and Figueiredo, for a scene beyond the frame. It returns the frame."""
+    reach = len(kernel) // 2
+    sides = [2 * reach, 0] * 2
+    data, seen = functional.pad(y, sides), functional.pad(torch.ones_like(y), sides)
+    u = functional.pad(y[None], sides, "replicate")[0]
+    blur = torch.fft.rfft2(kernel, u.shape)
+    down, across = (
+        4 * (torch.pi * f(len(u))).sin() ** 2 for f in (torch.fft.fftfreq, torch.fft.rfftfreq)
+    )
+    inverse = 1 / (mu * blur.abs() ** 2 + rho * (down[:, None] + across))
+    of_u, of_z = mu * blur.conj() * inverse, rho * inverse
+    c = torch.zeros_like(u)
+    z = b = u.new_zeros(2, *u.shape)
+    for _ in range(steps):
+        w = z - b
+        spread = w[0].roll(1, 0) - w[0] + w[1].roll(1, 1) - w[1]
+        spectrum = of_u * torch.fft.rfft2(u - c) + of_z * torch.fft.rfft2(spread)
+        x = torch.fft.irfft2(spectrum)
+        v = torch.fft.irfft2(blur * spectrum) + c
+        u = (data + mu * v) / (seen + mu)
+        c = v - u
+        v = torch.stack([x.roll(-1, 0) - x, x.roll(-1, 1) - x]) + b
+        b = v * (lam / rho / v.square().sum(0).sqrt().clamp(min=lam / rho))
+        z = v - b
+    return x[reach:-reach, reach:-reach]
 
 
 def row(work, peer, times, unit=1):
@@ -87,6 +116,43 @@ def deblurring(lam=6e-4):
     )
 
 
+def unknown_borders(steps, lam=1e-3):
+    """Over four photographs and kernels, to the mean PSNR that the loop has after so many steps."""
+    torch.manual_seed(0)
+    problems = []
+    for number, scene in enumerate(crops(4)[:, 0]):
+        kernel = shake(2 * number)
+        y = tr.Convolution(kernel, "valid")(scene)
+        reach = len(kernel) // 2
+        x = scene[reach:-reach, reach:-reach]
+        problems.append((tr.Convolution(kernel), y + 0.01 * torch.randn_like(y), x))
+
+    def peer():
+        return [two_splits(A.kernel, y, lam, steps) for A, y, _ in problems]
+
+    def ours(count):
+        return [tr.SplitBregman(A, lam, max_iter=count, tol=0)(y) for A, y, _ in problems]
+
+    def score(results):
+        return sum(tr.metrics.psnr(z, x) for z, (*_, x) in zip(results, problems, strict=True)) / 4
+
+    goal = score(peer())
+    count = next(k for k in range(1, 200) if score(ours(k)) >= goal)
+    times = race({"ours": partial(ours, count), "peer": peer}, 3)
+    work = f"Unknown borders, to {goal:.2f} dB in {count} iterations"
+    return row(work, f"A torch loop of two splits, {steps} iterations", times, len(problems))
+
+
+def choosing_lam():
+    x = crops(3)[1, 0]
+    y = tr.Convolution(shake(), "valid")(x)
+    y = y + 0.01 * torch.randn_like(y)
+    solver = tr.SplitBregman(tr.Convolution(shake()))
+    given = tr.SplitBregman(solver.operator, float(solver.solve(y).state.lam))
+    times = race({"ours": partial(solver, y), "peer": partial(given, y)}, 3)
+    return row("Unknown borders, with the noise and λ found", "The same with λ given", times)
+
+
 def coils(lam=1e-3):
     x = crops(3)[1, 0]
     maps = sigpy.mri.birdcage_maps((8, *x.shape), dtype="complex64")
@@ -104,4 +170,5 @@ def run():
     if "TORCHRECON_DATA" not in os.environ:
         return "This needs the public data.\n"
     header = ["Work", "Peer", "Peer, ms", "torchrecon, ms", "Speed"]
-    return table("", header, [iteration(), deblurring(), coils()])
+    borders = [unknown_borders(steps) for steps in (10, 20, 60)]
+    return table("", header, [iteration(), *borders, choosing_lam(), deblurring(), coils()])

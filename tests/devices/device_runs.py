@@ -46,6 +46,7 @@ OPERATORS = {
     "Fourier": lambda _: tr.Fourier(torch.rand(SHAPE) < 0.5),
     "RudinShapiro": lambda _: tr.RudinShapiro(SHAPE, 0.5),
     "FiniteDifference": lambda _: tr.FiniteDifference(),
+    "Hessian": lambda _: tr.Hessian(),
     "FilterBank": lambda _: tr.FilterBank(torch.randn(2, 1, 3, 3).double() / 3),
     "MRI": lambda _: tr.MRI(torch.rand(SHAPE) < 0.5, torch.randn(2, *SHAPE, dtype=torch.cdouble)),
     "Wavelet": lambda _: tr.Wavelet(SHAPE, "haar", 1),

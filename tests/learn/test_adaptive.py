@@ -119,7 +119,7 @@ def test_a_net_keeps_half_precision(options):
 
 
 def test_a_function_as_the_step_equals_the_penalty():
-    A = gaussian()
+    A = tr.Convolution(gaussian().kernel, "zero")
     y, settings = A(spikes(2, 3, 10, 10)), {"max_iter": 20, "tol": 0}
     expected = tr.FISTA(A, 0.01, **settings)(y)
     assert_close(tr.FISTA(A, 0.01, penalty=tr.shrink, **settings)(y), expected)

@@ -24,6 +24,18 @@ def test_the_prior_is_small_and_follows_scale_and_offset():
     assert_close(prior(v, 0), v)
 
 
+def test_the_prior_gives_the_same_in_strips(monkeypatch):
+    prior, v = tr.LearnedShrink(pretrained=True), torch.rand(2, 1, 171, 21, requires_grad=True)
+
+    def run():
+        x = prior(v, 0.1)
+        return x, torch.autograd.grad(x.square().sum(), v)
+
+    whole = run()
+    monkeypatch.setattr("torchrecon.learn.shrink._STRIP", 1000)
+    assert_close(run(), whole, atol=1e-5, rtol=1e-4)
+
+
 @torch.no_grad()
 def test_layers_with_the_prior_beat_total_variation_on_a_photograph(data):
     import photographs

@@ -96,3 +96,21 @@ def test_the_spectrum_of_coils_is_the_diagonal_in_k_space():
     waves = torch.fft.ifft2(torch.eye(30, dtype=torch.complex128).view(30, 6, 5), norm="ortho")
     diagonal = A(waves).abs().square().sum((1, 2, 3)).view(6, 5)
     assert_close(A.normal_spectrum(waves[0]).values, diagonal)
+
+
+@pytest.mark.parametrize("shape", [(7,), (5, 6), (4, 5, 6)])
+def test_the_hessian_of_a_quadratic_has_its_frobenius_norm(shape):
+    ndim = len(shape)
+    matrix = torch.randn(ndim, ndim, dtype=torch.float64)
+    matrix = matrix + matrix.T
+    places = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij"), -1).double()
+    sizes = tr.Hessian(ndim)(((places @ matrix) * places).sum(-1) / 2).norm(dim=0)
+    inner = sizes[(slice(1, -1),) * ndim]
+    assert_close(inner, matrix.norm().expand_as(inner))
+    tr.check_operator(tr.Hessian(ndim), shape)
+
+
+@pytest.mark.parametrize("make", [tr.MRI, tr.Mask])
+def test_a_mask_that_was_read_from_a_picture_is_refused(make):
+    with pytest.raises(ValueError, match="mask > 0"):
+        make(255 * (torch.rand(8, 8) < 0.5).to(torch.uint8))

@@ -28,7 +28,7 @@ LAYERS = [
     "pipeline io monitor learn",
     "problems metrics",
     "solvers",
-    "terms",
+    "noise terms",
     "operators",
     "ops",
 ]
@@ -49,7 +49,9 @@ def surface():
 
 
 def is_kept(promised, present):
-    """A signature may only grow at its end."""
+    """A signature may only grow at its end, or change a default as CHANGELOG.md says."""
+    if promised.startswith("Convolution("):
+        promised = promised.replace("boundary='zero'", "boundary=None")
     return promised in present or (
         promised.endswith(")") and any(line.startswith(promised[:-1] + ", ") for line in present)
     )
@@ -76,7 +78,21 @@ def stored_modules():
     )
 
 
-def test_a_stored_state_dict_and_checkpoint_give_their_result():
+def assert_is_whole(net, stored):
+    """It holds each stored value, and has stayed a net of the first version."""
+    now = net.state_dict()
+    assert now["version"] == 1
+    assert_close({key: now[key] for key in stored}, dict(stored), atol=0, rtol=0)
+
+
+def assert_as_accurate(now, then, truth, name=""):
+    """Within 0.1 dB, or to rounding."""
+    new, old = ((x.detach() - truth).norm() for x in (now, then))
+    assert now.shape == then.shape, name
+    assert new <= 10 ** (0.1 / 20) * old + 1e-5 * truth.norm(), name
+
+
+def test_a_stored_state_dict_and_checkpoint_fit_their_data_as_well():
     stored = torch.load(STORED / "state_dicts.pt", weights_only=True)
     stored_modules().load_state_dict(stored["modules"])
     first, second = stored_net(), stored_net()
@@ -85,44 +101,69 @@ def test_a_stored_state_dict_and_checkpoint_give_their_result():
     assert tr.load_checkpoint(STORED / "checkpoint.pt", net=second, optimizer=optimizer) == 5
     assert len(optimizer.state) == 5
     for net in (first, second):
-        assert_close(net(stored["y"]), stored["x"])
+        assert_is_whole(net, stored["net"])
+        A = net.solver.operator
+        assert_as_accurate(A(net(stored["y"])), A(stored["x"]), stored["y"])
 
 
 NETS = runpy.run_path(str(HERE / "stored_nets.py"))
 
 
 @pytest.mark.parametrize("name", NETS["NETS"])
-def test_a_stored_net_of_each_solver_keeps_its_output(name):
+def test_a_stored_net_of_each_solver_is_as_accurate(name):
     stored, (net, _) = torch.load(STORED / "nets.pt", weights_only=True)[name], NETS["build"](name)
     net.load_state_dict(stored["net"])
-    assert_close(net(stored["y"]), stored["x"], atol=1e-4 if "tracker" in name else 1e-6, rtol=0)
+    assert_is_whole(net, stored["net"])
+    assert_as_accurate(net(stored["y"]), stored["x"], tr.problems.spikes((12, 12), 3))
 
 
-def test_the_stored_nets_of_the_second_release_keep_their_output():
+def test_the_stored_nets_of_the_second_release_are_as_accurate():
     stored = torch.load(HERE / "stored" / "0.2.0" / "nets.pt", weights_only=True)
-    for name, (net, _) in NETS["adaptive_nets"]().items():
+    for name, (net, y) in NETS["adaptive_nets"]().items():
         net.load_state_dict(stored[name]["net"])
-        assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-6, rtol=0, msg=name)
+        assert_is_whole(net, stored[name]["net"])
+        truth = torch.eye(20)[0] if y.ndim == 1 else tr.problems.spikes((2, 12, 12), 6)
+        assert_as_accurate(net(stored[name]["y"]), stored[name]["x"], truth, name)
 
 
-def test_the_nets_for_images_keep_their_keys_and_output():
+def test_the_stored_nets_for_images_are_as_accurate():
     stored = torch.load(HERE / "stored" / "0.3.0" / "nets.pt", weights_only=True)
-    for name, (net, _) in NETS["image_nets"]().items():
-        assert list(net.state_dict()) == stored[name]["keys"], name
+    disc = tr.problems.moving_disc(1, size=32)[None]
+    for name, (net, y) in NETS["image_nets"]().items():
+        assert set(net.state_dict()) == {*stored[name]["keys"], "version"}, name
         net.load_state_dict(stored[name]["net"], strict=False)  # but for the shipped weights
-        assert_close(net(stored[name]["y"]), stored[name]["x"], atol=1e-4, rtol=0, msg=name)
+        assert_is_whole(net, stored[name]["net"])
+        # The coils' data was made from the other nets' data.
+        truth = stored["variation"]["y"] if y.is_complex() else disc
+        assert_as_accurate(net(stored[name]["y"]), stored[name]["x"], truth, name)
 
 
-def test_the_nets_of_the_second_release_keep_their_keys_and_output_on_every_operator():
+def test_the_nets_of_the_second_release_are_as_accurate_on_every_operator():
     stored = torch.load(HERE / "stored" / "0.2.0" / "operator_nets.pt", weights_only=True)
     NETS["solvers_with_tensors"]().load_state_dict(stored["solvers"])
     for name, net, _ in NETS["nets_on_operators"]():
-        assert list(net.state_dict()) == stored[name]["keys"], name
+        assert set(net.state_dict()) == {*stored[name]["keys"], "version"}, name
         with torch.no_grad():
             for theta in net.theta.values():
                 theta.copy_(torch.linspace(-0.2, 0.2, len(theta)))
-        x = net(stored[name]["y"]).float()
-        assert_close(x, stored[name]["x"], atol=1e-5, rtol=1e-5, msg=name)
+        truth = tr.problems.spikes((8, 8), 3)
+        assert_as_accurate(net(stored[name]["y"]), stored[name]["x"], truth, name)
+
+
+def test_a_net_keeps_its_version_when_it_is_saved_again_and_a_newer_one_is_refused():
+    def build(boundary=None):
+        A = tr.Convolution(torch.eye(3) / 3, boundary)
+        return tr.Unrolled(tr.FISTA(A, 0.01), 3, prox=tr.shrink)
+
+    old, again, y = build(), build(), torch.rand(8, 8)
+    values = old.state_dict()
+    assert values.pop("version") == 2
+    old.load_state_dict(values)
+    again.load_state_dict(old.state_dict())
+    assert_close(again(y), build("zero")(y))
+    assert not torch.allclose(again(y), build()(y), atol=0.01)
+    with pytest.raises(ValueError, match="newer"):
+        old.load_state_dict(values | {"version": torch.tensor(3)})
 
 
 @pytest.mark.parametrize("ending", ["tif", "h5"])

@@ -5,7 +5,6 @@ import torch
 from torch.testing import assert_close
 
 import torchrecon as tr
-from torchrecon.ops.total_variation import split_update
 
 
 def scene(size=64):
@@ -16,12 +15,12 @@ def scene(size=64):
     return x
 
 
-def by_condat(A, y, lam, grid, joined, nonneg=False, steps=2500):
+def by_condat(A, y, lam, grid, joined, nonneg=False, steps=2500, D=None):
     """Condat's primal-dual method, with the norm over these axes of the differences."""
-    D = tr.FiniteDifference(grid)
+    D = D or tr.FiniteDifference(grid)
     x = torch.zeros_like(A.adjoint(y))
     dual = D(x)
-    length = 1 / (A.norm(x) ** 2 / 2 + 0.5 * 4 * grid + 0.1)
+    length = 1 / (A.norm(x) ** 2 / 2 + 0.5 * D.norm(x) ** 2 + 0.1)
     for _ in range(steps):
         new = x - length * (A.adjoint(A(x) - y) + D.adjoint(dual))
         new = new.relu() if nonneg else new
@@ -62,15 +61,23 @@ def test_a_sign_and_another_transform():
     assert_close(x, by_condat(A, y, 0.1, 2, (), nonneg=True, steps=1200), atol=3e-3, rtol=0)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
-@pytest.mark.parametrize(("shape", "grid"), [((19,), 1), ((3, 1, 17), 2), ((2, 3, 4, 5), 3)])
-def test_the_compiled_update_equals_its_definition(shape, grid, dtype):
-    x = torch.randn(2, *shape, dtype=dtype)
-    z, b = torch.randn(2, *x.shape[:-grid], grid, *x.shape[-grid:], dtype=dtype)
-    arguments = x, z, b, torch.tensor([0.5, 4.0]).to(x.real), 1.7, grid
-    with tr.ops.plain():
-        expected = split_update(*arguments)
-    assert_close(split_update(*arguments), expected)
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("boundary", [None, "valid", "circular", "reflect"])
+def test_it_reaches_the_optimum_under_a_graded_mask(boundary, stride):
+    kernel = torch.rand(3, 4, dtype=torch.float64) / 6
+    whole = tr.Convolution(kernel, boundary or "valid", stride=stride)
+    y = whole(1 + torch.rand(12, 13 if boundary in (None, "valid") else 12, dtype=torch.float64))
+    mask = tr.Mask(torch.rand_like(y) * (torch.rand_like(y) < 0.8))
+    A = mask @ tr.Convolution(kernel, boundary, stride=stride)
+    x = tr.SplitBregman(A, lam=0.01, tol=1e-6, max_iter=3000)(mask(y))
+    expected = by_condat(mask @ whole, mask(y), 0.01, 2, (0,), steps=4000)
+    assert_close(x, expected[1:-1, 2:-1] if boundary is None else expected, atol=0.01, rtol=0)
+
+
+def test_the_hessian_reaches_its_optimum():
+    A, y = smoothing(2, "circular"), torch.randn(9, 8, dtype=torch.float64)
+    x = tr.SplitBregman(A, 0.1, transform=tr.Hessian(), tol=1e-7, max_iter=5000)(y)
+    assert_close(x, by_condat(A, y, 0.1, 2, (0,), steps=5000, D=tr.Hessian()), atol=5e-3, rtol=0)
 
 
 @pytest.mark.parametrize("boundary", ["circular", "reflect"])
@@ -103,10 +110,11 @@ def test_constant_data(level):
 
 
 @pytest.mark.parametrize("kind", [tr.SplitBregman, tr.NonlinearCG])
-@pytest.mark.parametrize("A", [tr.MRI(torch.ones(32, 32)), tr.RudinShapiro((32, 32), 0.5)])
-def test_noise_that_cannot_be_found_is_asked_for(kind, A):
-    with pytest.warns(UserWarning, match="noise="):
-        kind(A, max_iter=2)(A(scene(32)))
+def test_noise_that_cannot_be_found_is_asked_for(kind):
+    A = tr.RudinShapiro((32, 32), 0.5)
+    with pytest.warns(UserWarning, match="noise=") as given:
+        result = kind(A, max_iter=2).solve(A(scene(32)))
+    assert result.warnings == (str(given[0].message),)
 
 
 @pytest.mark.parametrize("kind", [tr.SplitBregman, tr.NonlinearCG])

@@ -120,7 +120,8 @@ def test_converged_means_the_linear_programs_optimum(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_converged_means_no_slope_of_the_smoothed_cost(seed):
     A, _, y = draw(seed)
-    solver = tr.NonlinearCG(A)
+    A = tr.FunctionOperator(A.forward, A.adjoint(y).shape, A.adjoint)  # with its boundary fixed
+    solver = tr.NonlinearCG(A, noise=0.01 * y.std())
     result = solver.solve(y.double())
     x, lam, smoothing = result.x.requires_grad_(), result.state.lam, result.state.smoothing
     ((A(x) - y).square().sum() / 2 + lam * solver.prior(x, smoothing)).backward()

@@ -1,5 +1,6 @@
 """`torchrecon demo`."""
 
+import io
 import time
 import warnings
 from collections.abc import Callable
@@ -48,18 +49,26 @@ def _find_spikes(logdir: Path, seed: int) -> tuple[Any, Any]:
 
 def _restore_a_photograph(seed: int) -> tuple[Any, Any]:
     """A table and a figure. The photograph is in the public domain, and comes with Matplotlib."""
+    import numpy as np
     import torch
     from matplotlib import cbook
+    from PIL import Image
     from rich.table import Table
 
     import torchrecon as tr
     from torchrecon.monitor.figures import side_by_side
 
     colours = tr.io.read(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)).data
-    x = torch.from_numpy(colours[80:336, 128:384].mean(-1) / 255).float()
-    blur = tr.Convolution(torch.eye(9) / 9, "circular")
-    y = blur(x) + 0.02 * torch.randn(x.shape, generator=torch.Generator().manual_seed(seed))
-    solver = tr.SplitBregman(blur)
+    scene = torch.from_numpy(colours[76:340, 124:388].mean(-1) / 255).float()
+    x, kernel = scene[4:-4, 4:-4], torch.eye(9) / 9
+    shaken = tr.Convolution(kernel, "valid")(scene)  # light comes in from beyond the frame
+    shaken += 0.02 * torch.randn(x.shape, generator=torch.Generator().manual_seed(seed))
+    file = io.BytesIO()
+    Image.fromarray((255 * shaken.clamp(0, 1)).round().byte().numpy()).save(
+        file, "JPEG", quality=90
+    )
+    y = torch.from_numpy(np.array(Image.open(file)) / 255).float()
+    solver = tr.SplitBregman(tr.Convolution(kernel))
     net = tr.Unrolled(solver, layers=10, prox=tr.LearnedShrink(pretrained=True))
     table = Table("Method", "PSNR", "Time")
     images = {}
@@ -99,5 +108,5 @@ def demo(
     console.print("8 spikes under a Gaussian blur of 4 pixels, on 50 x 50 pixels, with 0.1% noise.")
     show(logdir / "demo.png", lambda: _find_spikes(logdir, seed))
     console.print(f"Curves:  tensorboard --logdir {logdir}\n")
-    console.print("A photograph of 256 x 256 pixels, shaken by 9 pixels, with 2% noise.")
+    console.print("A crop of 256 x 256 pixels, shaken by 9, with 2% noise, and saved as a JPEG.")
     show(logdir / "photograph.png", lambda: _restore_a_photograph(seed))

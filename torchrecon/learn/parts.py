@@ -1,5 +1,6 @@
 """The larger things that a layer can learn: a proximal step, and a matrix."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torchrecon.solvers.problem import Problem
 from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty
-from torchrecon.terms.proximal import Proximal, in_own_precision
+from torchrecon.terms.data import DataTerm
+from torchrecon.terms.proximal import Proximal, in_frame, in_own_precision
 
 # A learned matrix counts in this share of a typical entry, so that one rate suits it and the rest.
 _UNIT = 0.02
@@ -31,6 +33,21 @@ class _LearnedShrink(Penalty):
         return unit * in_own_precision(
             self, lambda own: self.module(own).reshape(own.shape), scaled
         ).reshape(v.shape)
+
+
+class InFrame(Proximal):
+    """A proximal step on a scene, which sees only its frame."""
+
+    def __init__(self, step: Penalty, term: DataTerm) -> None:
+        super().__init__(step)
+        self.term = term
+
+    def is_dark(self, x: Tensor, ndim: int) -> Tensor:
+        return super().is_dark(self.term.frame(x), ndim)
+
+    def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
+        step = partial(self.function.prox, threshold=threshold, ndim=ndim)
+        return in_frame(step, v, self.term.frame, self.term.is_padded)
 
 
 def proximal_steps(solver: Any, shrink: Any, prox: Any, layers: int) -> list[Penalty]:

@@ -1,17 +1,23 @@
 """A small learned sparse prior for photographs."""
 
+from functools import partial
 from importlib.resources import files
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from torchrecon._checks import as_float_tensor
+from torchrecon.ops.internals import is_transformed
 
 _TAPS = 8
 _STRIDE = 2
 _FEATURES = 40
 _DILATIONS = 1, 2, 1, 1
+# The network sees so many rows to each side. It takes strips of about so many pixels at a time.
+_HALO = _TAPS - _STRIDE + _STRIDE * sum(_DILATIONS)
+_STRIP = 2**17
 WEIGHTS = files(__package__) / "learned_shrink.pt"
 
 
@@ -82,7 +88,28 @@ class LearnedShrink(nn.Module):
         # Below the rounding of v there is no noise to remove, and the ratio would overflow.
         least = 1e-7 * centred.detach().abs().amax((-2, -1), keepdim=True) + 1e-30
         images = (centred / sigma.maximum(least)).reshape(-1, 1, *v.shape[-2:])
-        return v - sigma * self._noise(images.to(self.analysis.dtype)).to(v.dtype).reshape(v.shape)
+        noise = self._noise_by_strips(images.to(self.analysis.dtype))
+        return v - sigma * noise.to(v.dtype).reshape(v.shape)
+
+    def _noise_by_strips(self, images: Tensor) -> Tensor:
+        """The same as `_noise`, in bounded memory. The backward pass computes each strip again."""
+        height, width = images.shape[2:]
+        if height * width <= _STRIP:
+            if torch.is_grad_enabled():
+                return self._noise(images)
+            return torch.cat(
+                [self._noise(some) for some in images.split(_STRIP // (height * width))]
+            )
+        rows = max(_STRIP // width // _STRIDE * _STRIDE, 4 * _HALO)
+        again = partial(checkpoint, self._noise, use_reentrant=False)  # which torch.func refuses
+        noise = torch.empty_like(images)
+        for number in range(len(images)):
+            for top in range(0, height, rows):
+                start = max(top - _HALO, 0)
+                strip = images[number : number + 1, :, start : top + rows + _HALO]
+                found = (self._noise if is_transformed() else again)(strip)
+                noise[number, :, top : top + rows] = found[0, :, top - start : top - start + rows]
+        return noise
 
     def _noise(self, images: Tensor) -> Tensor:
         """That of images whose noise has a deviation of 1."""

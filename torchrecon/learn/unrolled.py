@@ -12,8 +12,9 @@ from torchrecon._checks import as_float_tensor, require_count
 from torchrecon._module import Module
 from torchrecon._records import replace
 from torchrecon.learn import adaptive as adapting
-from torchrecon.learn.parts import ChangedAdjoint, in_units, no_changes, proximal_steps
-from torchrecon.ops.dispatch import stretch_of_a_run, users_autocast
+from torchrecon.learn.migration import VERSION, as_in_version_1
+from torchrecon.learn.parts import ChangedAdjoint, InFrame, in_units, no_changes, proximal_steps
+from torchrecon.ops.dispatch import can_ask, stretch_of_a_run, users_autocast
 from torchrecon.solvers import (
     FISTA,
     ISTA,
@@ -22,6 +23,7 @@ from torchrecon.solvers import (
     Lasso,
     LinearizedBregman,
     NewtonFlowTracker,
+    NonlinearCG,
     NumericalGradISTA,
     PDEFPCBregman,
     Result,
@@ -31,8 +33,9 @@ from torchrecon.solvers import (
 )
 from torchrecon.solvers.base import with_parts, with_settings
 from torchrecon.solvers.callback import watch
-from torchrecon.solvers.split_bregman import SplitState
+from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.thresholding import ThresholdingSolver
+from torchrecon.terms.data import DataTerm
 
 # The settings to which a layer adds; it multiplies the others.
 _OFFSETS = ("momentum", "feedback")
@@ -66,7 +69,8 @@ class Unrolled(Module):
             transport, a reweighted least-squares fit of the lit cells ends each layer. Of the
             solver's settings, only `nonneg`, transport, `penalty` and `noise` count.
         prox: As `shrink`, but a step that a solver takes as `penalty=`: it sees v as it is, so
-            y needs the axis of channels that the step expects.
+            y needs the axis of channels that the step expects. Under a `Convolution` with no
+            stated boundary, the layers also solve for the scene beyond the frame.
         matrices: For a `Matrix`, each layer also learns a change to Aᴴ, as in LISTA.
 
     Example:
@@ -76,6 +80,9 @@ class Unrolled(Module):
         >>> list(net.learned())
         ['step', 'threshold', 'dt', 'momentum', 'feedback']
     """
+
+    _format = 1  # of a net that was pickled whole before there were versions
+    _has_prox = False
 
     def __init__(
         self,
@@ -100,6 +107,7 @@ class Unrolled(Module):
             )
         if adaptive and isinstance(solver, NumericalGradISTA) and solver.loss != "l2":
             raise ValueError("adaptive layers know only the l2 loss: leave out adaptive or loss")
+        self._format, self._has_prox = VERSION, prox is not None
         steps = proximal_steps(solver, shrink, prox, layers)
         self.proximal = nn.ModuleList(steps if len(steps) > 1 else [])
         if len(steps) == 1:
@@ -122,6 +130,18 @@ class Unrolled(Module):
     def extra_repr(self) -> str:
         return f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "version"] = torch.tensor(self._format)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        version = round(float(state_dict.pop(prefix + "version", 1)))  # a mean of dicts has floats
+        if version > VERSION:
+            raise ValueError("this net comes from a newer torchrecon: upgrade to load it")
+        if any(key.startswith(prefix + "theta.") for key in state_dict):
+            self._format = version
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def learned(self) -> dict[str, Tensor]:
         """Each setting's factor, or what is added to it, of shape (layers,)."""
         return self._values(torch.float32)
@@ -135,9 +155,11 @@ class Unrolled(Module):
             else (y / unit, None if x0 is None else as_float_tensor(x0, "x0") / unit)
         )
         with stretch_of_a_run():
-            state = self._start(solver, *scaled)
-            for state in self._layers(solver, state):  # noqa: B007, B020
+            state, states = self._run(solver, *scaled)
+            for state in states:  # noqa: B007
                 pass
+        if not state.x.requires_grad:  # these checks would slow every step of a training
+            _checked(solver, state)
         x = state.x if unit is None else state.x * unit
         if x.requires_grad:  # DistributedDataParallel waits for every θ, even one with no effect
             x = x + 0 * sum(theta.sum().to(x.real) for theta in self.theta.values())
@@ -146,8 +168,7 @@ class Unrolled(Module):
 
     def iterate(self, y: Any, *, x0: Tensor | None = None, operator: Any = None) -> Iterator[State]:
         """Yield the state after each layer."""
-        solver = self._solver(operator, x0)
-        return self._layers(solver, self._start(solver, y, x0))
+        return self._run(self._solver(operator, x0), y, x0)[1]
 
     def solve(
         self,
@@ -160,11 +181,12 @@ class Unrolled(Module):
     ) -> Result:
         """As a solver's `solve`, with one entry of each trace a layer."""
         solver = self._solver(operator, x0)
-        state = self._start(solver, y, x0)
+        state, states = self._run(solver, y, x0)
         truth = None if truth is None else as_float_tensor(truth, "truth").detach().to(state.x)
-        blocks = ((each, loop.traces_of(each, truth)) for each in self._layers(solver, state))
+        blocks = ((each, loop.traces_of(each, truth)) for each in states)
         state, history = watch(self, state, blocks, truth, callbacks)
-        return Result(state.x, replace(state, steps=state.steps + self.layers), history)
+        state = _checked(solver, replace(state, steps=state.steps + self.layers))
+        return Result(state.x, state, history, warnings=state._all_warnings())
 
     def _solver(self, operator: Any, x0: Tensor | None = None) -> Any:
         solver = self.solver
@@ -172,7 +194,26 @@ class Unrolled(Module):
             solver = solver._for_call(x0, operator)
         elif operator is not None:
             raise ValueError("a tracker's state belongs to its operator: leave out operator")
+        if self._format == 1:
+            solver = as_in_version_1(solver)
         return with_parts(solver, penalty=self.proximal[0]) if self.proximal else solver
+
+    def _run(self, solver: Any, y: Any, x0: Tensor | None) -> tuple[State, Iterator[State]]:
+        """The first state, and those after each layer."""
+        steps: list[Any] = list(self.proximal)
+        if self._has_prox and isinstance(solver, ThresholdingSolver):
+            first = solver.first_state(y, x0)
+            term = DataTerm.of(solver.operator, first.y, first.x)
+            frame = term.frame
+            if not frame.is_whole:
+                own: list[Any] = steps or [solver.penalty]
+                steps = [InFrame(step, term) for step in own]
+                solver = with_parts(solver, operator=term.operator, penalty=steps[0])
+                state = self._start(solver, y, None if x0 is None else term.scene_around(first.x))
+                states = self._layers(solver, steps, state)
+                return first, (replace(each, x=frame(each.x).contiguous()) for each in states)
+        state = self._start(solver, y, x0)
+        return state, self._layers(solver, steps, state)
 
     def _unit(self, y: Any) -> Tensor | None:
         """A power of two near the size of y, if the layers follow any scale.
@@ -208,15 +249,17 @@ class Unrolled(Module):
                 return adapting.first_layer(solver, y, x0)
             state = solver._first_layer(y, x0)
         # A denoiser's level reaches the noise in the last layer.
-        return replace(state, length=self.layers) if isinstance(state, SplitState) else state
+        return replace(state, length=self.layers) if isinstance(solver, SplitBregman) else state
 
-    def _layers(self, solver: Any, state: State) -> Iterator[State]:
+    def _layers(self, solver: Any, steps: list[nn.Module], state: State) -> Iterator[State]:
         values = {
             name: value.to(state.misfit).unbind()
             for name, value in self._values(state.misfit.dtype).items()
         }
         for layer in range(self.layers):
             own = {name: value[layer] for name, value in values.items()}
+            if steps:
+                solver = with_parts(solver, penalty=steps[layer % len(steps)])
             if self.checkpointing and torch.is_grad_enabled():
                 state = checkpoint(
                     self._layer,
@@ -232,8 +275,6 @@ class Unrolled(Module):
             yield state
 
     def _step(self, solver: Any, layer: int, state: Any) -> State:
-        if self.proximal:
-            solver = with_parts(solver, penalty=self.proximal[layer])
         change = None
         if self.matrices is not None:
             change = in_units(
@@ -263,6 +304,15 @@ class Unrolled(Module):
             else:
                 changed[name] = after if name in _OFFSETS else after / value
         return replace(stepped, **changed)
+
+
+def _checked(solver: Any, state: State) -> State:
+    """After a warning of each fault in the data of a net for images."""
+    if not (isinstance(solver, SplitBregman | NonlinearCG) and can_ask(state.x, None)):
+        return state
+    checking: Solver[Any] = solver
+    with stretch_of_a_run():
+        return checking._with_faults(checking._with_faults_of_data(state, state.y))
 
 
 def _contexts() -> tuple[AbstractContextManager[object], AbstractContextManager[object]]:

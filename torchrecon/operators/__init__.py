@@ -3,7 +3,7 @@
 from torchrecon.operators.base import Operator, Spectrum, Structure
 from torchrecon.operators.check import check_operator
 from torchrecon.operators.convolution import Convolution
-from torchrecon.operators.difference import FiniteDifference
+from torchrecon.operators.difference import FiniteDifference, Hessian
 from torchrecon.operators.filter_bank import FilterBank
 from torchrecon.operators.foreign import as_operator
 from torchrecon.operators.fourier import Fourier
@@ -27,6 +27,7 @@ __all__ = [
     "FiniteDifference",
     "Fourier",
     "FunctionOperator",
+    "Hessian",
     "Mask",
     "Matrix",
     "Operator",

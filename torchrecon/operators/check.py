@@ -70,13 +70,13 @@ def foreign_parts(operator: Operator) -> list[nn.Module]:
     return [origin for origin in origins if origin is not None]
 
 
-def check_adjoint_once(operator: Operator, like: Tensor) -> None:
-    """Warn of a wrong adjoint or structure, the first time that a solver meets a foreign part."""
+def check_adjoint_once(operator: Operator, like: Tensor) -> tuple[str, ...]:
+    """Give and return warnings of a wrong adjoint or structure, once for each foreign part."""
     if not can_ask(like, None):
-        return
+        return ()
     new = [origin for origin in foreign_parts(operator) if origin not in _tested]
     if not new:
-        return
+        return ()
     _tested.update(new)
     x = _draw(like.shape, like, 0)
     with torch.no_grad():
@@ -84,10 +84,15 @@ def check_adjoint_once(operator: Operator, like: Tensor) -> None:
         # One draw passes a wrong adjoint about once in a hundred.
         errors = {"adjoint": max(_adjoint_error(operator, x, image, seed) for seed in (1, 2))}
         errors["structure"] = _structure_error(operator, x, image)
-    for name, error in errors.items():
-        if error > _NOTABLE:
-            message = f"the operator's {name} is off by {error:.1e}, so no result or status can be "
-            warnings.warn(f"{message}trusted. {_CURES[name]}", RuntimeWarning, stacklevel=7)
+    faults = tuple(
+        f"the operator's {name} is off by {error:.1e}, so no result or status can be trusted. "
+        f"{_CURES[name]}"
+        for name, error in errors.items()
+        if error > _NOTABLE
+    )
+    for fault in faults:
+        warnings.warn(fault, RuntimeWarning, stacklevel=7)
+    return faults
 
 
 @torch.no_grad()

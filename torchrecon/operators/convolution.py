@@ -1,8 +1,7 @@
 """The convolution operator."""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any
 
@@ -53,7 +52,9 @@ class Convolution(Operator):
     Args:
         kernel: Real or complex taps. Pass an `nn.Parameter` to learn them.
         boundary: What lies outside x: "zero", "circular", "reflect" (the edge sample is not
-            repeated), "replicate", or "valid" to keep only outputs that need none of it.
+            repeated), "replicate", or "valid" to keep only outputs that need none of it. With None
+            the operator pads with zeros, but `SplitBregman`, `NonlinearCG`, the tracker and nets
+            with a `prox` take the scene beyond the frame as unknown, as it is in measured images.
         origin: The tap that lands on the spike: (size − 1) // 2 by default, 0 for a causal kernel.
         stride: Keep every so-manieth output, from the first, so that x lives on a finer grid.
         method: "direct", "separable" or "fft"; "auto" takes the fastest that applies.
@@ -67,11 +68,12 @@ class Convolution(Operator):
 
     kernel: Tensor
     _shape: tuple[int, ...] | None = None  # of x, where a solver was told it
+    is_boundary_stated = True
 
     def __init__(
         self,
         kernel: Any,
-        boundary: str = "zero",
+        boundary: str | None = None,
         origin: int | Sequence[int] | None = None,
         stride: int | Sequence[int] = 1,
         *,
@@ -88,13 +90,14 @@ class Convolution(Operator):
         if ndim < taps.ndim and method in ("direct", "separable"):
             raise ValueError("a batch of kernels is applied by FFT: leave out method")
         _require_usable(taps, ndim)
-        require_choice(boundary, "boundary", BOUNDARIES)
+        require_choice(boundary, "boundary", (*BOUNDARIES, None))
         require_choice(method, "method", ("auto", "direct", "separable", "fft"))
         if boundary == "valid" and origin is not None:
             raise ValueError("origin has no effect with boundary='valid': leave it out")
         super().__init__(ndim)
         self._keep("kernel", taps)
-        self.boundary, self.method = boundary, method
+        self.boundary, self.method = boundary or "zero", method
+        self.is_boundary_stated = boundary is not None
         self.stride = tuple(
             require_count(s, "stride") for s in per_axis(stride, self.ndim, "stride")
         )
@@ -118,8 +121,9 @@ class Convolution(Operator):
         return self.kernel.ndim > self.ndim
 
     def extra_repr(self) -> str:
+        boundary = self.boundary if self.is_boundary_stated else None
         return (
-            f"kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}, "
+            f"kernel={tuple(self.kernel.shape)}, boundary={boundary!r}, "
             f"origin={self.origin}, stride={self.stride}"
         )
 
@@ -277,14 +281,7 @@ class Convolution(Operator):
     def normal_spectrum(self, like: Tensor) -> Spectrum | None:
         if as_convolution(self) is None:
             return None
-        kernel = self._kernel_like(like)
-        shape = like.shape[-self.ndim :]
-        for axis, length in enumerate(shape, -self.ndim):  # a longer kernel wraps round
-            kernel = functional.pad(
-                kernel, [0, 0] * (-1 - axis) + [0, -kernel.shape[axis] % length]
-            )
-            kernel = kernel.unflatten(axis, (-1, length)).sum(axis - 1)
-        response = torch.fft.fftn(kernel, dim=tuple(range(-self.ndim, 0)))
+        response = kernel_spectrum(self, like, torch.fft.fftn)
         power = (response.real.square() + response.imag.square()) / math.prod(self.stride)
         is_periodic = self.boundary == "circular" or max(self._taps) == 1
         return Spectrum(power, is_periodic and max(self.stride) == 1)
@@ -314,6 +311,7 @@ class Convolution(Operator):
         kernel = self.kernel.expand(*batch, *self._taps)[np.unravel_index(number, batch)]
         origin = None if self.boundary == "valid" else self.origin
         own = Convolution(kernel, self.boundary, origin, self.stride)
+        own.is_boundary_stated = self.is_boundary_stated
         return own.for_unknown(self._shape) if self._shape else own
 
 
@@ -324,6 +322,27 @@ def as_convolution(operator: Operator) -> Convolution | None:
     kind = type(operator)
     is_plain = kind.forward is Convolution.forward and kind.adjoint is Convolution.adjoint
     return operator if is_plain else None
+
+
+def with_boundary(
+    blur: Convolution, boundary: str | None, stride: int | None = None
+) -> Convolution:
+    """A copy that shares the kernel, with this boundary, and with this stride if any."""
+    other = copy(blur)
+    other.boundary, other.is_boundary_stated = boundary or "zero", boundary is not None
+    other.stride = blur.stride if stride is None else (stride,) * blur.ndim
+    return other
+
+
+def kernel_spectrum(blur: Convolution, like: Tensor, fft: Callable[..., Tensor]) -> Tensor:
+    """What a circular blur multiplies the `fftn` or the `rfftn` of such an unknown by."""
+    kernel = blur._kernel_like(like)
+    axes = tuple(range(-blur.ndim, 0))
+    for axis in axes:  # a longer kernel wraps round
+        length = like.shape[axis]
+        kernel = functional.pad(kernel, [0, 0] * (-1 - axis) + [0, -kernel.shape[axis] % length])
+        kernel = kernel.unflatten(axis, (-1, length)).sum(axis - 1)
+    return fft(kernel.roll([-origin for origin in blur.origin], axes), dim=axes)
 
 
 def geometry_of(blur: Convolution, shape: tuple[int, ...]) -> Geometry:
@@ -338,20 +357,22 @@ def plan_of(operator: Operator, x: Tensor) -> Plan | None:
     return blur._plan(x, tuple(x.shape[-blur.ndim :]))
 
 
-def warn_if_axes_are_swapped(operator: Operator, y: Tensor) -> None:
-    """Signals held as columns look like very many problems, each far shorter than the kernel."""
+def fault_of_axes(operator: Operator, y: Tensor) -> str | None:
+    """A warning if y looks like signals held as columns, or like an image with its colours last."""
     if not isinstance(operator, Convolution) or y.ndim <= operator.ndim:
-        return
+        return None
     shape = tuple(y.shape[-operator.ndim :])
-    taps = operator._taps[-1]
+    taps, before = operator._taps[-1], y.shape[-operator.ndim - 1]
     is_short = shape[-1] * operator.stride[-1] < taps / 2 and operator.boundary != "valid"
-    if is_short and y.shape[-operator.ndim - 1] > taps and shape[-1] < reach_of(operator)[-1]:
-        warnings.warn(
-            f"y of shape {tuple(y.shape)} is taken as problems of shape {shape}, under a kernel of "
-            f"{operator._taps}. The kernel acts on the last axes: if the last one counts traces or "
-            "channels, pass y.movedim(-1, 0)",
-            stacklevel=4,
-        )
+    is_columns = is_short and before > taps and shape[-1] < reach_of(operator)[-1]
+    is_colour = len(shape) > 1 and shape[-1] in (3, 4) and min(before, shape[-2]) >= 16
+    if not (is_columns or is_colour):
+        return None
+    return (
+        f"y of shape {tuple(y.shape)} is taken as problems of shape {shape}, under a kernel of "
+        f"{operator._taps}. The kernel acts on the last axes: if the last one counts traces or "
+        "channels, pass y.movedim(-1, 0)"
+    )
 
 
 def reach_of(blur: Convolution) -> tuple[int, ...]:

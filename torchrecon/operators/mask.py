@@ -33,6 +33,12 @@ class Mask(Operator):
         require_finite(weights, "mask")
         if weights.is_complex():
             raise ValueError("mask must hold booleans or real weights, not complex values")
+        is_bytes = str(getattr(mask, "dtype", "")).endswith("uint8")
+        if is_bytes and weights.any() and ((weights == 0) | (weights == 255)).all():
+            raise ValueError(
+                "mask holds only the bytes 0 and 255, as a picture of one does: pass mask > 0, or "
+                "floats if 255 is a gain"
+            )
         ndim = require_count(weights.ndim if ndim is None else ndim, "the mask's ndim")
         if ndim > weights.ndim:
             raise ValueError(f"ndim is {ndim}, but the mask has only {weights.ndim} axes")

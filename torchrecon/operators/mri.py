@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrecon._checks import as_float_tensor, require_finite
 from torchrecon.operators.base import Operator, Spectrum, Structure
 from torchrecon.ops import batch
+from torchrecon.ops.dispatch import has_values
 
 _AXES = -2, -1
 
@@ -42,6 +43,8 @@ class MRI(Operator):
         if mask.ndim < 2 or mask.is_complex():
             raise ValueError(f"mask must be real and (..., height, width), not {tuple(mask.shape)}")
         require_finite(mask, "mask")
+        if has_values(mask) and (largest := float(mask.detach().abs().max())) > 1:
+            raise ValueError(f"mask must hold booleans, but it reaches {largest:g}: pass mask > 0")
         self._keep("mask", mask)
         if coils is None:
             self.coils = None

@@ -13,6 +13,7 @@ from torchrecon.ops.dispatch import can_ask, to_host
 Map = Callable[[Tensor], Tensor]
 
 _LANCZOS_STEPS = 24
+_LEAST_GAIN = 0.003
 
 
 class Search(NamedTuple):
@@ -62,7 +63,8 @@ def preconditioned_conjugate_gradient(
     """The same from a start, where `guess` is a positive map that is about the inverse."""
     x = torch.zeros_like(target) if start is None else start
     residual = target if start is None else target - apply(start)
-    least = tol * batch.norm(target, ndim)
+    # The second bound keeps an offset of x, which swells the target, from ending the solve at once.
+    least = (tol * batch.norm(target, ndim)).minimum(_LEAST_GAIN * batch.norm(residual, ndim))
     direction = torch.zeros_like(target)
     energy = torch.zeros_like(least)
     for step in range(steps):

@@ -1,7 +1,6 @@
 """The base of all solvers."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from typing import Any, Generic, Self, TypeVar
@@ -11,23 +10,24 @@ from torch import Tensor, nn
 
 from torchrecon._checks import (
     as_float_tensor,
+    fault_of_scale,
     require_count,
     require_finite,
     require_positive,
-    warn_if_squares_are_lost,
 )
 from torchrecon._module import Module
 from torchrecon._records import replace
+from torchrecon.noise import NoiseModel
 from torchrecon.operators import Operator, as_operator
-from torchrecon.operators.convolution import warn_if_axes_are_swapped
+from torchrecon.operators.convolution import fault_of_axes
 from torchrecon.operators.function import require_linear
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask, stretch_of_a_run
 from torchrecon.solvers import defaults, loop
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.policies.base import NEVER, Policy, next_multiple, reviewed
-from torchrecon.solvers.problem import Setting
-from torchrecon.solvers.state import Result, S, State, Status
+from torchrecon.solvers.problem import Noise
+from torchrecon.solvers.state import Result, S, State, Status, warned
 
 M = TypeVar("M", bound=nn.Module)
 # A resumed state's residual is right to this share of y, whatever the rounding.
@@ -111,11 +111,8 @@ class Solver(Module, Generic[S]):
             self, state, loop.blocks(self, state, truth, pauses), truth, callbacks
         )
         with stretch_of_a_run():
-            state = self._completed(state, y)
-        faults = tuple(fault for policy in self._policies for fault in policy.faults(state))
-        for fault in faults:
-            warnings.warn(fault, stacklevel=2)
-        return Result(state.x, state, history, warnings=faults)
+            state = self._with_faults(self._completed(state, y))
+        return Result(state.x, state, history, warnings=state._all_warnings())
 
     def iterate(
         self, y: Tensor, *, x0: Tensor | State | None = None, operator: Any = None
@@ -185,11 +182,14 @@ class Solver(Module, Generic[S]):
         return state
 
     def _keep(
-        self, name: str, value: Setting, *, or_zero: bool = False, label: str | None = None
+        self, name: str, value: Noise, *, or_zero: bool = False, label: str | None = None
     ) -> None:
         """Hold a setting so that a tensor follows `.to()`, and a parameter can be trained."""
-        require_positive(value, label or name, or_zero)
-        if value is None or isinstance(value, int | float | nn.Parameter):
+        if isinstance(value, NoiseModel) and name == "noise":
+            value._check()
+        else:
+            require_positive(value, label or name, or_zero)
+        if value is None or isinstance(value, int | float | nn.Parameter | NoiseModel):
             setattr(self, name, value)
         else:
             self.register_buffer(name, as_float_tensor(value, name))
@@ -197,14 +197,27 @@ class Solver(Module, Generic[S]):
     def _start(self, y: Tensor, x0: Tensor | State | None) -> S:
         y = as_float_tensor(y, "y")
         require_finite(y, "y", "set them to 0 and leave them out with a Mask, or use tr.deconvolve")
-        warn_if_squares_are_lost(y)
-        warn_if_axes_are_swapped(self.operator.known_structure().core, y)
         if isinstance(x0, State):
-            return self._resumed(x0, y)
-        if x0 is not None:
-            require_finite(as_float_tensor(x0, "x0"), "x0")
-        with stretch_of_a_run():
-            return replace(self.init(y, x0), settings=self._plain_settings)
+            state = replace(self._resumed(x0, y), warnings=())
+        else:
+            if x0 is not None:
+                require_finite(as_float_tensor(x0, "x0"), "x0")
+            with stretch_of_a_run():
+                state = replace(self.init(y, x0), settings=self._plain_settings)
+        return self._with_faults_of_data(state, y)
+
+    def _with_faults_of_data(self, state: S, y: Tensor) -> S:
+        if fault := fault_of_scale(y):
+            state = warned(state, fault, RuntimeWarning)
+        if fault := fault_of_axes(self.operator.known_structure().core, y):
+            state = warned(state, fault)
+        return state
+
+    def _with_faults(self, state: S) -> S:
+        """After a warning of each fault that its policies find in a finished run."""
+        for fault in [fault for policy in self._policies for fault in policy.faults(state)]:
+            state = warned(state, fault)
+        return state
 
     @property
     def _plain_settings(self) -> dict[str, Any]:

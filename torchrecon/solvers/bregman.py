@@ -21,7 +21,7 @@ from torchrecon.solvers.policies.continuation import (
     with_no_checks,
 )
 from torchrecon.solvers.policies.noise_estimation import NoiseToStopAt
-from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.problem import Noise, Problem, Setting
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
 
@@ -63,7 +63,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
     """
 
     threshold: Setting
-    noise: Setting
+    noise: Noise
     _default_max_iter = 50_000
 
     def __init__(
@@ -72,7 +72,7 @@ class FPCBregman(ThresholdingSolver[BregmanState]):
         step: Setting = None,
         threshold: Setting = None,
         inner_steps: int = 10,
-        noise: Setting = None,
+        noise: Noise = None,
         *,
         nonneg: bool = False,
         penalty: PenaltyLike = None,
@@ -172,7 +172,7 @@ class PDEFPCBregman(FPCBregman):
         step: Setting = None,
         threshold: Setting = None,
         inner_steps: int = 10,
-        noise: Setting = None,
+        noise: Noise = None,
         dt: Setting = None,
         limiter: bool = True,
         *,

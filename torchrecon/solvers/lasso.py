@@ -24,7 +24,7 @@ from torchrecon.solvers.policies import working_set
 from torchrecon.solvers.policies.base import Policy
 from torchrecon.solvers.policies.noise_estimation import NoiseForLam
 from torchrecon.solvers.policies.working_set import ExactSolves, LassoState
-from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.problem import Noise, Problem, Setting
 from torchrecon.solvers.state import Result, State
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms import Penalty, WeightedL1
@@ -54,7 +54,7 @@ class Lasso(ThresholdingSolver[LassoState]):
     """
 
     lam: Setting
-    noise: Setting
+    noise: Noise
     _default_max_iter = 20_000
     _default_tol = 1e-6
 
@@ -63,7 +63,7 @@ class Lasso(ThresholdingSolver[LassoState]):
         operator: Operator,
         lam: Setting = None,
         *,
-        noise: Setting = None,
+        noise: Noise = None,
         debias: bool = False,
         nonneg: bool = False,
         penalty: Penalty | None = None,

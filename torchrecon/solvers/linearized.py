@@ -15,7 +15,7 @@ from torchrecon.solvers.momentum import next_momentum
 from torchrecon.solvers.policies.base import Policy
 from torchrecon.solvers.policies.continuation import Continuation, ContinuationState, with_no_checks
 from torchrecon.solvers.policies.noise_estimation import NoiseToStopAt
-from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.problem import Noise, Problem, Setting
 from torchrecon.solvers.thresholding import ThresholdingSolver
 from torchrecon.terms.proximal import PenaltyLike
 
@@ -54,7 +54,7 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
     """
 
     threshold: Setting
-    noise: Setting
+    noise: Noise
     _default_max_iter = 20_000
 
     def __init__(
@@ -63,7 +63,7 @@ class LinearizedBregman(ThresholdingSolver[LinearizedState]):
         step: Setting = None,
         threshold: Setting = None,
         *,
-        noise: Setting = None,
+        noise: Noise = None,
         momentum: bool = True,
         nonneg: bool = False,
         penalty: PenaltyLike = None,

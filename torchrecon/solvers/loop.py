@@ -5,7 +5,6 @@ misfit is above its ceiling; between blocks, the loop says why and lets the solv
 Reviews fall on fixed iterations, so the result does not depend on how the run is cut into blocks.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, Protocol
 
@@ -16,7 +15,7 @@ from torchrecon._records import replace
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import stretch_of_a_run
 from torchrecon.solvers.policies.base import Policy, concluded, next_multiple
-from torchrecon.solvers.state import S, State, Status
+from torchrecon.solvers.state import S, State, Status, warned
 
 TRACES = ("residual", "l1", "error")
 
@@ -169,5 +168,5 @@ def _stop_diverged(solver: Method, state: S, before: S) -> S:
         f"{type(solver).__name__} diverged by iteration {state.iteration}: lower step or dt, "
         "or leave them out"
     )
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    state = warned(state, message, RuntimeWarning)
     return replace(state, code=state.code.masked_fill(diverged, Status.DIVERGED))

@@ -42,12 +42,6 @@ def colours_misfits(problem: Problem) -> Tensor:
     return (problem.norm**2 > _COLOURING * mean).expand_as(problem.peak)
 
 
-def _taken(problem: Problem) -> Tensor:
-    measured = problem.structure.measured
-    ones = torch.ones_like(problem.y.real)
-    return ones if measured is None else ones * (measured != 0)
-
-
 def is_white(problem: Problem, residual: Tensor) -> Tensor:
     """Whether measurements one and two apart are unrelated, along each axis."""
     ndim = problem.data_ndim
@@ -58,7 +52,7 @@ def is_white(problem: Problem, residual: Tensor) -> Tensor:
     products = lagged_products(residual, ndim, [(0, -1), *shifts])
     pairs: Tensor | int = math.prod(residual.shape[-ndim:])
     if problem.structure.measured is not None:
-        pairs = lagged_products(_taken(problem), ndim, shifts)
+        pairs = lagged_products(problem.taken, ndim, shifts)
     by_chance = (_CORRELATION * pairs + 3 * pairs**0.5) / problem.measurements
     return (products[1:].abs() <= by_chance * products[0]).all(0)
 
@@ -91,7 +85,7 @@ def _refit(problem: Problem, x: Tensor, steps: int = _REFIT_STEPS) -> tuple[Tens
     shape = residual.shape[residual.ndim - data_ndim :]
     generator = torch.Generator().manual_seed(0)
     probe = torch.randn(shape, generator=generator, dtype=residual.dtype).sgn().to(residual.device)
-    left = torch.stack([residual, probe * _taken(problem)])
+    left = torch.stack([residual, probe * problem.taken])
     direction = torch.zeros_like(x)
     power = torch.zeros_like(problem.peak)
     for _ in range(steps):

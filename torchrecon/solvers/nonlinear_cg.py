@@ -1,22 +1,33 @@
 """Nonlinear conjugate gradients for a smoothed ℓp prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrecon._records import replace
 from torchrecon.operators import FiniteDifference, Operator
+from torchrecon.operators.window import WithMargin
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import can_ask
 from torchrecon.ops.krylov import minimal_residual
 from torchrecon.ops.linear import implicit_change
 from torchrecon.solvers import smoothing as schedule
-from torchrecon.solvers.base import Solver
-from torchrecon.solvers.image_noise import warn_if_noise_is_unknown, with_image_noise
-from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.base import Solver, with_parts
+from torchrecon.solvers.image_problem import (
+    ImageProblem,
+    measured_problem,
+    plain_problem,
+    warned_if_noise_is_unknown,
+)
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.problem import Noise, Problem, Setting
+from torchrecon.solvers.split_bregman import BOUNDARY_CHECK, trial_fit
 from torchrecon.solvers.state import State, Status
+from torchrecon.terms.data import DataTerm, data_of_scene
 from torchrecon.terms.lp import SmoothedLp, power, squared
 
 _ARMIJO = 1e-4
@@ -27,14 +38,18 @@ _LINEAR_STEPS = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class DescentState(schedule.SmoothedState):
-    """Adds the search direction."""
+    """Adds the scene, of which x is the frame, and the search direction."""
 
-    z: Tensor  # Dx
+    term: DataTerm
+    prior: SmoothedLp  # of the scene
+    scene: Tensor
+    unknown: Tensor | float  # 0 where the scene is known to be dark
+    z: Tensor  # D·scene
     gradient: Tensor
     direction: Tensor
-    anchor: Tensor  # the cost also has anchor_weight · ‖x − anchor‖² / 2
+    anchor: Tensor  # the cost also has anchor_weight · ‖scene − anchor‖² / 2
     anchor_weight: Tensor | None = None
-    recent: Tensor  # and temporal_weight · ‖x − recent‖₁, smoothed as the prior is
+    recent: Tensor  # and temporal_weight · ‖scene − recent‖₁, smoothed as the prior is
     temporal_weight: Tensor | None = None
     # A factor on the step length, and an addition to β.
     step: Tensor
@@ -46,14 +61,16 @@ class NonlinearCG(Solver[DescentState]):
 
     It takes Hestenes–Stiefel directions and backtracks. The smoothing and λ start as high as the
     start's error suggests, and come down. y has the shape (*batch, *data shape). A problem has
-    converged when no entry of the gradient exceeds tol · λ · smoothing^((p − 1)/2).
+    converged when no entry of the gradient exceeds tol · λ · smoothing^((p − 1)/2). Borders,
+    shot noise and saturated samples are treated as in `SplitBregman`.
 
     Args:
         lam, smoothing: By default they follow the data, and stay higher for an image that is noisy
             or has more edges than the measurements can locate.
         transform: D; finite differences by default.
-        noise: The noise's standard deviation, from which both defaults follow. It is found if y
-            is an image, unless `tol` is 0; otherwise a warning asks for it, and 0 means none.
+        noise: A standard deviation or a `NoiseModel`, from which both defaults follow. It is found
+            in images and in k-space, unless `tol` is 0; otherwise a warning asks for it, and 0
+            means none.
 
     Example:
         >>> A, x = tr.RudinShapiro((64, 64), 0.2), tr.problems.moving_disc(1)[0]
@@ -63,7 +80,7 @@ class NonlinearCG(Solver[DescentState]):
 
     lam: Setting
     smoothing: Setting
-    noise: Setting
+    noise: Noise
     _default_max_iter = 3000
     _default_tol = 0.03
 
@@ -77,7 +94,7 @@ class NonlinearCG(Solver[DescentState]):
         transform: Operator | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        noise: Setting = None,
+        noise: Noise = None,
     ) -> None:
         super().__init__(operator, max_iter=max_iter, tol=tol)
         self._keep("lam", lam)
@@ -98,44 +115,69 @@ class NonlinearCG(Solver[DescentState]):
 
     def _begin(self, y: Tensor, x0: Tensor | None, estimates_noise: bool) -> DescentState:
         problem = Problem.of(self.operator, self._data(y))
-        if self.noise is not None or (estimates_noise and self.lam is None):
-            problem = problem.with_noise(self.noise)
-            if can_ask(problem.noise, None) and not problem.is_noise_known.all():
-                problem = with_image_noise(problem)
-                warn_if_noise_is_unknown(problem, "none is assumed")
+        finds_noise = self.noise is None and estimates_noise and self.lam is None
+        is_measured = finds_noise or self.noise is not None
+        image = measured_problem(problem, self.noise) if is_measured else plain_problem(problem)
+        problem, term = image.problem, image.term
         start = self._first_state(problem.y, problem.correlation, x0)
-        x = start.x
+        scene = term.scene_around(start.x)
+        noise = problem.noise
+        if finds_noise:
+            start = warned_if_noise_is_unknown(start, problem, "none is assumed")
+            noise = self._noise_to_allow(start, image)
+        prior = self.prior
+        if not term.frame.is_whole:
+            residual = term.operator(scene) - problem.y
+            start = replace(start, residual=residual, misfit=batch.norm(residual, self._data_ndim))
+            wide = WithMargin(prior.transform, term.frame, term.frame.shape, scene)
+            prior = with_parts(prior, transform=wide)
         zero = torch.zeros_like(problem.peak)
-        smoothed = schedule.with_first_levels(start, problem, self.prior, self.lam, self.smoothing)
+        smoothed = schedule.with_first_levels(
+            start, problem, noise, self.prior, self.lam, self.smoothing
+        )
         return smoothed.extended(
             DescentState,
             scale=zero + 1,
-            z=self.prior.transform(x),
-            gradient=torch.zeros_like(x),
-            direction=torch.zeros_like(x),
-            anchor=x,
-            recent=x,
+            is_noise_a_bound=image.is_noise_a_bound,
+            term=term,
+            prior=prior,
+            scene=scene,
+            unknown=term.unknown(scene),
+            z=prior.transform(scene),
+            gradient=torch.zeros_like(scene),
+            direction=torch.zeros_like(scene),
+            anchor=scene,
+            recent=scene,
             step=zero + 1,
             momentum=zero,
         )
 
+    @torch.no_grad()
+    def _noise_to_allow(self, start: State, image: ImageProblem) -> Tensor:
+        """The noise that was found, or more where a trial fit shows that it is too low."""
+        noise = image.problem.noise
+        if can_ask(noise, None) and not noise.any():
+            return noise
+        return trial_fit(start, image, image.term).noise.detach() * (noise > 0)
+
     def step(self, state: DescentState) -> DescentState:
-        prior = self.prior
+        prior, term = state.prior, state.term
         ndim = self._ndim
         base = prior._base(state.z, state.smoothing)
         weights = batch.per_problem(state.lam, base) * prior._weights(base)
-        gradient = self.operator.adjoint(state.residual) + prior.transform.adjoint(
-            weights * state.z
-        )
+        gradient = term.operator.adjoint(term.slope(state.residual))
+        gradient = gradient + prior.transform.adjoint(weights * state.z)
         if state.anchor_weight is not None:
-            strain = state.x - state.anchor
+            strain = state.scene - state.anchor
             gradient = gradient + batch.per_problem(state.anchor_weight, strain) * strain
         temporal = None  # the weights of that term's majorizer
         if state.temporal_weight is not None:
-            change = state.x - state.recent
+            change = state.scene - state.recent
             temporal = prior._base(change, state.smoothing).rsqrt()
             temporal = batch.per_problem(state.temporal_weight, change) * temporal
             gradient = gradient + temporal * change
+        if not term.frame.is_whole:
+            gradient = gradient * state.unknown
         turn = gradient - state.gradient
         beta = batch.ratio(batch.dot(gradient, turn, ndim), batch.dot(state.direction, turn, ndim))
         direction = (
@@ -143,9 +185,9 @@ class NonlinearCG(Solver[DescentState]):
         )
         uphill = batch.per_problem(batch.dot(gradient, direction, ndim) >= 0, turn)
         direction = torch.where(uphill, -gradient, direction)
-        image = self.operator(direction)
+        image = term.operator(direction)
         dz = prior.transform(direction)
-        curvature = batch.dot(image, image, self._data_ndim)
+        curvature = batch.dot(image, term.weighted(image), self._data_ndim)
         if state.anchor_weight is not None:
             curvature = curvature + state.anchor_weight * batch.dot(direction, direction, ndim)
         if temporal is not None:
@@ -154,9 +196,11 @@ class NonlinearCG(Solver[DescentState]):
         length = state.step * self._backtrack(state, base, weights, slope, curvature, dz)
         residual = state.residual.addcmul(batch.per_problem(length, image), image)
         prior_gradient = state.lam * state.smoothing ** ((prior.p - 1) / 2)
+        scene = state.scene.addcmul(batch.per_problem(length, direction), direction)
         state = replace(
             state,
-            x=state.x.addcmul(batch.per_problem(length, direction), direction),
+            x=term.frame(scene).contiguous(),
+            scene=scene,
             z=state.z.addcmul(batch.per_problem(length, dz), dz),
             residual=residual,
             gradient=gradient,
@@ -165,32 +209,46 @@ class NonlinearCG(Solver[DescentState]):
             misfit=batch.norm(residual.detach(), self._data_ndim),
             gap=(batch.norm(gradient, ndim, torch.inf) / prior_gradient).detach(),
         )
-        return schedule.narrowed(state, base, prior.p, self.tol, self.lam, self.smoothing)
+        return schedule.narrowed(state, base, self.prior, self.tol, self.lam, self.smoothing)
 
     def _completed(self, state: DescentState, y: Tensor) -> DescentState:
         """With the gradients of the minimum where it was reached: the iterations' are chaotic."""
         has_ended = state.code == Status.CONVERGED
         if not (state.x.requires_grad and can_ask(has_ended, None) and has_ended.any()):
             return state
-        x = state.x.detach()
-        lam = batch.per_problem(state.lam, x)
-        gradient = self.operator.adjoint(self.operator(x) - state.y)
-        gradient = gradient + lam * self.prior.gradient(x, state.smoothing)
+        term, prior, scene = state.term, state.prior, state.scene.detach()
+        lam = batch.per_problem(state.lam, scene)
+        residual = term.operator(scene) - state.y
+        gradient = term.operator.adjoint(term.slope(residual))
+        gradient = gradient + lam * prior.gradient(scene, state.smoothing)
 
         def hessian(v: Tensor) -> Tensor:
-            of_prior = self.prior.hessian_product(x, v, state.smoothing)
-            return self.operator.normal(v) + lam * of_prior
+            of_data = term.operator.adjoint(term.hessian_product(term.operator(v), residual))
+            return state.unknown * (
+                of_data + lam * prior.hessian_product(scene, v, state.smoothing)
+            )
 
         solve = partial(minimal_residual, hessian, ndim=self._ndim, steps=_LINEAR_STEPS, tol=1e-4)
-        x = x + implicit_change(gradient, solve)
+        scene = scene + state.unknown * implicit_change(
+            state.unknown * gradient, lambda v: solve(state.unknown * v)
+        )
         if not has_ended.all():
-            x = x.where(batch.per_problem(has_ended, x), state.x)
-        return replace(state, x=x, residual=self.operator(x) - state.y)
+            scene = scene.where(batch.per_problem(has_ended, scene), state.scene)
+        x = term.frame(scene).contiguous()
+        return replace(state, x=x, scene=scene, residual=term.operator(scene) - state.y)
+
+    @property
+    def _policies(self) -> Sequence[Policy[Any]]:
+        return [BOUNDARY_CHECK] if self.lam is None and self.tol else []
+
+    def _residual_of(self, state: DescentState) -> Tensor:
+        return data_of_scene(self.operator, state.x, state.scene) - state.y
 
     def _objective(self, state: State) -> Tensor | None:
         if not isinstance(state, DescentState):
             return None
-        return state.misfit**2 / 2 + state.lam * self.prior(state.x, state.smoothing)
+        of_prior = state.lam * state.prior(state.scene, state.smoothing)
+        return state.term.value(state.residual, self._data_ndim) + of_prior
 
     def _learnable(self) -> tuple[str, ...]:
         return ("step", "momentum", "lam")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrecon._checks import broadcasts_to
 from torchrecon._records import replace
+from torchrecon.noise import NoiseModel
 from torchrecon.operators import Operator, Structure
 from torchrecon.operators.check import check_adjoint_once
 from torchrecon.operators.noise import shown_noise
@@ -18,6 +19,8 @@ from torchrecon.terms import Penalty
 
 # A number, or a tensor with one value a problem. None means chosen from the data.
 Setting = float | Tensor | None
+# A standard deviation, or a model of the variance.
+Noise = Setting | NoiseModel
 
 L1 = Penalty()
 
@@ -51,6 +54,7 @@ class Problem:
     is_refined: Tensor  # whether a fit on few cells has explained it
     is_noise_given: bool = False
     searches: Searches | None = None  # None until one has failed
+    warnings: tuple[str, ...] = ()  # those given of the operator
 
     @classmethod
     def of(
@@ -59,7 +63,7 @@ class Problem:
         """With nothing known of the noise."""
         penalty = penalty or L1
         correlation = operator.adjoint(y)
-        check_adjoint_once(operator, correlation)
+        faults = check_adjoint_once(operator, correlation)
         peak = penalty.dual_norm(correlation, operator.ndim + penalty.extra_axes)
         no = torch.zeros_like(peak, dtype=torch.bool)
         zero = torch.zeros_like(peak)
@@ -75,9 +79,10 @@ class Problem:
             is_noise_known=no,
             is_noise_sought=no,
             is_refined=no,
+            warnings=faults,
         )
 
-    def with_noise(self, given: Setting) -> Self:
+    def with_noise(self, given: Noise) -> Self:
         """With the noise that was given, or else with what shows in y itself."""
         if given is None:
             level = shown_noise(self.structure, self.y)
@@ -85,7 +90,8 @@ class Problem:
             noise = each_problem(level, self.peak, "noise")
             is_known = level > 0
         else:
-            noise = each_problem(given, self.peak, "noise")
+            deviation = self.deviation_of(given) if isinstance(given, NoiseModel) else given
+            noise = each_problem(deviation, self.peak, "noise")
             is_known = torch.ones_like(self.is_noise_known)
         return replace(
             self,
@@ -94,6 +100,16 @@ class Problem:
             is_noise_known=is_known,
             is_noise_sought=is_known,
         )
+
+    def deviation_of(self, model: NoiseModel) -> Tensor:
+        """The root mean square of such noise in each problem's data."""
+        signal = self.taken * (self.y.abs() if self.y.is_complex() else self.y)
+        mean = batch.ratio(
+            *[batch.flatten(v, self.data_ndim).sum(-1) for v in (signal, self.taken)]
+        )
+        gain, floor = (each_problem(v, self.peak, "noise") for v in (model.gain, model.floor))
+        variance = gain * mean + floor
+        return variance.where(variance > 0, 1).sqrt() * (variance > 0)
 
     def having_found(self, noise: Tensor, where: Tensor) -> Self:
         """With this noise for some problems, unless it was given."""
@@ -131,6 +147,12 @@ class Problem:
     @property
     def unknowns(self) -> int:
         return math.prod(self.correlation.shape[self.correlation.ndim - self.operator.ndim :])
+
+    @property
+    def taken(self) -> Tensor:
+        """Like y, with 1 where a sample was measured and 0 elsewhere."""
+        ones = torch.ones_like(self.y.real)
+        return ones if self.structure.measured is None else ones * (self.structure.measured != 0)
 
     @property
     def measurements(self) -> Tensor | int:

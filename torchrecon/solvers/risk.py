@@ -1,61 +1,33 @@
 """The λ with the least estimated risk, by Monte-Carlo SURE (Ramani, Blu and Unser, 2008).
 
-Stein's estimate of the error in Ax is ‖Ax − y‖² + 2σ²·(the divergence of Ax in y), but for a
-constant. A second solve, on data with a little more noise, gives that divergence.
+Stein's estimate of the error in Ax is ‖Ax − y‖² + 2·tr(Σ·∂Ax/∂y), but for a constant, where Σ is
+the covariance of the noise. A second solve, on data with a little more noise, gives that trace.
 """
 
-import math
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
 from torchrecon.ops import batch
-from torchrecon.solvers.problem import Problem
 
 # The added noise over the data's own.
-_NUDGE = 0.1
-# A seed that no user takes, since the probe must be unrelated to simulated noise.
-_SEED = 0x5EED5EED
-# λ is multiplied or divided by this, at most so many times, until the risk rises.
-_FACTOR = 2.0
-_MOST_STEPS = 7
+NUDGE = 0.1
+# λ is tried at these powers of the factor, around a first guess. The range is short on purpose: if
+# the noise is taken too low, the estimate falls all the way to a λ of 0.
+_FACTOR = 1.8
+_POWERS = 2.3, 1.3, 0.3, -0.7, -1.7, -2.7
+FACTORS = [_FACTOR**power for power in _POWERS]
 
 
-def with_a_probe(problem: Problem, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The data and the same with more noise, along a new first axis, and that noise's pattern."""
-    y = problem.y
-    generator = torch.Generator().manual_seed(_SEED)
-    shape = y.shape[problem.peak.ndim :]
-    probe = torch.randn(shape, generator=generator, dtype=y.dtype).sgn().to(y.device)
-    return torch.stack([y, y + _NUDGE * batch.per_problem(noise, y) * probe]), probe
+def risk(squares: Tensor, along: Tensor, nudged_along: Tensor) -> Tensor:
+    """From ‖r‖² and ⟨probe, r⟩ for r = Ax − y, and the latter for the data y + NUDGE · probe.
+
+    The probe is like the noise. A constant is left out.
+    """
+    return squares + 2 * (nudged_along - along) / NUDGE
 
 
-def risk(problem: Problem, images: Tensor, probe: Tensor, noise: Tensor) -> Tensor:
-    """From Ax for both of those data."""
-    ndim = problem.data_ndim
-    divergence = batch.dot(probe.expand_as(problem.y), images[1] - images[0], ndim) / _NUDGE
-    return batch.norm(images[0] - problem.y, ndim) ** 2 + 2 * noise * divergence
-
-
-def minimiser(risk_at: Callable[[Tensor], Tensor], first: Tensor) -> Tensor:
-    """Of each problem's risk: downhill by factors, and then to the vertex of a parabola."""
-    lower = risk_at(first)
-    higher = risk_at(_FACTOR * first)
-    rises = higher > lower
-    step = torch.where(rises, -1.0, 1.0).to(first) * math.log(_FACTOR)
-    best = first.where(rises, _FACTOR * first)
-    behind = higher.where(rises, lower)
-    least = lower.where(rises, higher)
-    ahead = least
-    is_falling = torch.ones_like(rises)
-    for _ in range(_MOST_STEPS):
-        ahead = risk_at(best * step.exp()).where(is_falling, ahead)
-        is_falling = is_falling & (ahead < least)
-        if not is_falling.any():
-            break
-        best = (best * step.exp()).where(is_falling, best)
-        behind = least.where(is_falling, behind)
-        least = ahead.where(is_falling, least)
-    vertex = batch.ratio(behind - ahead, 2 * (behind - 2 * least + ahead))
-    return best * (step * vertex).exp()
+def best_factor(risks: Tensor) -> Tensor:
+    """For each problem, at the vertex of a parabola. The last axis has the risks at `FACTORS`."""
+    middle = risks.argmin(-1, keepdim=True).clamp(1, len(_POWERS) - 2)
+    higher, here, lower = (risks.gather(-1, middle + step)[..., 0] for step in (-1, 0, 1))
+    bend = (higher - 2 * here + lower).maximum((lower - higher).abs() / 2)
+    return _FACTOR ** (_POWERS[0] - middle[..., 0] + batch.ratio(lower - higher, 2 * bend))

@@ -1,38 +1,38 @@
 """The split Bregman method (Goldstein and Osher, 2009)."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrecon._records import replace
-from torchrecon.operators import FiniteDifference, Operator, as_operator
-from torchrecon.operators.difference import CircularDifference
-from torchrecon.operators.normal_equations import NormalEquations, SpectralFits, grid_axes
+from torchrecon.noise.stabilising import Anscombe
+from torchrecon.operators import Operator, as_operator
+from torchrecon.operators.normal_equations import NormalEquations
 from torchrecon.ops import batch
 from torchrecon.ops.dispatch import is_traced
-from torchrecon.ops.total_variation import Split, split_update, total_variation
-from torchrecon.solvers import risk
+from torchrecon.solvers import split_defaults as defaults
 from torchrecon.solvers.base import Solver
-from torchrecon.solvers.image_noise import warn_if_noise_is_unknown, with_image_noise
+from torchrecon.solvers.data_step import DataStep
+from torchrecon.solvers.image_problem import (
+    ImageProblem,
+    measured_problem,
+    plain_problem,
+    trusted_problem,
+    warned_if_noise_is_unknown,
+)
 from torchrecon.solvers.loop import Block, Stretch, by_steps
-from torchrecon.solvers.problem import L1, Problem, Setting, each_problem
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.policies.boundary_check import BoundaryCheck
+from torchrecon.solvers.prior_split import prior_split
+from torchrecon.solvers.problem import Noise, Problem, Setting, each_problem
+from torchrecon.solvers.split_state import SplitState, smooth_start, with_prior
 from torchrecon.solvers.state import State
-from torchrecon.terms.proximal import PenaltyLike, as_penalty
+from torchrecon.terms.data import DataTerm, data_of_scene
+from torchrecon.terms.proximal import PenaltyLike, as_penalty, in_frame
 
-# A stored `Unrolled` net holds factors on these, so changing one would change its output.
 _RELAXATION = 1.7
-# The first x is a smooth fit with this ρ over ‖A‖²/‖D‖². Its range is so many standard deviations.
-_FIRST_RHO = 0.2
-_RANGE = 4.0
-# The threshold over that range, for differences along two axes.
-_THRESHOLD = 0.06
-# The first guess of λ over σ²/range.
-_LAM = 8.0
-# The noise over the range of y: the least, and what is assumed where it cannot be found.
-_LEAST_NOISE = 5e-4
-_ASSUMED_NOISE = 0.01
 # A denoiser's level falls from this share of the range to this many times the noise. Any lower,
 # and it would keep coloured noise, which the iteration amplifies.
 _FIRST_LEVEL = 0.4
@@ -42,35 +42,14 @@ _DENOISER_RHO = 0.2
 _DENOISER_STEPS = 10
 # The share of b that its next step keeps. With all of it, a wrong ρ costs several decibels.
 _KEPT = 0.4
+# Where A loses nothing, as in denoising, b only does harm. Then none is kept, the denoiser sees
+# less noise, and this is the last level.
+_LAST_LEVEL_WITHOUT_LOSS = 0.9
+# The steps of the data's split before each call of a denoiser, which costs far more than they do.
+_DATA_STEPS = 4
 
-# The steps of conjugate gradients in an iteration, where no FFT gives x.
+# The steps of conjugate gradients in an iteration, where no FFT gives the scene.
 _INNER_STEPS = 2
-# The iterations at each λ of the search, after twice as many at the first.
-_SEARCH_STEPS = 8
-
-
-@dataclass(frozen=True, kw_only=True)
-class SplitState(State):
-    """Adds z, which stands in for Dx, and the Bregman variable b."""
-
-    problem: Problem
-    equations: NormalEquations
-    fit: Tensor  # the last solution of the normal equations
-    z: Tensor
-    b: Tensor
-    spread: Tensor  # Dᴴ(z − b), and the same for x ≥ 0
-    negative: Tensor | None  # the Bregman variable of x ≥ 0
-    threshold: Tensor  # λ/ρ, or a denoiser's level
-    rho: Tensor
-    # For a denoiser: its first level over its last, the iterations between them,
-    # and what a net adds to the share of b that is kept.
-    level_ratio: Tensor
-    length: int
-    feedback: Tensor | None = None
-
-    @property
-    def lam(self) -> Tensor:
-        return self.rho * self.threshold
 
 
 class SplitBregman(Solver[SplitState]):
@@ -81,14 +60,19 @@ class SplitBregman(Solver[SplitState]):
     otherwise a few steps of conjugate gradients do. y is (*batch, *data shape), real or complex.
     A problem has converged when neither the step of x nor Dx − z exceeds tol · ‖x − mean‖₂.
 
+    Under a `Convolution` with no stated boundary, the scene beyond the frame is solved for too.
+    Unless `lam` is given without `noise`, samples are weighted by their noise, and a saturated one
+    counts only as a lower bound.
+
     Args:
         lam: λ. By default it minimises Stein's unbiased estimate of the risk, which takes about
-            six times as long as the solve. Gradients treat that λ as a constant, and `Unrolled`
+            three times as long as the solve. Gradients treat that λ as a constant, and `Unrolled`
             takes a rule of thumb in its place.
-        noise: The noise's standard deviation. It is found if y is an image without holes;
-            otherwise a warning asks for it.
+        noise: A standard deviation or a `NoiseModel`. It is found in images, with holes or without,
+            and in k-space; otherwise a warning asks for it. More is allowed for where a trial fit
+            shows that it is too low, or that the kernel is not exact.
         transform: D. By default the penalty is the isotropic total variation, Σ ‖∇x‖₂, which joins
-            the channels of a `FilterBank` or of a deepinv physics.
+            the channels of a `FilterBank` or of a deepinv physics. `Hessian` suits smooth scenes.
         nonneg: Keep x ≥ 0.
         penalty: Another norm of Dx, or a denoiser f(v, sigma) such as `LearnedShrink`. With a
             denoiser D is the identity, and sigma falls to a little above the noise in
@@ -96,22 +80,23 @@ class SplitBregman(Solver[SplitState]):
 
     Example:
         >>> x = tr.problems.moving_disc(1)[0]
-        >>> A = tr.Convolution(tr.gaussian_kernel((1.5, 1.5)), "circular")
+        >>> A = tr.Convolution(tr.gaussian_kernel((1.5, 1.5)))
         >>> y = A(x) + 0.02 * torch.randn_like(x)
         >>> bool(tr.metrics.psnr(tr.SplitBregman(A)(y), x) > tr.metrics.psnr(y, x) + 6)
         True
     """
 
     lam: Setting
-    noise: Setting
+    noise: Noise
     _default_max_iter = 500
     _default_tol = 3e-3
+    _trusts_the_model = False  # see learn/migration.py
 
     def __init__(
         self,
         operator: Operator,
         lam: Setting = None,
-        noise: Setting = None,
+        noise: Noise = None,
         *,
         transform: Any = None,
         nonneg: bool = False,
@@ -133,197 +118,230 @@ class SplitBregman(Solver[SplitState]):
             )
 
     def init(self, y: Tensor, x0: Tensor | None = None) -> SplitState:
-        state, noise = self._begin(y, x0)
-        if self.lam is None and not self._denoises:
-            state = replace(state, rho=self._least_risky_rho(state, noise))
-        return state
+        return self._begin(y, x0, searches=True)
 
     def step(self, state: SplitState) -> SplitState:
         if self._denoises:
             return self._denoised(state)
-        state = self._with_fit(state, _next_fit(state, state.problem.correlation))
-        return self.moved_to(state, state.fit.relu() if self.nonneg else state.fit)
+        last = state.data.frame(state.scene)
+        state, error, mismatch = _iterated(state)
+        move = batch.norm((state.data.frame(state.scene) - last).detach(), self._ndim)
+        state = replace(state, gap=move.maximum(mismatch), iteration=state.iteration + 1)
+        return (
+            _showing(state, state.scene.relu())
+            if self.nonneg
+            else _showing(state, state.scene, error)
+        )
 
     def _fused_block(self, state: SplitState, stretch: Stretch) -> Block[SplitState] | None:
-        """Where an FFT gives x, its spectrum gives the misfit too, and A is applied only once."""
+        """Under a circular blur the spectrum of x gives the misfit, which saves a third FFT."""
         is_plain = type(self).step is SplitBregman.step and not (self._denoises or self.nonneg)
-        if not (is_plain and state.equations.is_exact) or is_traced(state.residual, state.rho):
+        if not is_plain or state.u is not None or is_traced(state.residual, state.rho):
             return None
-        fits = SpectralFits(state.equations, state.rho, state.x, state.residual)
+        equations, fit = state.equations, state.equations.at(state.rho)
+        if (transfer := fit.transfer) is None:
+            return None
+        pull, opposite = fit.pull(state.y), -equations.to_spectrum(state.y)
 
         def step(state: SplitState) -> SplitState:
-            x, misfit = fits.nearest(state.spread)
-            return replace(self._with_fit(state, x), x=x, misfit=misfit)
+            z, prior = _shrunk(state)
+            spectrum = fit.spectrum(pull, prior)
+            x = equations.from_spectrum(spectrum)
+            misfit = equations.norm_from_spectrum(opposite.addcmul(transfer, spectrum))
+            move = batch.norm(x - state.scene, self._ndim)
+            state, mismatch = _with_scene(state, x, z)
+            return replace(state, x=x, misfit=misfit, gap=move.maximum(mismatch))
 
         block = by_steps(step, state, stretch)
-        moved = self.moved_to(block.state, block.state.x)
-        return block._replace(state=replace(moved, iteration=block.state.iteration))
-
-    def _with_fit(self, state: SplitState, x: Tensor) -> SplitState:
-        """With the z and the b that follow from this solution of the normal equations."""
-        z, b, spread, mismatch = self._split(state, x, _RELAXATION)
-        negative = state.negative
-        if negative is not None:
-            mismatch = mismatch + batch.norm((-x.detach()).relu(), self._ndim)
-            spread = spread + (x + negative).abs()
-            negative = -(-x - negative).relu()
-        move = batch.norm((x - state.fit).detach(), self._ndim)
-        gap = move.maximum(mismatch / self._transform_norm(state.equations, x.detach()))
-        return replace(state, fit=x, z=z, b=b, spread=spread, negative=negative, gap=gap)
-
-    def _split(self, state: SplitState, x: Tensor, relaxation: float) -> Split:
-        transform = state.equations.transform
-        assert transform is not None
-        if isinstance(transform, CircularDifference):
-            return split_update(x, state.z, state.b, state.threshold, relaxation, transform.ndim)
-        change = transform(x) - state.z
-        v = state.z + state.b + relaxation * change
-        ndim = v.ndim - state.rho.ndim
-        z = (self.penalty or L1).prox(v, batch.per_problem(state.threshold, v), ndim)
-        return Split(z, v - z, transform.adjoint(2 * z - v), batch.norm(change.detach(), ndim))
+        return block._replace(state=_showing(block.state, block.state.scene))
 
     def _denoised(self, state: SplitState) -> SplitState:
         """One step of plug-and-play: a fit to the data near z, and then the denoiser."""
-        assert self.penalty is not None
+        penalty, data = self.penalty, state.data
+        assert penalty is not None
+        assert state.level_ratio is not None
+        assert state.kept is not None
+        assert state.z is not None
         left = max(1 - state.iteration / (state.length - 1), 0) if state.length > 1 else 0
-        level = state.threshold * state.level_ratio**left
+        level = batch.per_problem(state.threshold * state.level_ratio**left, state.v)
         rho = state.rho * state.level_ratio ** (-2 * left)
-        kept = (
-            _KEPT if state.feedback is None else _KEPT + batch.per_problem(state.feedback, state.b)
-        )
-        b = kept * state.b
-        target = state.problem.correlation + batch.per_problem(rho, state.x) * (state.x - b)
-        fit = state.equations.solve(target, rho, state.fit)
-        x = self.penalty.prox(fit + b, batch.per_problem(level, fit), self._ndim)
-        x = x.relu() if self.nonneg else x
-        state = replace(self.moved_to(state, x), fit=fit, b=fit + b - x)
-        return replace(state, gap=state.floor) if left == 0 else state
+        kept = state.kept if state.feedback is None else state.kept + state.feedback
+        b = batch.per_problem(kept, state.v) * (state.v - state.z)
+        scene, u, prior = state.scene, state.u, state.z - b
+        data_step = DataStep(data, state.equations, rho)
+        for _ in range(1 if u is None else _DATA_STEPS):
+            scene, _, u = data_step(u, prior, scene)
 
-    def _begin(self, y: Tensor, x0: Tensor | None) -> tuple[SplitState, Tensor]:
-        """The first state, with a rule of thumb for λ, and the noise that it assumes."""
-        problem = self._problem(y)
-        like = problem.correlation
-        norm = problem.norm.where(problem.norm > 0, 1) * torch.ones_like(problem.peak)
-        differences = CircularDifference(len(grid_axes(self.operator)))
-        smooth = NormalEquations(self.operator, like, differences)
-        x = smooth.solve(like, _FIRST_RHO * norm**2 / differences.norm(like) ** 2, None, 20)
-        deviation = _deviation(x, self._ndim)
-        span = _RANGE * deviation / (x.numel() / deviation.numel()) ** 0.5
-        start = self._first_state(problem.y, like, x if x0 is None else x0)
-        noise = problem.noise.where(problem.is_noise_known, _ASSUMED_NOISE * norm * span)
-        noise = noise.maximum(_LEAST_NOISE * norm * span)
+        def denoise(v: Tensor) -> Tensor:
+            prox = lambda v: penalty.prox(v, level, self._ndim)  # noqa: E731
+            return prox(v) if state.anscombe is None else state.anscombe.around(prox, v)
 
-        transform = self._transform(differences)
-        equations = smooth
-        if transform is not differences or self.nonneg:
-            extra = self.nonneg and not self._denoises
-            equations = NormalEquations(self.operator, like, transform, extra)
-        z = start.x if transform is None else transform(start.x)
-        if self._denoises:
-            threshold = _LAST_LEVEL * noise / norm
-            rho = _DENOISER_RHO * norm**2
+        v = scene + b
+        del b, prior, data_step  # the denoiser needs the memory
+        z = in_frame(denoise, v, data.frame, data.term.is_padded)
+        z = z.relu() if self.nonneg else z
+        state = replace(state, scene=scene, u=u, v=v, z=z, iteration=state.iteration + 1)
+        return _showing(replace(state, gap=state.floor) if left == 0 else state, z)
+
+    def _begin(self, y: Tensor, x0: Tensor | None, searches: bool) -> SplitState:
+        image = self._problem(y)
+        problem = image.problem
+        first = self._first_state(problem.y, problem.correlation, x0)
+        if x0 is None:  # until the end of this method these stand in, and take no memory
+            first = replace(first, x=problem.correlation, residual=problem.y)
+        term = replace(image.term, weights=None) if self._stabilises(image) else image.term
+        if self.lam is None and not self._trusts_the_model:
+            trial = trial_fit(first, image, term)
         else:
-            gain = self._transform_norm(equations, like) / 8**0.5
-            threshold = _THRESHOLD * gain * span
-            lam = _LAM * noise**2 / (gain * span) if self.lam is None else self.lam
-            rho = each_problem(lam, problem.peak, "lam") / threshold
-        state = start.extended(
-            SplitState,
-            problem=problem,
-            scale=deviation.detach(),
-            floor=deviation.detach() * self._denoises,
-            equations=equations,
-            fit=start.x,
-            z=z,
-            b=torch.zeros_like(z),
-            spread=z if transform is None else transform.adjoint(z) + self.nonneg * start.x,
-            negative=torch.zeros_like(x) if self.nonneg else None,
-            threshold=threshold,
-            rho=rho,
-            level_ratio=_level_ratio(x, span, threshold, self._ndim),
-            length=self._length,
-        )
-        if not self._denoises:  # with z = Dx, a first step under a large ρ would hardly move
-            state = replace(self._with_fit(state, start.x), gap=state.gap)
-        return state, noise
+            state = smooth_start(first, problem, term)
+            trial = defaults.Trial(state, defaults.first_noise(state), torch.zeros_like(state.span))
+        state, noise = trial.state, trial.noise
+        if self.lam is None:
+            state = warned_if_noise_is_unknown(state, problem, "1% of the data's range is assumed")
+        if x0 is not None:
+            scene = state.data.frame.replicated(first.x)
+            state = replace(state, scene=scene, u=state.data.first_u(state.data.error_of(scene)))
+        if self._denoises:
+            return _showing(self._with_levels(state, image, noise), state.scene)
+        is_standard = not self.nonneg and self.transform is None and self.penalty is None
+        if x0 is not None or not is_standard:
+            prior = prior_split(state.data, self.transform, self.penalty)
+            state = with_prior(state, prior, self.nonneg)
+        if self.lam is not None:
+            state = replace(state, rho=each_problem(self.lam, state.span, "lam") / state.threshold)
+        else:
+            state = defaults.with_rule_of_thumb(state, noise)
+            if searches:
+                factor = defaults.least_risky_factor(state, _trial, trial, image.variance)
+                state = replace(state, rho=factor * state.rho)
+        return _showing(state, state.scene)
 
-    @torch.no_grad()
-    def _least_risky_rho(self, state: SplitState, noise: Tensor) -> Tensor:
-        problem = state.problem
-        data, probe = risk.with_a_probe(problem, noise)
-        correlation = self.operator.adjoint(data)
-        fields = "fit", "z", "b", "spread", "threshold", "rho"
-        twice: dict[str, Any] = {name: torch.stack([getattr(state, name)] * 2) for name in fields}
-        pair = replace(state, **twice)
-
-        def risk_at(rho: Tensor) -> Tensor:
-            nonlocal pair
-            pair = replace(pair, rho=torch.stack([rho, rho]))
-            for _ in range(_SEARCH_STEPS):
-                pair = self._with_fit(pair, _next_fit(pair, correlation))
-            return risk.risk(problem, self.operator(pair.fit), probe, noise)
-
-        risk_at(state.rho)
-        return risk.minimiser(risk_at, state.rho)
-
-    def _problem(self, y: Tensor) -> Problem:
+    def _problem(self, y: Tensor) -> ImageProblem:
         problem = Problem.of(self.operator, self._data(y), nonneg=self.nonneg)
         if self.nonneg and problem.correlation.is_complex():
             raise ValueError("the unknown is complex, so it has no sign: leave out nonneg")
         if self._denoises and (self.lam is not None or self.transform is not None):
             raise ValueError("a denoiser follows the noise alone: leave out lam and transform")
-        if self.noise is not None:
-            return problem.with_noise(self.noise)
-        if self.lam is None:
-            problem = with_image_noise(problem)
-            warn_if_noise_is_unknown(problem, "1% of the data's range is assumed")
-        return problem
+        if self._trusts_the_model:
+            return trusted_problem(problem, self.noise)
+        if self.lam is not None and self.noise is None:
+            return plain_problem(problem)
+        return measured_problem(problem, self.noise)
+
+    def _stabilises(self, image: ImageProblem) -> bool:
+        """Whether shot noise is made even for a denoiser, which serves it better than weights."""
+        return self._denoises and image.variance is not None and image.is_like_the_scene
+
+    def _with_levels(self, state: SplitState, image: ImageProblem, noise: Tensor) -> SplitState:
+        """The first state for a denoiser."""
+        problem, data = state.problem, state.data
+        norm = problem.norm.where(problem.norm > 0, 1) * torch.ones_like(noise)
+        equations = NormalEquations(data.core, data.like)
+        passed = equations.conditioning * data.evenness * torch.ones_like(noise)
+        last = (_LAST_LEVEL + passed * (_LAST_LEVEL_WITHOUT_LOSS - _LAST_LEVEL)) * noise / norm
+        ratio = _FIRST_LEVEL * state.span / last
+        if equations.transfer is None:  # then 1/ρ amplifies the rounding of Aᴴy
+            peak = batch.norm(state.scene.detach(), self._ndim, torch.inf)
+            ratio = ratio.minimum(
+                _DENOISER_RHO * last.detach() / (torch.finfo(peak.dtype).eps * peak)
+            )
+        anscombe = None
+        if self._stabilises(image):
+            assert image.model is not None
+            centre = batch.flatten(data.frame(state.scene), self._ndim).mean(-1)
+            gain = each_problem(image.model.gain, noise, "noise") * data.norm
+            anscombe = Anscombe(centre, gain / noise**2)
+        return replace(
+            state,
+            equations=equations,
+            z=state.scene,
+            v=state.scene,
+            floor=state.scale,
+            threshold=last,
+            rho=_DENOISER_RHO * norm**2,
+            level_ratio=ratio.clamp(min=1),
+            length=self._length,
+            kept=_KEPT * (1 - passed),
+            anscombe=anscombe,
+        )
 
     @property
     def _denoises(self) -> bool:
         return self.penalty is not None and not self.penalty._is_a_norm
 
-    def _transform(self, differences: Operator) -> Operator | None:
-        if self._denoises or self.transform is not None:
-            return self.transform
-        return differences if self.penalty is None else FiniteDifference(differences.ndim)
+    @property
+    def _policies(self) -> Sequence[Policy[Any]]:
+        return [BOUNDARY_CHECK] if self.lam is None else []
 
-    def _transform_norm(self, equations: NormalEquations, like: Tensor) -> Tensor:
-        assert equations.transform is not None
-        return equations.transform.norm(like)
+    def _shown_scene(self, state: SplitState) -> Tensor:
+        """The scene of which x is the frame."""
+        return (
+            state.z if state.z is not None else state.scene.relu() if self.nonneg else state.scene
+        )
+
+    def _residual_of(self, state: SplitState) -> Tensor:
+        return data_of_scene(self.operator, state.x, self._shown_scene(state)) - state.y
 
     def _objective(self, state: SplitState) -> Tensor | None:
-        transform = state.equations.transform
-        if transform is None:
+        if self._denoises:
             return None
-        if isinstance(transform, CircularDifference):
-            size = total_variation(state.x, transform.ndim, self._ndim)
-        else:
-            size = (self.penalty or L1).value(transform(state.x), state.z.ndim - state.rho.ndim)
-        return state.misfit**2 / 2 + state.lam * size
+        misfit = state.data.term.value(state.residual, self._data_ndim)
+        return misfit + state.lam * state.prior.value(self._shown_scene(state))
 
     def _learnable(self) -> tuple[str, ...]:
         return ("threshold", "rho", "feedback") if self._denoises else ("threshold", "rho")
 
     def _first_layer(self, y: Tensor, x0: Tensor | None) -> SplitState:
-        return self._begin(self._finite_data(y), x0)[0]
+        return self._begin(self._finite_data(y), x0, searches=False)
 
 
-def _next_fit(state: SplitState, correlation: Tensor) -> Tensor:
-    """(AᴴA + ρDᴴD)⁻¹(Aᴴy + ρDᴴ(z − b)), for this Aᴴy."""
-    target = correlation.addcmul(batch.per_problem(state.rho, correlation), state.spread)
-    return state.equations.solve(target, state.rho, state.fit, _INNER_STEPS)
+def _iterated(state: SplitState) -> tuple[SplitState, Tensor, Tensor]:
+    """One iteration under a norm. It also returns K·scene − target, and the splits' mismatch."""
+    data_step = state.data_step
+    if data_step is None or not data_step.is_for(state.data, state.equations, state.rho):
+        data_step = DataStep(state.data, state.equations, state.rho)
+    z, prior = _shrunk(state)
+    scene, error, u = data_step(state.u, prior, state.scene, _INNER_STEPS)
+    state, mismatch = _with_scene(replace(state, u=u, data_step=data_step), scene, z)
+    return state, error, mismatch
 
 
-def _level_ratio(x: Tensor, span: Tensor, last: Tensor, ndim: int) -> Tensor:
-    """A denoiser's first level over its last. The rounding that 1/ρ amplifies stays below it."""
-    rounding = torch.finfo(span.dtype).eps * batch.norm(x.detach(), ndim, torch.inf)
-    most = _DENOISER_RHO * last.detach() / rounding
-    return (_FIRST_LEVEL * span / last).minimum(most).clamp(min=1)
+def _shrunk(state: SplitState) -> tuple[Tensor, Tensor]:
+    """z = shrink(v), and Dᴴ(z − b) for b = v − z, with the same of the split for x ≥ 0."""
+    b = state.prior.excess(state.v, state.last_threshold)
+    z = state.v - b
+    prior = state.prior.transform.adjoint(z - b)
+    return z, prior if state.signed is None else prior + state.signed.abs()
 
 
-def _deviation(x: Tensor, ndim: int) -> Tensor:
-    """‖x − mean‖₂, and for a constant x a small share of its norm, or 1."""
-    centred = x - batch.per_problem(batch.flatten(x, ndim).mean(-1), x)
-    size = batch.norm(centred, ndim).maximum(1e-3 * batch.norm(x, ndim))
-    return size.where(size > 0, 1)
+def _with_scene(state: SplitState, scene: Tensor, z: Tensor) -> tuple[SplitState, Tensor]:
+    """With the v that follows from this scene, and how far the scene is from z."""
+    change = state.prior.transform(scene) - z
+    mismatch = batch.norm(change.detach(), change.ndim - state.rho.ndim)
+    signed = state.signed
+    if signed is not None:
+        mismatch = mismatch + batch.norm(scene.detach().clamp(max=0), state.data.ndim)
+        signed = scene + signed.clamp(max=0)
+    v = state.v.add(change, alpha=_RELAXATION)
+    state = replace(state, scene=scene, v=v, last_threshold=state.threshold, signed=signed)
+    return state, mismatch / state.prior.gain.detach()
+
+
+def _trial(state: SplitState) -> tuple[SplitState, Tensor]:
+    return _iterated(state)[:2]
+
+
+BOUNDARY_CHECK = BoundaryCheck(_trial)
+
+
+def trial_fit(first: State, image: ImageProblem, term: DataTerm) -> defaults.Trial:
+    """A short fit by total variation, and what it shows of the noise."""
+    return defaults.trial_fit(first, image, term, _trial)
+
+
+def _showing(state: SplitState, scene: Tensor, error: Tensor | None = None) -> SplitState:
+    """With the frame of this scene as x, and with its residual."""
+    data = state.data
+    residual = data.residual(data.error_of(scene) if error is None else error)
+    misfit = batch.norm(residual.detach(), data.data_ndim)
+    return replace(state, x=data.frame(scene).contiguous(), residual=residual, misfit=misfit)

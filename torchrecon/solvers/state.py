@@ -1,5 +1,6 @@
 """What a run knows while it goes, and what it returns."""
 
+import warnings
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, Self, TypeVar
@@ -59,6 +60,7 @@ class State:
     steps: Tensor  # the iterations that this problem took part in
     problem: Problem | None = None
     settings: dict[str, Any] | None = None  # the plain ones of the solver that started the run
+    warnings: tuple[str, ...] = ()  # those given so far
 
     def extended(self, kind: type[S], /, **added: Any) -> S:
         """This state as one of a subclass, with the fields that this adds or changes."""
@@ -78,6 +80,9 @@ class State:
                 mixed[field.name] = mine.where(condition, theirs)
         return replace(self, **mixed)
 
+    def _all_warnings(self) -> tuple[str, ...]:
+        return self.warnings if self.problem is None else self.problem.warnings + self.warnings
+
     def _noise(self) -> Tensor:
         unknown = torch.full_like(self.misfit.detach(), torch.nan)
         return unknown if self.problem is None else self.problem.reported_noise()
@@ -86,6 +91,12 @@ class State:
 def plain_state(state: State) -> State:
     """Without the fields that its algorithm has added."""
     return State(**{field.name: getattr(state, field.name) for field in fields(State)})
+
+
+def warned(state: S, message: str, category: type[Warning] = UserWarning) -> S:
+    """Give a warning, and keep it for the result."""
+    warnings.warn(message, category, stacklevel=3)
+    return replace(state, warnings=(*state.warnings, message))
 
 
 def of_problems(chosen: Tensor) -> str:
@@ -107,7 +118,7 @@ class Result:
             shape (iterations of this call, *batch). A problem that has stopped repeats its last
             value.
         gap: From `Lasso`, the duality gap: the most by which the objective exceeds its minimum.
-        warnings: What `solve` warned of: an x that is not sparse, or a residual that is not noise.
+        warnings: All that the run warned of, such as an x that is not sparse.
     """
 
     x: Tensor
@@ -133,7 +144,7 @@ class Result:
 
     @property
     def noise(self) -> Tensor:
-        """Each problem's noise deviation as given or found, or NaN if the solver cannot tell."""
+        """The root mean square of each problem's noise as given or found, or else NaN."""
         return self.state._noise()
 
     @property

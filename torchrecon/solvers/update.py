@@ -75,5 +75,5 @@ class Update(NamedTuple):
         if not (self.nonneg and isinstance(self.penalty, Proximal)):
             return x
         # A fresh module may give no positive value, and would then never get a gradient.
-        is_dark = batch.per_problem(batch.flatten(x <= 0, ndim).all(-1), x)
+        is_dark = batch.per_problem(self.penalty.is_dark(x, ndim), x)
         return x.relu() + is_dark * (x - x.detach())

@@ -7,6 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import get_testing_overrides
 
+from torchrecon.operators.window import Window
+from torchrecon.ops import batch
 from torchrecon.ops.dispatch import users_autocast
 from torchrecon.terms.penalties import Penalty
 
@@ -46,6 +48,19 @@ def in_own_precision(owner: nn.Module, step: Callable[[Tensor], Tensor], v: Tens
     return x.to(v.dtype)
 
 
+def in_frame(
+    step: Callable[[Tensor], Tensor], scene: Tensor, frame: Window, is_padded: Tensor
+) -> Tensor:
+    """A proximal step on the frame of a scene, since a user's network may fit no other shape.
+
+    The margin is left to the data, or is dark in the problems that were padded with zeros.
+    """
+    if frame.is_whole:
+        return step(scene)
+    margin = frame.outside(scene) * batch.per_problem(~is_padded, scene) * scene
+    return frame.adjoint(step(frame(scene).contiguous())) + margin
+
+
 class Proximal(Penalty):
     """A solver's `penalty=` for what is no `Penalty`: a denoiser, a function or a deepinv prior.
 
@@ -68,6 +83,10 @@ class Proximal(Penalty):
             function,
             self.is_a_prior or _takes_a_threshold(function),
         )
+
+    def is_dark(self, x: Tensor, ndim: int) -> Tensor:
+        """Whether the step has given a problem no positive value."""
+        return batch.flatten(x <= 0, ndim).all(-1)
 
     def prox(self, v: Tensor, threshold: Tensor, ndim: int) -> Tensor:
         function = self.function

@@ -26,7 +26,7 @@ from torchrecon.solvers.particles.model import (
 from torchrecon.solvers.particles.spikes import Spikes, padded, strongest_first
 from torchrecon.solvers.particles.sweep import Part, swept
 from torchrecon.solvers.policies.base import Policy
-from torchrecon.solvers.problem import Problem, Setting
+from torchrecon.solvers.problem import Noise, Problem
 from torchrecon.solvers.state import State, Status, of_problems
 
 # The iterations on the grid that give the first spikes.
@@ -174,7 +174,7 @@ class ParticleFlow(Solver[ParticleState]):
         tensor([10.3000, 14.6000])
     """
 
-    noise: Setting
+    noise: Noise
     _default_max_iter = 50
     _default_tol = 1e-3
 
@@ -183,7 +183,7 @@ class ParticleFlow(Solver[ParticleState]):
         operator: Operator,
         *,
         nonneg: bool = False,
-        noise: Setting = None,
+        noise: Noise = None,
         background: bool = False,
         max_iter: int | None = None,
         tol: float | None = None,

@@ -48,7 +48,7 @@ class TrackerState(FrameState):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that every later release opens."""
         contents = {field.name: getattr(self, field.name) for field in fields(self)}
-        del contents["settings"]
+        del contents["settings"], contents["warnings"]
         _stored.save(path, _KIND, _VERSION, contents)
 
     @classmethod

@@ -23,11 +23,12 @@ from torchrecon.solvers import loop
 from torchrecon.solvers.base import with_parts, with_settings
 from torchrecon.solvers.callback import Callback, watch
 from torchrecon.solvers.nonlinear_cg import DescentState, NonlinearCG
-from torchrecon.solvers.problem import Setting
+from torchrecon.solvers.problem import Noise, Setting
 from torchrecon.solvers.state import Result, State, Status, plain_state
 from torchrecon.solvers.tracking import newton
 from torchrecon.solvers.tracking.advection import carry, velocity_between
 from torchrecon.solvers.tracking.state import PREDICTORS, FrameState, TrackerState
+from torchrecon.terms.data import DataTerm
 
 # "auto" leaves holding only for a predictor whose squared error is below this share of holding's.
 _CLEAR_GAIN = 0.7
@@ -88,7 +89,7 @@ class NewtonFlowTracker(nn.Module):
         prior_weight: float = 0.0,
         max_iter: int | None = None,
         tol: float | None = None,
-        noise: Setting = None,
+        noise: Noise = None,
         temporal: bool = False,
     ) -> None:
         super().__init__()
@@ -131,7 +132,7 @@ class NewtonFlowTracker(nn.Module):
             raise ValueError("the first frame cannot be missing: start from one that was measured")
         solved: Any = self.solver.solve(y, x0=x0, operator=operator).state
         x = solved.x
-        own = solved.y if operator is None else self.operator(x)
+        own = self._measured(solved, operator is None)
         zero = torch.zeros_like(solved.misfit)
         axis = solved.misfit.ndim
         return _as_frame(solved).extended(
@@ -243,18 +244,21 @@ class NewtonFlowTracker(nn.Module):
                 )
         frames = []
         codes = []
+        messages: dict[str, None] = {}
 
         def blocks() -> Iterator[tuple[TrackerState, dict[str, Tensor]]]:
             for time, state in enumerate(chain([first], states)):
                 frames.append(state.x)
                 codes.append(state.code)
+                messages.update(dict.fromkeys(state.warnings))
                 yield state, loop.traces_of(state, None if truth is None else truth[time])
 
         before = replace(first, iteration=first.iteration - 1)
         state, history = watch(
             self, before, blocks(), None if truth is None else truth[-1], callbacks
         )
-        return Result(torch.stack(frames), replace(state, code=torch.stack(codes).amax(0)), history)
+        state = replace(state, code=torch.stack(codes).amax(0))
+        return Result(torch.stack(frames), state, history, warnings=tuple(messages))
 
     # What `Unrolled` needs; see `Solver`.
 
@@ -325,6 +329,13 @@ class NewtonFlowTracker(nn.Module):
             code=torch.full_like(state.code, Status.CONVERGED),
         )
 
+    def _measured(self, solved: DescentState, is_own: bool) -> Tensor:
+        """For the history: the frame under the tracker's own operator, by which it predicts."""
+        if not is_own:
+            return self.operator(solved.x)
+        # Without the light from beyond the frame.
+        return solved.y if solved.term.frame.is_whole else self.operator(solved.x) - solved.residual
+
     def _correct(
         self, solver: NonlinearCG, state: TrackerState, y: Tensor, prediction: Tensor
     ) -> TrackerState:
@@ -334,7 +345,8 @@ class NewtonFlowTracker(nn.Module):
         guesses = torch.stack(
             [state.x, 2 * state.x - state.previous, self._predict_by("transport", state, 1)[0]]
         )
-        misses = batch.norm(operator(guesses) - y, data_ndim).detach()
+        term = DataTerm.of(operator, y, state.x)
+        misses = batch.norm(term.operator(term.scene_around(guesses)) - y, data_ndim).detach()
         change = misses[0]
         least, best = misses.min(0)
         cut = (least > _CUT * state.change) & (least > _LARGE * batch.norm(y, data_ndim))
@@ -346,25 +358,28 @@ class NewtonFlowTracker(nn.Module):
         if self.prior_weight:
             solving = replace(
                 solving,
-                anchor=prediction,
+                anchor=term.scene_around(prediction),
                 anchor_weight=self.prior_weight * operator.norm(x0) ** 2 * ~cut,
             )
         if self.temporal:
             p = solver.prior.p
             slope = solving.least_lam * p * solving.least_smoothing ** ((p - 1) / 2)
-            solving = replace(solving, recent=guess, temporal_weight=_TEMPORAL * slope * ~cut)
+            solving = replace(
+                solving, recent=term.scene_around(guess), temporal_weight=_TEMPORAL * slope * ~cut
+            )
             if solver.lam is None:  # the two penalties share the work against the noise
                 solving = replace(
                     solving, least_lam=solving.least_lam.where(cut, solving.least_lam / 2)
                 )
         for solving, _ in loop.blocks(solver, solving, None, ()):  # noqa: B007, B020
             pass
-        # The history is that of the tracker's own operator, by which it predicts.
-        measured = y if solver is self.solver else self.operator(solving.x)
+        measured = self._measured(solving, solver is self.solver)
+        if solver is self.solver and not term.frame.is_whole:  # so that all three are scored alike
+            misses = batch.norm(operator(guesses) - measured, data_ndim).detach()
         # Newton's prediction fits the extrapolated measurement, so that is what it is scored by.
         newton_miss = newton.extrapolate(state, self.order) - measured
         newton_miss = batch.norm(newton_miss, self.operator.out_ndim).detach()
-        own = {"hold": change, "newton": newton_miss, "transport": misses[2]}
+        own = {"hold": misses[0], "newton": newton_miss, "transport": misses[2]}
         scores = torch.stack([own[name] for name in PREDICTORS], -1) ** 2
         # A jump just before, with too little history to judge it then, was a cut too.
         was_jump = state.change > torch.maximum(_CUT * change, _LARGE * batch.norm(y, data_ndim))

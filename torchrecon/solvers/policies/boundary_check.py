@@ -1,0 +1,67 @@
+"""Whether the data contradicts a stated boundary."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchrecon._records import replace
+from torchrecon.operators.convolution import as_convolution, with_boundary
+from torchrecon.ops.dispatch import can_ask
+from torchrecon.solvers import split_defaults as defaults
+from torchrecon.solvers.image_problem import plain_problem
+from torchrecon.solvers.policies.base import Policy
+from torchrecon.solvers.split_state import smooth_start
+from torchrecon.solvers.state import of_problems, plain_state
+from torchrecon.terms.data import with_blur
+
+_STEPS = 12
+# Both fits allow for at least this noise over the range of y.
+_LEAST_NOISE = 0.01
+# The boundary is wrong if it costs this many variances of the noise for each sample on the border.
+_PLAINLY = 5.0
+# A scene is not tried if it has more than twice the samples of x, and more than these.
+_LARGEST = 2**23
+
+
+@dataclass(frozen=True)
+class BoundaryCheck(Policy[Any]):
+    """It fits the data by total variation with the boundary and without, and compares the costs."""
+
+    iterate: defaults.Iteration
+
+    @torch.no_grad()
+    def faults(self, state: Any) -> list[str]:
+        problem = state.problem
+        blur = as_convolution(problem.structure.core)
+        if blur is None or not blur.is_boundary_stated or blur.boundary == "valid":
+            return []
+        opened = with_blur(problem.operator, lambda own: with_boundary(own, None))
+        terms = [
+            plain_problem(replace(problem, operator=A)).term for A in (problem.operator, opened)
+        ]
+        frame = terms[1].frame
+        is_large = math.prod(frame.shape) > max(2 * math.prod(frame.counts), _LARGEST)
+        if frame.is_whole or is_large or not can_ask(problem.noise, None):
+            return []
+        fits = [smooth_start(plain_state(state), problem, term) for term in terms]
+        noise = problem.noise.maximum(_LEAST_NOISE * problem.norm * fits[0].span)
+        lam = defaults.with_rule_of_thumb(fits[0], noise).lam
+        costs = []
+        for term in terms:
+            fit = fits.pop(0)
+            fit = replace(fit, rho=lam / fit.threshold)
+            for _ in range(_STEPS - 1):
+                fit = self.iterate(fit)[0]
+            fit, residual = defaults.measured(fit, self.iterate)
+            costs.append(term.value(residual, problem.data_ndim) + lam * fit.prior.value(fit.scene))
+        lengths = zip(problem.y.shape[-blur.ndim :], blur._taps, strict=True)
+        border = problem.measurements * sum(2 / length for length, taps in lengths if taps > 1)
+        is_wrong = costs[0] - costs[1] > _PLAINLY * border * noise**2
+        if not is_wrong.any():
+            return []
+        return [
+            f"the data{of_problems(is_wrong)} contradicts boundary={blur.boundary!r}, which spoils "
+            "the result: leave out boundary, so that the scene beyond the frame is solved for"
+        ]
