@@ -2,7 +2,7 @@
 
 from common import ROOT, one_thread, write_pages
 
-from score import added, calcium, echoes, known, repeats, restored
+from score import added, calcium, echoes, known, measured, repeats, restored
 
 SECTIONS = {
     "images": known.run,
@@ -11,7 +11,13 @@ SECTIONS = {
     "calcium": calcium.run,
     "echoes": echoes.run,
 }
-OF_IMAGES = {"variation": restored.variation, "prior": restored.prior, "cine": restored.cine}
+OF_IMAGES = {
+    "measured": measured.run,
+    "noises": measured.noises,
+    "variation": restored.variation,
+    "prior": restored.prior,
+    "cine": restored.cine,
+}
 
 with one_thread():
     write_pages({ROOT / "docs" / "scoreboard.md": SECTIONS, ROOT / "docs" / "images.md": OF_IMAGES})

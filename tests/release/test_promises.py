@@ -157,7 +157,8 @@ def test_a_net_keeps_its_version_when_it_is_saved_again_and_a_newer_one_is_refus
 
     old, again, y = build(), build(), torch.rand(8, 8)
     values = old.state_dict()
-    assert values.pop("version") == 2
+    old.load_state_dict(dict(old.named_parameters()), strict=False)
+    assert values.pop("version") == old.state_dict()["version"] == 2
     old.load_state_dict(values)
     again.load_state_dict(old.state_dict())
     assert_close(again(y), build("zero")(y))

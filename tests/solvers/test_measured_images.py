@@ -229,6 +229,30 @@ def test_a_run_with_unknown_borders_goes_on_from_its_state(kind):
     assert_close(kind(A)(y, x0=kind(A, max_iter=3).solve(y).state), kind(A)(y))
 
 
+def test_a_net_with_a_margin_compiles_whole():
+    kernel, y, _ = shaken(side=16)
+    layers = tr.Unrolled(tr.FISTA(tr.Convolution(kernel), 0.01), 2, prox=tr.shrink)
+    assert_close(torch.compile(layers, fullgraph=True, backend="eager")(y), layers(y))
+
+
+@pytest.mark.parametrize("kind", [tr.SplitBregman, tr.NonlinearCG])
+def test_each_problem_may_have_its_own_transform_but_not_its_own_kernel_alone(kind):
+    kernel, y, _ = shaken(side=24)
+    A, filters = tr.Convolution(kernel), torch.randn(2, 2, 2)
+    both = kind(A, 0.01, transform=tr.Convolution(filters, ndim=2), max_iter=3)(y.expand(2, -1, -1))
+    alone = kind(A, 0.01, transform=tr.Convolution(filters[1]), max_iter=3)(y)
+    assert_close(both[1], alone, atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="holds a batch"):
+        kind(tr.Convolution(torch.stack([kernel] * 2), ndim=2))(y)
+
+
+def test_a_dark_frame_under_the_offset_of_its_noise_model():
+    A, y = tr.Convolution(tr.gaussian_kernel((1.0, 1.0))), 97 + 2 * torch.randn(32, 36)
+    box = tr.Convolution(torch.ones(3, 3) / 9, "replicate")
+    x = tr.SplitBregman(A, noise=tr.NoiseModel([2.0], [-196.0]), penalty=box)(y[None])
+    assert abs(x.mean() - 97) < 1
+
+
 @pytest.mark.usefixtures("data")
 def test_a_measured_capture_and_measured_cells():
     capture = measured_images.captures(held_out=False)[0]

@@ -128,7 +128,8 @@ class Unrolled(Module):
         )
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
+        settings = f"layers={self.layers}, tied={self.tied}" + ", adaptive=True" * self.adaptive
+        return settings if self._format == VERSION else f"{settings}, version={self._format}"
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -138,7 +139,9 @@ class Unrolled(Module):
         version = round(float(state_dict.pop(prefix + "version", 1)))  # a mean of dicts has floats
         if version > VERSION:
             raise ValueError("this net comes from a newer torchrecon: upgrade to load it")
-        if any(key.startswith(prefix + "theta.") for key in state_dict):
+        # A part of a state dict, such as the parameters alone, says nothing of its version.
+        names = [name for name, _ in (*self.theta.named_parameters("theta"), *self.named_buffers())]
+        if all(prefix + name in state_dict for name in names):
             self._format = version
         super()._load_from_state_dict(state_dict, prefix, *rest)
 

@@ -94,8 +94,8 @@ def is_saturated(y: Tensor, ndim: int) -> Tensor:
     return (top & (top.sum(-1, keepdim=True) > 2 * second + 1)).reshape(y.shape)
 
 
-def local_mean(y: Tensor, gain: Tensor, ndim: int) -> Tensor:
-    """The image m for which gain · m fits y best in a small box around each sample."""
+def local_mean(y: Tensor, mask: Tensor, ndim: int) -> Tensor:
+    """The image m for which mask · m fits y best in a small box around each sample."""
     sides = [min(_BOX, n - 1 + n % 2) for n in y.shape[-ndim:]]
 
     def pooled(values: Tensor) -> Tensor:
@@ -104,30 +104,30 @@ def local_mean(y: Tensor, gain: Tensor, ndim: int) -> Tensor:
         images = values.reshape(-1, 1, *y.shape[-ndim:])
         return _POOLS[ndim - 1](images, sides, 1, [n // 2 for n in sides]).reshape(y.shape)
 
-    return batch.ratio(pooled(gain * y), pooled(gain * gain))
+    return batch.ratio(pooled(mask * y), pooled(mask * mask))
 
 
 def from_blocks(
-    y: Tensor, ndim: int, grid_ndim: int, gain: Tensor | None = None
+    y: Tensor, ndim: int, grid_ndim: int, mask: Tensor | None = None
 ) -> NoiseModel | None:
-    """The model of y = gain · image + noise, or None if y is too small.
+    """The model of y = mask · image + noise, or None if y is too small.
 
     A problem has the last `ndim` axes, of which the last `grid_ndim` are a grid and the others
-    channels. The gain is 0 where nothing was measured.
+    channels. The mask is 0 where nothing was measured.
     """
-    if y.ndim < ndim:
+    if y.ndim < ndim or not y.numel():
         return None
     # In these units no power overflows.
     unit = batch.norm(y.detach(), ndim, torch.inf)
     unit = unit.where(unit > 0, 1)
-    blocks = _blocks(y / batch.per_problem(unit, y), ndim, grid_ndim, gain)
+    blocks = _blocks(y / batch.per_problem(unit, y), ndim, grid_ndim, mask)
     if blocks is None:
         return None
     slope, intercept = _line(blocks)
     return NoiseModel(slope * unit, intercept * unit**2)
 
 
-def _blocks(y: Tensor, ndim: int, grid_ndim: int, gain: Tensor | None) -> _Blocks | None:
+def _blocks(y: Tensor, ndim: int, grid_ndim: int, mask: Tensor | None) -> _Blocks | None:
     sides = [min(_SIDE[grid_ndim], (n + 1) // 2) for n in y.shape[-grid_ndim:]]
     gap = max(math.ceil((math.prod(y.shape[-ndim:]) / _MOST_BLOCKS) ** (1 / grid_ndim)), 2)
 
@@ -140,12 +140,12 @@ def _blocks(y: Tensor, ndim: int, grid_ndim: int, gain: Tensor | None) -> _Block
     if samples.shape[-1] < 8 or samples.shape[-2] < _FEWEST_BLOCKS:
         return None
     taken, filled = torch.ones_like(samples.real), samples
-    if gain is not None:  # its steps would make any image rough, so they are evened out
-        gain = gain.to(y.real).expand(y.shape)
-        gains, smooth = cut(gain), cut(local_mean(y, gain, grid_ndim))
-        taken = (gains != 0).to(gains)
-        typical = batch.ratio(gains.sum(-1, keepdim=True), taken.sum(-1, keepdim=True))
-        filled = taken * samples + (typical - gains) * smooth
+    if mask is not None:  # its steps would make any image rough, so they are evened out
+        mask = mask.to(y.real).expand(y.shape)
+        masks, smooth = cut(mask), cut(local_mean(y, mask, grid_ndim))
+        taken = (masks != 0).to(masks)
+        typical = batch.ratio(masks.sum(-1, keepdim=True), taken.sum(-1, keepdim=True))
+        filled = taken * samples + (typical - masks) * smooth
     share = taken.mean(-1)
     level = filled.mean(-1)
     coefficients = (filled - level[..., None]) @ _cosines(sides, y).T

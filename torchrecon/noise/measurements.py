@@ -49,8 +49,8 @@ def from_measurements(operator: Operator, y: Tensor, correlation: Tensor) -> Est
     nothing = Estimate(NoiseModel(zero, zero), zero > 0, zero > 0)
 
     def in_data(is_image: Tensor) -> Estimate:
-        gain = structure.measured if structure.weights is None else structure.weights.abs()
-        model = from_blocks(y, operator.out_ndim, min(grid_ndim, operator.out_ndim), gain)
+        mask = structure.measured if structure.weights is None else structure.weights.abs()
+        model = from_blocks(y, operator.out_ndim, min(grid_ndim, operator.out_ndim), mask)
         return nothing if model is None else _chosen(is_image, model, nothing)
 
     if isinstance(structure.core, Convolution | FilterBank | Mask):

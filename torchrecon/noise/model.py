@@ -13,7 +13,8 @@ from torchrecon.ops import batch
 class NoiseModel:
     """variance = gain · signal + floor, in the units of the data. Any `noise=` takes one.
 
-    Each value is a number, or a tensor of shape (*batch) with one value a problem.
+    Each value is a number, or a tensor of shape (*batch) with one value a problem. A solver does
+    not store them in its state dict, or list them among its parameters.
 
     Args:
         gain: The data's units for each photon. With 0 the noise is the same everywhere.
@@ -29,6 +30,9 @@ class NoiseModel:
     floor: float | Tensor = 0
 
     def __post_init__(self) -> None:
+        for name in "gain", "floor":
+            if not isinstance(value := getattr(self, name), int | float | Tensor):
+                object.__setattr__(self, name, as_float_tensor(value, name))
         if isinstance(self.gain, Tensor):  # reading it would stall a device; solvers check it
             return
         require_positive(self.gain, "gain", or_zero=True)

@@ -328,7 +328,8 @@ def with_boundary(
     blur: Convolution, boundary: str | None, stride: int | None = None
 ) -> Convolution:
     """A copy that shares the kernel, with this boundary, and with this stride if any."""
-    other = copy(blur)
+    other = object.__new__(type(blur))  # `copy` cannot be compiled
+    vars(other).update(vars(blur))
     other.boundary, other.is_boundary_stated = boundary or "zero", boundary is not None
     other.stride = blur.stride if stride is None else (stride,) * blur.ndim
     return other

@@ -81,12 +81,14 @@ class WithMargin(Operator):
         super().__init__(frame.ndim, 1)
         self.transform, self.frame = transform, frame
         self.differences = CircularDifference(frame.ndim)
-        self.own_shape = transform(like.new_zeros(frame.counts)).shape
-        gain = transform.norm(frame(like)).detach().mean() / self.differences.norm(like)
+        own_ndim = frame.ndim - transform.ndim + transform.out_ndim
+        self.own_shape = transform(frame(like)).shape[-own_ndim:]
+        gain = transform.norm(frame(like)).detach() / self.differences.norm(like)
         within = self.differences.within(frame.outside(like)) * self.differences.inside(
             extent, like
         )
-        self.weights = gain * within
+        self.shape = within.shape
+        self.weights = gain.reshape(*gain.shape, *[1] * within.ndim) * within
 
     def joined(self, own: Tensor, margin: Tensor) -> Tensor:
         return torch.cat([own.flatten(-len(self.own_shape)), margin], -1)
@@ -97,11 +99,11 @@ class WithMargin(Operator):
         return own.unflatten(-1, self.own_shape), margin
 
     def forward(self, x: Tensor) -> Tensor:
-        margin = (self.weights * self.differences(x)).flatten(-self.weights.ndim)
+        margin = (self.weights * self.differences(x)).flatten(-len(self.shape))
         return self.joined(self.transform(self.frame(x)), margin)
 
     def adjoint(self, y: Tensor) -> Tensor:
         own, margin = self.parts(y)
         own = self.frame.adjoint(self.transform.adjoint(own))
-        margin = self.differences.adjoint(self.weights * margin.unflatten(-1, self.weights.shape))
+        margin = self.differences.adjoint(self.weights * margin.unflatten(-1, self.shape))
         return own + (margin if own.is_complex() else margin.real)

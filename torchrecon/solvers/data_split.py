@@ -21,6 +21,9 @@ from torchrecon.terms.data import DataTerm, censored
 
 # A gain below this many ε of the largest has measured nothing.
 _LEAST_GAIN = 100
+# The start fills in the samples below this share of the typical weight. Where the measured ones
+# count for less than the second share, it takes their mean.
+_FAINT, _FAR = 0.01, 1e-5
 
 
 class DataSplit:
@@ -42,9 +45,8 @@ class DataSplit:
         self.target = term.y
         self.weights: Tensor | None = None
         self.is_saturated: Tensor | None = None
-        self.typical = torch.ones_like(
-            self.norm
-        )  # a mean of the weights that leans to the low ones
+        # A mean of the weights that leans to the low ones.
+        self.typical = torch.ones_like(self.norm)
         self.evenness = torch.ones_like(self.norm)  # the least weight over the largest
         if not (is_plain and self.window.is_whole):
             self._weigh(term)
@@ -93,7 +95,7 @@ class DataSplit:
         if self.weights is None:
             return self.target
         axes = tuple(range(-min(len(grid_axes(self.core)), self.data_ndim), 0))
-        trust = (self.weights / batch.per_problem(0.01 * self.typical, self.weights)).clamp(max=1)
+        trust = (self.weights / batch.per_problem(_FAINT * self.typical, self.weights)).clamp(max=1)
         total = trust.sum(axes, keepdim=True)
         mean = batch.ratio((trust * self.target).sum(axes, keepdim=True), total)
         # The Poisson kernel is positive, and its tail reaches across any gap.
@@ -105,7 +107,7 @@ class DataSplit:
             half = kernel[..., : kernel.shape[-1] // 2 + 1]
             return torch.fft.irfftn(torch.fft.rfftn(values, dim=axes) * half, kernel.shape, axes)
 
-        nearby = smoothed(trust * (self.target - mean)) / (smoothed(trust) + 1e-5)
+        nearby = smoothed(trust * (self.target - mean)) / (smoothed(trust) + _FAR)
         filled = self.target.lerp(mean + nearby, (1 - trust).square().to(nearby))
         if self.term.frame.is_whole or self.frame.shape != filled.shape[-self.ndim :]:
             return filled

@@ -9,7 +9,7 @@ from torchrecon.ops import batch
 from torchrecon.solvers.data_split import DataSplit
 
 _RELAXATION = 1.85
-# The weight μ of the data's split is the root of: this, ρ/‖K‖², and the typical weight of a sample.
+# The weight μ of the data's split lies between this times ρ/‖K‖² and a sample's typical weight.
 _BALANCE = 0.35
 
 

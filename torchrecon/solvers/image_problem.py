@@ -23,8 +23,7 @@ class ImageProblem(NamedTuple):
 
     problem: Problem
     term: DataTerm
-    model: NoiseModel | None = None  # if the noise may follow the signal
-    variance: Tensor | None = None  # of each sample over the mean one, if they differ
+    model: NoiseModel | None = None  # if the noise follows the signal
     is_noise_a_bound: Tensor | None = None  # for each problem, whether it may be far less
 
     @property
@@ -68,25 +67,27 @@ def measured_problem(problem: Problem, given: Noise) -> ImageProblem:
     else:
         problem = problem.with_noise(given)
     term = plain_problem(problem).term
-    variance = None
-    if model is not None and not _is_surely_none(torch.as_tensor(model.gain)):
-        signal = local_mean(
-            problem.y.abs() if problem.y.is_complex() else problem.y,
-            problem.taken,
-            data_grid_ndim(problem),
-        )
-        mean = batch.per_problem(problem.noise**2, problem.y)
-        variance = batch.ratio(model.variance(signal) - mean, mean) + 1
-        variance = variance.clamp(min=LEAST_VARIANCE)
+    if model is not None and _is_surely_none(torch.as_tensor(model.gain)):
+        model = None
     saturated = is_saturated(problem.y, problem.data_ndim)
     if problem.structure.measured is not None:
         saturated = saturated & (problem.structure.measured != 0)
-    # The inverse variance would do for a scene whose contrast is the same everywhere. But contrast
-    # grows with brightness too, and on measured cells those weights lose over 1 dB.
-    weights = None if variance is None else variance.rsqrt()
+    weights = None if model is None else _weights(problem, model)
     is_any = not _is_surely_none(saturated)
     term = replace(term, weights=weights, is_saturated=saturated if is_any else None)
-    return ImageProblem(problem, term, model, variance, is_bound)
+    return ImageProblem(problem, term, model, is_bound)
+
+
+def _weights(problem: Problem, model: NoiseModel) -> Tensor:
+    """The noise's root mean square over its deviation at each sample.
+
+    The inverse variance would suit a scene whose contrast is the same everywhere. But contrast
+    grows with brightness too, and on measured cells those weights lose over 1 dB.
+    """
+    y = problem.y.abs() if problem.y.is_complex() else problem.y
+    variance = model.variance(local_mean(y, problem.taken, data_grid_ndim(problem)))
+    mean = batch.per_problem(problem.noise**2, y)
+    return (batch.ratio(variance - mean, mean) + 1).clamp(min=LEAST_VARIANCE).rsqrt()
 
 
 def _is_surely_none(values: Tensor) -> bool:

@@ -43,7 +43,7 @@ class DescentState(schedule.SmoothedState):
     term: DataTerm
     prior: SmoothedLp  # of the scene
     scene: Tensor
-    unknown: Tensor | float  # 0 where the scene is known to be dark
+    is_free: Tensor | float  # 0 where the scene is known to be dark
     z: Tensor  # D·scene
     gradient: Tensor
     direction: Tensor
@@ -115,11 +115,11 @@ class NonlinearCG(Solver[DescentState]):
 
     def _begin(self, y: Tensor, x0: Tensor | None, estimates_noise: bool) -> DescentState:
         problem = Problem.of(self.operator, self._data(y))
+        start = self._first_state(problem.y, problem.correlation, x0)
         finds_noise = self.noise is None and estimates_noise and self.lam is None
         is_measured = finds_noise or self.noise is not None
         image = measured_problem(problem, self.noise) if is_measured else plain_problem(problem)
         problem, term = image.problem, image.term
-        start = self._first_state(problem.y, problem.correlation, x0)
         scene = term.scene_around(start.x)
         noise = problem.noise
         if finds_noise:
@@ -142,7 +142,7 @@ class NonlinearCG(Solver[DescentState]):
             term=term,
             prior=prior,
             scene=scene,
-            unknown=term.unknown(scene),
+            is_free=term.is_free(scene),
             z=prior.transform(scene),
             gradient=torch.zeros_like(scene),
             direction=torch.zeros_like(scene),
@@ -177,7 +177,7 @@ class NonlinearCG(Solver[DescentState]):
             temporal = batch.per_problem(state.temporal_weight, change) * temporal
             gradient = gradient + temporal * change
         if not term.frame.is_whole:
-            gradient = gradient * state.unknown
+            gradient = gradient * state.is_free
         turn = gradient - state.gradient
         beta = batch.ratio(batch.dot(gradient, turn, ndim), batch.dot(state.direction, turn, ndim))
         direction = (
@@ -224,13 +224,13 @@ class NonlinearCG(Solver[DescentState]):
 
         def hessian(v: Tensor) -> Tensor:
             of_data = term.operator.adjoint(term.hessian_product(term.operator(v), residual))
-            return state.unknown * (
+            return state.is_free * (
                 of_data + lam * prior.hessian_product(scene, v, state.smoothing)
             )
 
         solve = partial(minimal_residual, hessian, ndim=self._ndim, steps=_LINEAR_STEPS, tol=1e-4)
-        scene = scene + state.unknown * implicit_change(
-            state.unknown * gradient, lambda v: solve(state.unknown * v)
+        scene = scene + state.is_free * implicit_change(
+            state.is_free * gradient, lambda v: solve(state.is_free * v)
         )
         if not has_ended.all():
             scene = scene.where(batch.per_problem(has_ended, scene), state.scene)

@@ -184,10 +184,11 @@ class SplitBregman(Solver[SplitState]):
         return _showing(replace(state, gap=state.floor) if left == 0 else state, z)
 
     def _begin(self, y: Tensor, x0: Tensor | None, searches: bool) -> SplitState:
-        image = self._problem(y)
-        problem = image.problem
+        problem = self._problem(y)
         first = self._first_state(problem.y, problem.correlation, x0)
-        if x0 is None:  # until the end of this method these stand in, and take no memory
+        image = self._as_image(problem)
+        problem = image.problem
+        if x0 is None:  # x and its residual are set below, so their zeros need not take memory
             first = replace(first, x=problem.correlation, residual=problem.y)
         term = replace(image.term, weights=None) if self._stabilises(image) else image.term
         if self.lam is None and not self._trusts_the_model:
@@ -212,16 +213,19 @@ class SplitBregman(Solver[SplitState]):
         else:
             state = defaults.with_rule_of_thumb(state, noise)
             if searches:
-                factor = defaults.least_risky_factor(state, _trial, trial, image.variance)
+                factor = defaults.least_risky_factor(state, _trial, trial, image.model)
                 state = replace(state, rho=factor * state.rho)
         return _showing(state, state.scene)
 
-    def _problem(self, y: Tensor) -> ImageProblem:
+    def _problem(self, y: Tensor) -> Problem:
         problem = Problem.of(self.operator, self._data(y), nonneg=self.nonneg)
         if self.nonneg and problem.correlation.is_complex():
             raise ValueError("the unknown is complex, so it has no sign: leave out nonneg")
         if self._denoises and (self.lam is not None or self.transform is not None):
             raise ValueError("a denoiser follows the noise alone: leave out lam and transform")
+        return problem
+
+    def _as_image(self, problem: Problem) -> ImageProblem:
         if self._trusts_the_model:
             return trusted_problem(problem, self.noise)
         if self.lam is not None and self.noise is None:
@@ -230,7 +234,7 @@ class SplitBregman(Solver[SplitState]):
 
     def _stabilises(self, image: ImageProblem) -> bool:
         """Whether shot noise is made even for a denoiser, which serves it better than weights."""
-        return self._denoises and image.variance is not None and image.is_like_the_scene
+        return self._denoises and image.model is not None and image.is_like_the_scene
 
     def _with_levels(self, state: SplitState, image: ImageProblem, noise: Tensor) -> SplitState:
         """The first state for a denoiser."""
@@ -250,7 +254,7 @@ class SplitBregman(Solver[SplitState]):
             assert image.model is not None
             centre = batch.flatten(data.frame(state.scene), self._ndim).mean(-1)
             gain = each_problem(image.model.gain, noise, "noise") * data.norm
-            anscombe = Anscombe(centre, gain / noise**2)
+            anscombe = Anscombe(centre, (problem.noise > 0) * gain / noise**2)
         return replace(
             state,
             equations=equations,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._records import replace
+from torchrecon.noise import NoiseModel
 from torchrecon.noise.measurements import random_signs
 from torchrecon.noise.residual import band_powers
 from torchrecon.ops import batch
@@ -34,6 +35,7 @@ _ASSUMED_NOISE = 0.01
 # rule's for the noise itself.
 _ROUNDS, _ROUND_STEPS = 6, 4
 _LAST_SHARE = 0.2
+_NEAR_THE_RULE = 0.7
 # That highest noise is this share of the range of y, but within these multiples of the noise.
 _HIGHEST_NOISE = 0.04
 _MULTIPLES = 2, 100
@@ -87,14 +89,16 @@ def trial_fit(first: State, image: ImageProblem, term: DataTerm, iterate: Iterat
         state = with_rule_of_thumb(state, lam.sqrt() * noise)
         for _ in range(_ROUND_STEPS - 1):
             state = iterate(state)[0]
-        state, residual = measured(state, iterate)
+        state, residual = with_residual(state, iterate)
         error = batch.norm(is_scored * weights * residual, ndim, 1)
         least_error = least_error.minimum(error)
         is_good = error <= tolerance * least_error
         scene = state.scene.where(batch.per_problem(is_good, scene), scene)
         best_lam = lam.where(is_good, best_lam)
         # Above the rule's λ, the residual holds signal too.
-        left_over = residual.where(batch.per_problem(is_good | (lam > 0.7), residual), left_over)
+        left_over = residual.where(
+            batch.per_problem(is_good | (lam > _NEAR_THE_RULE), residual), left_over
+        )
 
     state = replace(state, scene=scene, v=state.prior.transform(scene), u=None, data_step=None)
     left_over = is_kept * left_over / batch.per_problem(noise, left_over)
@@ -106,7 +110,7 @@ def trial_fit(first: State, image: ImageProblem, term: DataTerm, iterate: Iterat
     state = replace(state, data=data, u=data.first_u(data.error_of(scene)))
     # Coloured noise misleads Stein's estimate towards a λ of 0. So the less of the noise is left at
     # the highest frequencies, the nearer λ must stay to the rule's.
-    least = (1 - powers[..., -1].detach()) / excess
+    least = image.is_blurred * (1 - powers[..., -1].detach()) / excess
     return Trial(state, noise * excess.sqrt(), least)
 
 
@@ -130,24 +134,26 @@ def _held_out(image: ImageProblem) -> tuple[Tensor, Tensor]:
     problem = image.problem
     taken = problem.taken
     if not image.is_blurred:
-        return taken >= 0, taken < 0
+        nothing = torch.zeros_like(taken, dtype=torch.bool)
+        return ~nothing, nothing
     number, is_inner = taken.new_zeros((), dtype=torch.int64), taken.new_ones((), dtype=torch.bool)
+    # With these weights on its indices, no two held cells share a side.
     shape = taken.shape[-data_grid_ndim(problem) :]
     for length, weight in zip(shape, (2, 3, 1)[-len(shape) :], strict=True):
         index = torch.arange(length, device=taken.device)
         number = number[..., None] + weight * (index // _CELL)
         is_inner = is_inner[..., None] & (((index + 1) % _CELL >= 2) | (length <= _CELL))
-    is_held = number % _ONE_IN == 3
+    is_held = number % _ONE_IN == _ONE_IN // 2
     return ~is_held.expand(taken.shape), (taken > 0) & is_held & is_inner
 
 
 @torch.no_grad()
 def least_risky_factor(
-    state: SplitState, iterate: Iteration, trial: Trial, variance: Tensor | None
+    state: SplitState, iterate: Iteration, trial: Trial, model: NoiseModel | None
 ) -> Tensor:
-    """On the state's λ. `variance` is that of each sample over the mean one."""
+    """On the state's λ."""
     ndim = state.problem.data_ndim
-    probe = _like_noise(state, trial.noise, variance)
+    probe = _like_noise(state, trial.noise, model)
 
     def descend(state: SplitState, rho: Tensor) -> Tensor:
         """‖r‖² and ⟨probe, r⟩ at each λ."""
@@ -156,7 +162,7 @@ def least_risky_factor(
             state = replace(state, rho=factor * rho, data_step=None)
             for _ in range(_SEARCH_STEPS * (1 if rows else 2) - 1):
                 state = iterate(state)[0]
-            state, residual = measured(state, iterate)
+            state, residual = with_residual(state, iterate)
             rows.append(torch.stack([batch.dot(v, residual, ndim) for v in (residual, probe)]))
             del residual
         return torch.stack(rows, -1)
@@ -167,18 +173,19 @@ def least_risky_factor(
     return best.maximum(trial.least_factor)
 
 
-def _like_noise(state: SplitState, noise: Tensor, variance: Tensor | None) -> Tensor:
+def _like_noise(state: SplitState, noise: Tensor, model: NoiseModel | None) -> Tensor:
+    """Shot noise goes by each sample's own value, as in the Poisson form of Stein's estimate."""
     problem = state.problem
     deviation = batch.per_problem(noise, problem.y)
-    if variance is not None:  # what is allowed for beyond the model is the same everywhere
-        uneven = batch.per_problem(problem.noise**2, variance) * (variance - 1)
-        deviation = (deviation**2 + uneven).sqrt()
+    if model is not None:  # what is allowed for beyond the model is the same everywhere
+        beyond = deviation**2 - batch.per_problem(problem.noise**2, problem.y)
+        deviation = (model.variance(problem.y) + beyond).relu().sqrt()
     probe = deviation * problem.taken * random_signs(problem.y, problem.data_ndim)
     is_saturated = state.data.term.is_saturated
     return probe if is_saturated is None else probe * ~is_saturated
 
 
-def measured(state: SplitState, iterate: Iteration) -> tuple[SplitState, Tensor]:
+def with_residual(state: SplitState, iterate: Iteration) -> tuple[SplitState, Tensor]:
     """The state after one more iteration, and the part of its residual that counts."""
     state, error = iterate(state)
     return state, state.data.settled(error, state.u)

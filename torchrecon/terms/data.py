@@ -38,10 +38,10 @@ class DataTerm:
 
     def scene_around(self, x: Tensor) -> Tensor:
         """A guess of the scene: the margin repeats the border of x, or else is dark."""
-        return self.frame.replicated(x) * self.unknown(x)
+        return self.frame.replicated(x) * self.is_free(x)
 
-    def unknown(self, like: Tensor) -> Tensor | float:
-        """Like the scene, with 0 in a margin that is dark and 1 elsewhere."""
+    def is_free(self, like: Tensor) -> Tensor | float:
+        """A mask on the scene: 0 in a margin that is known to be dark, and 1 elsewhere."""
         if self.frame.is_whole:
             return 1.0
         is_padded = self.is_padded.reshape(*self.is_padded.shape, *[1] * self.frame.ndim)

@@ -50,11 +50,11 @@ class BoundaryCheck(Policy[Any]):
         lam = defaults.with_rule_of_thumb(fits[0], noise).lam
         costs = []
         for term in terms:
-            fit = fits.pop(0)
+            fit = fits.pop(0)  # so that its memory is freed as it goes on
             fit = replace(fit, rho=lam / fit.threshold)
             for _ in range(_STEPS - 1):
                 fit = self.iterate(fit)[0]
-            fit, residual = defaults.measured(fit, self.iterate)
+            fit, residual = defaults.with_residual(fit, self.iterate)
             costs.append(term.value(residual, problem.data_ndim) + lam * fit.prior.value(fit.scene))
         lengths = zip(problem.y.shape[-blur.ndim :], blur._taps, strict=True)
         border = problem.measurements * sum(2 / length for length, taps in lengths if taps > 1)
