@@ -127,6 +127,13 @@ def test_a_boundary_that_the_data_contradicts_is_warned_of(make, boundary):
     assert solver.solve(A(x) + 0.01 * torch.randn_like(x)).warnings == ()
 
 
+@pytest.mark.parametrize("boundary", degradations.PADDING)
+def test_a_right_boundary_is_not_warned_of_on_a_large_texture(boundary):
+    A = tr.Convolution(tr.gaussian_kernel((1.6, 1.6)), boundary)
+    y = A(torch.rand(64, 64).kron(torch.ones(3, 3))) + 0.005 * torch.randn(192, 192)
+    assert tr.SplitBregman(A, max_iter=1).solve(y).warnings == ()
+
+
 @pytest.mark.parametrize("make", [tr.SplitBregman, net])
 def test_colours_on_the_last_axis_are_warned_of(make):
     with pytest.warns(UserWarning, match="movedim"):
@@ -196,6 +203,8 @@ def test_a_kernel_that_is_deeper_than_the_stack():
     scene = 10 + 100.0 * (field > np.quantile(field, 0.8))
     y = tensor(degradations.white(signal.fftconvolve(scene, kernel, "valid"), 1, random))
     assert gain(tr.SplitBregman(tr.Convolution(kernel))(y), y, tensor(scene[9:-9, 2:-2, 2:-2])) > 2
+    with pytest.warns(UserWarning, match="contradicts"):
+        tr.SplitBregman(tr.Convolution(kernel, "zero"), max_iter=1)(y)
 
 
 @pytest.mark.parametrize("prox", [None, lambda v, sigma: v / (1 + sigma)])

@@ -45,12 +45,13 @@ def plain_problem(problem: Problem) -> ImageProblem:
 
 def trusted_problem(problem: Problem, given: Noise) -> ImageProblem:
     """With an exact operator and white noise, which is found only in an image without holes."""
-    if given is not None:
+    if given is not None or problem.structure.measured is None:
         problem = problem.with_noise(given)
-    elif problem.structure.measured is None:
+    if given is None and problem.structure.measured is None:
         found = from_measurements(problem.operator, problem.y, problem.correlation)
         problem = problem.having_found(
-            problem.deviation_of(found.model), found.is_found & ~found.is_upper_bound
+            problem.deviation_of(found.model),
+            found.is_found & ~found.is_upper_bound & ~problem.is_noise_known,
         )
     return ImageProblem(problem, replace(plain_problem(problem).term, is_factored=False))
 

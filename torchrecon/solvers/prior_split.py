@@ -52,8 +52,12 @@ class JointDifferences:
         least = level**2 + torch.finfo(level.dtype).tiny
         return v * (level * self._squares(v).maximum(least).rsqrt())
 
+    def sizes(self, scene: Tensor) -> Tensor:
+        """The norm at each pixel."""
+        return self._squares(self.inside * self.transform(scene)).sqrt()
+
     def value(self, scene: Tensor) -> Tensor:
-        return batch.norm(self._squares(self.inside * self.transform(scene)).sqrt(), self.ndim, 1)
+        return batch.norm(self.sizes(scene), self.ndim, 1)
 
 
 class AnyNorm:

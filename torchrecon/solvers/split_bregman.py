@@ -66,7 +66,7 @@ class SplitBregman(Solver[SplitState]):
 
     Args:
         lam: λ. By default it minimises Stein's unbiased estimate of the risk, which takes about
-            three times as long as the solve. Gradients treat that λ as a constant, and `Unrolled`
+            four times as long as the solve. Gradients treat that λ as a constant, and `Unrolled`
             takes a rule of thumb in its place.
         noise: A standard deviation or a `NoiseModel`. It is found in images, with holes or without,
             and in k-space; otherwise a warning asks for it. More is allowed for where a trial fit
@@ -127,11 +127,9 @@ class SplitBregman(Solver[SplitState]):
         state, error, mismatch = _iterated(state)
         move = batch.norm((state.data.frame(state.scene) - last).detach(), self._ndim)
         state = replace(state, gap=move.maximum(mismatch), iteration=state.iteration + 1)
-        return (
-            _showing(state, state.scene.relu())
-            if self.nonneg
-            else _showing(state, state.scene, error)
-        )
+        if self.nonneg:
+            return _showing(state, state.scene.relu())
+        return _showing(state, state.scene, error)
 
     def _fused_block(self, state: SplitState, stretch: Stretch) -> Block[SplitState] | None:
         """Under a circular blur the spectrum of x gives the misfit, which saves a third FFT."""
@@ -279,9 +277,9 @@ class SplitBregman(Solver[SplitState]):
 
     def _shown_scene(self, state: SplitState) -> Tensor:
         """The scene of which x is the frame."""
-        return (
-            state.z if state.z is not None else state.scene.relu() if self.nonneg else state.scene
-        )
+        if state.z is not None:
+            return state.z
+        return state.scene.relu() if self.nonneg else state.scene
 
     def _residual_of(self, state: SplitState) -> Tensor:
         return data_of_scene(self.operator, state.x, self._shown_scene(state)) - state.y

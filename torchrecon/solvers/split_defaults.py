@@ -43,7 +43,7 @@ _MULTIPLES = 2, 100
 # noise which they share with their neighbours does not help.
 _CELL, _ONE_IN = 4, 7
 # A held-out error is as good as the least if it is within this share of it, or within chance.
-_RISE, _CHANCE = 0.003, 0.15
+_RISE, _CHANCE = 0.025, 0.15
 # The fit takes up part of the noise, so an excess in its residual stands for up to twice as much.
 _HIDDEN = 2.0
 # The iterations at each λ of the search, after twice as many at the first.
@@ -77,7 +77,7 @@ def trial_fit(first: State, image: ImageProblem, term: DataTerm, iterate: Iterat
     state = smooth_start(first, problem, partial)
     noise = first_noise(state)
     most = _MULTIPLES[1] * problem.noise.where(problem.is_noise_known, noise)
-    highest = (_HIGHEST_NOISE * _range_of_data(state)).minimum(most) / noise
+    highest = (_HIGHEST_NOISE * range_of_data(state)).minimum(most) / noise
     highest = highest.clamp(min=_MULTIPLES[0]) ** 2
     count = batch.flatten(is_scored, ndim).sum(-1).to(noise)
     tolerance = 1 + _RISE + _CHANCE * count.clamp(min=1).rsqrt()
@@ -108,8 +108,11 @@ def trial_fit(first: State, image: ImageProblem, term: DataTerm, iterate: Iterat
     excess = (excess * excess.clamp(max=_HIDDEN)).maximum(best_lam).detach()
     data = DataSplit(term, problem.correlation) if image.is_blurred else state.data
     state = replace(state, data=data, u=data.first_u(data.error_of(scene)))
+    if image.is_blurred and not problem.is_noise_given:
+        rms = batch.ratio(batch.flatten(left_over.abs().square(), ndim).mean(-1), share).sqrt()
+        state = replace(state, least_noise=(noise * rms).detach())
     # Coloured noise misleads Stein's estimate towards a λ of 0. So the less of the noise is left at
-    # the highest frequencies, the nearer λ must stay to the rule's.
+    # the highest frequencies, the nearer λ stays to the rule's.
     least = image.is_blurred * (1 - powers[..., -1].detach()) / excess
     return Trial(state, noise * excess.sqrt(), least)
 
@@ -118,10 +121,10 @@ def first_noise(state: SplitState) -> Tensor:
     """That of the problem, or the assumed one, and never so low that a solve would stall."""
     problem = state.problem
     noise = problem.noise.where(problem.is_noise_known, _ASSUMED_NOISE * problem.norm * state.span)
-    return noise.maximum(_LEAST_NOISE * _range_of_data(state))
+    return noise.maximum(_LEAST_NOISE * range_of_data(state))
 
 
-def _range_of_data(state: SplitState) -> Tensor:
+def range_of_data(state: SplitState) -> Tensor:
     return state.data.norm * state.data.typical.sqrt() * state.span
 
 

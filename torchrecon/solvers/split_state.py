@@ -35,6 +35,7 @@ class SplitState(State):
     equations: NormalEquations
     data_step: DataStep | None = None  # the last one, which serves again while ρ stays
     scene: Tensor  # the last solution of the equations
+    least_noise: Tensor | None = None  # what a trial fit left over, where the noise was not given
     span: Tensor  # the range of the first scene
     u: Tensor | None  # it stands in for K·scene
     # z stands in for D·scene, and b is its Bregman variable. Under a norm, both follow from
@@ -52,6 +53,10 @@ class SplitState(State):
     kept: Tensor | None = None
     feedback: Tensor | None = None
     anscombe: Anscombe | None = None
+
+    def _noise(self) -> Tensor:
+        found = super()._noise()
+        return found if self.least_noise is None else found.maximum(self.least_noise)
 
     @property
     def lam(self) -> Tensor:
