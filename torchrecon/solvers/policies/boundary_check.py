@@ -65,7 +65,7 @@ class BoundaryCheck(Policy[Any]):
             costs.append(term.value(near * residual, problem.data_ndim) + of_prior)
         lengths = zip(problem.y.shape[-blur.ndim :], blur._taps, strict=True)
         border = problem.measurements * sum(2 / length for length, taps in lengths if taps > 1)
-        is_wrong = costs[0] - costs[1] > _PLAINLY * border * noise**2
+        is_wrong = (costs[0] - costs[1] > _PLAINLY * border * noise**2) & problem.is_noise_known
         if blur.boundary == "zero":
             is_wrong = is_wrong & ~terms[1].is_padded
         if not is_wrong.any():
