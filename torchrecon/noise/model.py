@@ -35,7 +35,6 @@ class NoiseModel:
                 object.__setattr__(self, name, as_float_tensor(value, name))
         if isinstance(self.gain, Tensor):  # reading it would stall a device; solvers check it
             return
-        require_positive(self.gain, "gain", or_zero=True)
         self._check()
 
     def _check(self) -> None:
